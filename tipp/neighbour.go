@@ -1,0 +1,144 @@
+package tipp
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp/internal/damping"
+)
+
+// Neighbour is the contract with an adjacent domain.
+type Neighbour struct {
+	Name         addressing.Domain
+	Relationship Relationship
+	// Slot is a customer's number, from 1.
+	Slot uint32
+	// Cost and Tags describe the link. On a link to a provider, the provider's
+	// are the ones that count.
+	Cost uint32
+	Tags []string
+	MTU  int
+	// Ends is set for a contract in its grace period.
+	Ends time.Time
+}
+
+// Memory is what must outlive a restart for nobody to be renumbered.
+type Memory struct {
+	// Held is what a provider has allocated to us.
+	Held []Chain `json:"held,omitempty"`
+	// Granted is what we have allocated to a customer.
+	Granted []netip.Prefix `json:"granted,omitempty"`
+}
+
+func (m Memory) equal(other Memory) bool {
+	return slices.EqualFunc(m.Held, other.Held, Chain.equal) && slices.Equal(m.Granted, other.Granted)
+}
+
+// Status is a neighbour's present state.
+type Status struct {
+	Neighbour
+	Memory
+	// Connected means that there is a session, and Up that both ends are also
+	// past their hold-down.
+	Connected, Up bool
+	// HeldUntil is set while our end holds a flapping link down.
+	HeldUntil time.Time
+	// Unfit explains why a customer is not offered some prefix of ours, if one
+	// is too long to pass on.
+	Unfit error
+}
+
+type neighbour struct {
+	Neighbour
+	session *session // nil while there is none
+	damper  damping.Damper
+	up      bool
+
+	leases  []*lease       // from a provider, in order of prefix
+	granted []netip.Prefix // to a customer
+	unfit   error
+	notice  time.Time // when a peer says that the peering ends
+
+	remembered Memory
+	deadline   time.Time
+}
+
+// session is the state that is lost with a connection.
+type session struct {
+	readyAt time.Time
+	ready   bool // past the hold-down
+
+	heard, told database
+
+	offer   []Chain // the provider's last, whichever end that is
+	offered bool
+	wanted  []netip.Prefix // the customer's last request, likewise
+	asked   bool
+	settled bool // an allocation, or a notice, has been sent
+}
+
+func newNeighbour(contract Neighbour, memory Memory) *neighbour {
+	n := &neighbour{Neighbour: contract, granted: memory.Granted, remembered: memory}
+	n.MTU = max(n.MTU, minMTU)
+	for _, c := range memory.Held {
+		n.leases = append(n.leases, &lease{Chain: c, allocated: true})
+	}
+	return n
+}
+
+// updateLink applies the first lines of Pseudocode 1: the adjacent link is up
+// if the session is, and the neighbour's own record of the link agrees. It
+// reports whether that changed.
+func (n *neighbour) updateLink(now time.Time, self addressing.Domain) bool {
+	was := n.up
+	n.up = false
+	if n.session != nil {
+		n.session.ready = !n.session.readyAt.After(now)
+		n.up = n.session.ready && n.session.heard[Link{n.Name, self}.fold()].Up
+	}
+	return n.up != was
+}
+
+// giveNotice tells a peer, once in each session, whether the contract ends. A
+// customer learns the same from its offer.
+func (n *neighbour) giveNotice() []Message {
+	if n.session == nil || n.session.settled {
+		return nil
+	}
+	n.session.settled = true
+	return []Message{Notice{n.Ends}}
+}
+
+func (n *neighbour) nextDeadline(now time.Time) time.Time {
+	next := n.Ends
+	if n.notice.After(now) {
+		next = earliest(next, n.notice)
+	}
+	if n.session != nil && !n.session.ready {
+		next = earliest(next, n.session.readyAt)
+	}
+	for _, l := range n.leases {
+		next = earliest(next, l.expires())
+	}
+	return next
+}
+
+func (n *neighbour) memory() Memory {
+	m := Memory{Granted: n.granted}
+	for _, l := range n.leases {
+		if l.allocated {
+			m.Held = append(m.Held, l.Chain)
+		}
+	}
+	return m
+}
+
+func (n *neighbour) status() Status {
+	s := Status{Neighbour: n.Neighbour, Memory: n.remembered, Connected: n.session != nil, Up: n.up, Unfit: n.unfit}
+	if n.session != nil && !n.session.ready {
+		s.HeldUntil = n.session.readyAt
+	}
+	return s
+}

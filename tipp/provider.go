@@ -1,0 +1,97 @@
+package tipp
+
+import (
+	"fmt"
+	"math"
+	"net/netip"
+	"slices"
+
+	"github.com/nira/nira/addressing"
+)
+
+// This file is a domain as a provider: what it offers and allocates.
+
+// maxMTU stands for "no link yet" at the top of a chain.
+const maxMTU = math.MaxUint16
+
+// allocate settles what a customer has, and returns the messages that tell it.
+func (s *Speaker) allocate(n *neighbour) []Message {
+	offer := s.offerTo(n)
+	// Until it asks in this session, a customer keeps what it had.
+	wanted := n.granted
+	if n.session != nil && n.session.asked {
+		wanted = n.session.wanted
+	}
+	var granted []netip.Prefix
+	for _, c := range offer {
+		if slices.Contains(wanted, c.Prefix) {
+			granted = append(granted, c.Prefix)
+		}
+	}
+	changed := !slices.Equal(granted, n.granted)
+	n.granted = granted
+	if n.session == nil {
+		return nil
+	}
+
+	var messages []Message
+	if !n.session.offered || !slices.EqualFunc(offer, n.session.offer, Chain.equal) {
+		n.session.offer, n.session.offered = offer, true
+		messages = append(messages, Offer{offer})
+	}
+	if n.session.asked && (changed || !n.session.settled) {
+		n.session.settled = true
+		messages = append(messages, Allocation{granted})
+	}
+	return messages
+}
+
+// offerTo returns the customer's slot in each prefix that we may pass on.
+func (s *Speaker) offerTo(n *neighbour) []Chain {
+	n.unfit = nil
+	var offer []Chain
+	for _, c := range s.held {
+		if c.Path.Contains(n.Name) {
+			continue // contracts that form a cycle
+		}
+		sub, err := s.extend(c, n)
+		if err != nil {
+			n.unfit = err
+		} else if !sub.Withdrawn() || slices.Contains(n.granted, sub.Prefix) {
+			offer = append(offer, sub)
+		}
+	}
+	// Past the limit the last go first, which are our own peerings; but never
+	// one that the customer holds.
+	for i := len(offer) - 1; len(offer) > MaxChains; i-- {
+		if !slices.Contains(n.granted, offer[i].Prefix) {
+			offer = slices.Delete(offer, i, i+1)
+		}
+	}
+	return offer
+}
+
+// extend adds the link to a customer to a chain.
+func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
+	prefix, err := addressing.Subdivide(c.Prefix, s.config.SlotBits, n.Slot)
+	if err != nil {
+		return Chain{}, err
+	}
+	sub := Chain{
+		Segment: addressing.Segment{Prefix: prefix, Path: append(slices.Clip(c.Path), n.Name), Peer: c.Peer},
+		Cost:    uint32(min(uint64(c.Cost)+uint64(n.Cost), math.MaxUint32)),
+		MTU:     min(c.MTU, n.MTU),
+		Tags:    union(c.Tags, n.Tags),
+		Expires: earliest(c.Expires, n.Ends),
+	}
+	return sub, sub.fits()
+}
+
+// fits checks the limits that a chain can outgrow on its way down.
+func (c Chain) fits() error {
+	if len(c.Path) > addressing.MaxPath || len(c.Tags) > maxTags {
+		return fmt.Errorf("the chain of %s has %d domains and %d tags; the limits are %d and %d",
+			c.Prefix, len(c.Path), len(c.Tags), addressing.MaxPath, maxTags)
+	}
+	return nil
+}

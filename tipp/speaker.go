@@ -1,0 +1,286 @@
+package tipp
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nira/nira/addressing"
+)
+
+// minMTU is IPv6's.
+const minMTU = 1280
+
+// Config describes a domain.
+type Config struct {
+	Domain addressing.Domain
+	// Prefix is set for a Core domain, and for no other.
+	Prefix   netip.Prefix
+	SlotBits int
+	Budget   Budget
+	Tags     []string
+	// Grace is the longest that a prefix lives on after the domain has chosen
+	// another in its place.
+	Grace time.Duration
+	// MaxHoldDown is the longest that a flapping link waits to come back.
+	MaxHoldDown time.Duration
+}
+
+// Budget is how many of its providers' prefixes a domain keeps. Its own
+// peerings are outside the budget.
+type Budget struct{ Global, Peering int }
+
+// Speaker is a domain's side of TIPP. Tell it of events, then call Flush to
+// learn what follows from them. It is not safe for concurrent use.
+type Speaker struct {
+	config     Config
+	neighbours map[addressing.Domain]*neighbour // by folded name
+	uphill     []*neighbour                     // providers and peers, in order of name
+
+	held    []Chain // global first, then inherited peerings, then our own
+	upGraph database
+
+	// Flush works only on what events have touched, so that an event from one
+	// customer costs the same however many others there are.
+	choose, search bool
+	touched        map[*neighbour]bool
+	timed          map[*neighbour]bool // those with a deadline
+}
+
+// Envelope is a message and its recipient.
+type Envelope struct {
+	To      addressing.Domain
+	Message Message
+}
+
+// Output is what a Speaker asks of its caller.
+type Output struct {
+	// Remember lists the neighbours whose Memory changed. Store it before
+	// sending Messages, so that a restart takes back no promise.
+	Remember []addressing.Domain
+	Messages []Envelope
+	// Ended lists the neighbours whose contracts ran out, and who are now gone.
+	Ended []addressing.Domain
+	// Forwarding reports that the tables may differ: a prefix came or went, or
+	// an adjacent link changed state.
+	Forwarding bool
+	// View reports that Chains or UpGraph changed.
+	View bool
+	// Deadline is when to call Flush again, or zero.
+	Deadline time.Time
+}
+
+// NewSpeaker returns a domain with no neighbours.
+func NewSpeaker(config Config) *Speaker {
+	return &Speaker{
+		config:     config,
+		neighbours: map[addressing.Domain]*neighbour{},
+		touched:    map[*neighbour]bool{},
+		timed:      map[*neighbour]bool{},
+		choose:     true,
+	}
+}
+
+// Add introduces a neighbour, with what was remembered of it.
+func (s *Speaker) Add(contract Neighbour, memory Memory) error {
+	if contract.Name.Is(s.config.Domain) || s.neighbours[contract.Name.Fold()] != nil {
+		return fmt.Errorf("%s cannot add %s as a neighbour: the name is in use", s.config.Domain, contract.Name)
+	}
+	if contract.Relationship == Peer {
+		prefix := addressing.PeeringPrefix(s.config.Domain, contract.Name)
+		for _, other := range s.uphill {
+			if other.Relationship == Peer && addressing.PeeringPrefix(s.config.Domain, other.Name) == prefix {
+				return fmt.Errorf("the peerings with %s and %s would both have %s; rename one of the domains", other.Name, contract.Name, prefix)
+			}
+		}
+	}
+	n := newNeighbour(contract, memory)
+	s.neighbours[n.Name.Fold()] = n
+	if n.Relationship != Customer {
+		at, _ := slices.BinarySearchFunc(s.uphill, n, byName)
+		s.uphill = slices.Insert(s.uphill, at, n)
+	}
+	s.touch(n)
+	return nil
+}
+
+// SetMTU records the MTU of the link to a neighbour.
+func (s *Speaker) SetMTU(name addressing.Domain, mtu int) {
+	if n := s.neighbours[name.Fold()]; n != nil && n.MTU != max(mtu, minMTU) {
+		n.MTU = max(mtu, minMTU)
+		s.touch(n)
+	}
+}
+
+// SessionUp reports a new session with a neighbour, its hellos exchanged.
+func (s *Speaker) SessionUp(now time.Time, name addressing.Domain) {
+	if n := s.neighbours[name.Fold()]; n != nil {
+		n.session = &session{heard: database{}, readyAt: n.damper.Up(now, s.config.MaxHoldDown)}
+		s.touch(n)
+	}
+}
+
+// SessionDown reports the loss of a session. The link is down at once, and
+// keeps its addresses.
+func (s *Speaker) SessionDown(now time.Time, name addressing.Domain) {
+	if n := s.neighbours[name.Fold()]; n != nil && n.session != nil {
+		n.session = nil
+		n.damper.Down(now, s.config.MaxHoldDown)
+		s.touch(n)
+	}
+}
+
+// Receive takes a neighbour's message. After an error the caller must end
+// that session, and report it with SessionDown.
+func (s *Speaker) Receive(from addressing.Domain, m Message) error {
+	n := s.neighbours[from.Fold()]
+	if n == nil || n.session == nil {
+		return fmt.Errorf("there is no session with %s", from)
+	}
+	if topology, ok := m.(Topology); ok {
+		return s.hear(n, topology)
+	}
+	s.touch(n)
+	switch m := m.(type) {
+	case Offer:
+		if n.Relationship == Provider {
+			return s.considerOffer(n, m)
+		}
+	case Allocation:
+		if n.Relationship == Provider {
+			n.acceptAllocation(m)
+			return nil
+		}
+	case Request:
+		if n.Relationship == Customer {
+			n.session.wanted, n.session.asked = m.Prefixes, true
+			return nil
+		}
+	case Notice:
+		if n.Relationship == Peer {
+			n.notice = m.Ends
+			return nil
+		}
+	}
+	return unexpected(m, n.Relationship)
+}
+
+func (s *Speaker) touch(n *neighbour) {
+	s.touched[n] = true
+	s.choose = s.choose || n.Relationship != Customer
+}
+
+// Flush works out the consequences of the events since the last call, and of
+// the time.
+func (s *Speaker) Flush(now time.Time) Output {
+	var out Output
+	for _, n := range slices.SortedFunc(maps.Keys(s.timed), byName) {
+		if due(n.deadline, now) {
+			s.touch(n)
+		}
+	}
+	for _, n := range slices.SortedFunc(maps.Keys(s.touched), byName) {
+		if due(n.Ends, now) {
+			s.remove(n)
+			out.Ended, out.Forwarding = append(out.Ended, n.Name), true
+		} else if n.updateLink(now, s.config.Domain) {
+			out.Forwarding = true
+			s.search = s.search || n.Relationship != Customer
+		}
+	}
+	renumbered := s.choose && s.chooseChains(now)
+	news := (s.search || renumbered) && s.updateTopology()
+	s.choose, s.search = false, false
+	out.Forwarding = out.Forwarding || renumbered
+	out.View = renumbered || news
+
+	affected := maps.Keys(s.touched)
+	if out.View {
+		affected = maps.Values(s.neighbours)
+	}
+	for _, n := range slices.SortedFunc(affected, byName) {
+		s.update(now, n, renumbered || s.touched[n], &out)
+	}
+	clear(s.touched)
+	for n := range s.timed {
+		out.Deadline = earliest(out.Deadline, n.deadline)
+	}
+	return out
+}
+
+// update brings one neighbour up to date. Address messages go before topology
+// messages, so that a link is never up with stale prefixes behind it.
+func (s *Speaker) update(now time.Time, n *neighbour, addresses bool, out *Output) {
+	var messages []Message
+	if addresses {
+		switch n.Relationship {
+		case Provider:
+			messages = n.request()
+		case Customer:
+			messages = s.allocate(n)
+		default:
+			messages = n.giveNotice()
+		}
+		if memory := n.memory(); !memory.equal(n.remembered) {
+			n.remembered = memory
+			out.Remember, out.Forwarding = append(out.Remember, n.Name), true
+		}
+		if n.deadline = n.nextDeadline(now); n.deadline.IsZero() {
+			delete(s.timed, n)
+		} else {
+			s.timed[n] = true
+		}
+	}
+	for _, m := range append(messages, s.export(n)...) {
+		out.Messages = append(out.Messages, Envelope{n.Name, m})
+	}
+}
+
+func (s *Speaker) remove(n *neighbour) {
+	delete(s.neighbours, n.Name.Fold())
+	delete(s.touched, n)
+	delete(s.timed, n)
+	s.uphill = slices.DeleteFunc(s.uphill, func(other *neighbour) bool { return other == n })
+}
+
+// Config returns the configuration that the Speaker was made with.
+func (s *Speaker) Config() Config { return s.config }
+
+// Chains returns the prefixes that the domain holds. The caller must not
+// modify them.
+func (s *Speaker) Chains() []Chain { return s.held }
+
+// UpGraph returns the main topology database.
+func (s *Speaker) UpGraph() UpGraph { return UpGraph{s.upGraph} }
+
+// Neighbour returns a neighbour's status as of the last Flush.
+func (s *Speaker) Neighbour(name addressing.Domain) (Status, bool) {
+	if n := s.neighbours[name.Fold()]; n != nil {
+		return n.status(), true
+	}
+	return Status{}, false
+}
+
+// Neighbours returns every neighbour's status, in order of name.
+func (s *Speaker) Neighbours() []Status {
+	return convert(slices.SortedFunc(maps.Values(s.neighbours), byName), (*neighbour).status)
+}
+
+func byName(a, b *neighbour) int { return cmp.Compare(a.Name, b.Name) }
+
+// due reports whether a deadline is set and has come.
+func due(deadline, now time.Time) bool { return !deadline.IsZero() && !deadline.After(now) }
+
+// earliest returns the first of the deadlines that are set.
+func earliest(deadlines ...time.Time) time.Time {
+	var first time.Time
+	for _, t := range deadlines {
+		if first.IsZero() || !t.IsZero() && t.Before(first) {
+			first = t
+		}
+	}
+	return first
+}
