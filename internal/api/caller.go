@@ -1,0 +1,79 @@
+package api
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"os"
+	"os/user"
+	"slices"
+	"strconv"
+
+	"github.com/gin-gonic/gin"
+	"golang.org/x/sys/unix"
+)
+
+// group is the Unix group that may change things, besides root.
+const group = "nira"
+
+// caller is who the kernel says is at the other end of a connection. It
+// travels as the connection's remote address, which survives wrapping.
+type caller struct {
+	net.Addr
+	credentials *unix.Ucred // nil if unknown
+}
+
+type callerConn struct {
+	net.Conn
+	caller caller
+}
+
+func (c callerConn) RemoteAddr() net.Addr { return c.caller }
+
+type callerListener struct{ net.Listener }
+
+func (l callerListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	who := caller{Addr: conn.RemoteAddr()}
+	if raw, err := conn.(*net.UnixConn).SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if credentials, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+				who.credentials = credentials
+			}
+		})
+	}
+	return callerConn{conn, who}, nil
+}
+
+type callerKey struct{}
+
+func withCaller(ctx context.Context, conn net.Conn) context.Context {
+	return context.WithValue(ctx, callerKey{}, conn.RemoteAddr())
+}
+
+// Privileged lets through root, the daemon's own user and the nira group.
+func Privileged(c *gin.Context) {
+	who, _ := c.Request.Context().Value(callerKey{}).(caller)
+	if who.credentials == nil || !mayChange(who.credentials) {
+		c.AbortWithStatusJSON(http.StatusForbidden, Error{Message: "only root and the group " + group + " may change choices; run the command with sudo"})
+	}
+}
+
+func mayChange(who *unix.Ucred) bool {
+	if who.Uid == 0 || int(who.Uid) == os.Geteuid() {
+		return true
+	}
+	allowed, err := user.LookupGroup(group)
+	if err != nil {
+		return false
+	}
+	groups := []string{strconv.Itoa(int(who.Gid))}
+	if account, err := user.LookupId(strconv.Itoa(int(who.Uid))); err == nil {
+		more, _ := account.GroupIds()
+		groups = append(groups, more...)
+	}
+	return slices.Contains(groups, allowed.Gid)
+}

@@ -1,0 +1,112 @@
+package api
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+)
+
+// Client talks to one daemon.
+type Client struct {
+	socket string
+	http   *http.Client
+}
+
+// NewClient returns a client of the daemon at a socket.
+func NewClient(socket string) *Client {
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", socket)
+	}
+	return &Client{socket, &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true, ResponseHeaderTimeout: time.Minute}}}
+}
+
+// Status returns what the node knows.
+func (c *Client) Status(ctx context.Context) (Status, error) {
+	return call[Status](ctx, c, http.MethodGet, "/v1/status", nil)
+}
+
+// Routes probes every route to a name.
+func (c *Client) Routes(ctx context.Context, name string) (Routes, error) {
+	return call[Routes](ctx, c, http.MethodGet, "/v1/routes/"+url.PathEscape(name), nil)
+}
+
+// Use replaces the choice for a name, and returns the routes under it.
+func (c *Client) Use(ctx context.Context, choice Choice) (Routes, error) {
+	return call[Routes](ctx, c, http.MethodPut, "/v1/choices/"+url.PathEscape(choice.Name), choice)
+}
+
+// Traceroute traces the active route to a name.
+func (c *Client) Traceroute(ctx context.Context, name string) (Trace, error) {
+	return call[Trace](ctx, c, http.MethodGet, "/v1/traceroute/"+url.PathEscape(name), nil)
+}
+
+// Ping hands each line of a ping to a function. A count of 0 goes on until the
+// context ends.
+func (c *Client) Ping(ctx context.Context, name string, count int, interval time.Duration, each func(Ping)) error {
+	query := url.Values{"count": {strconv.Itoa(count)}, "interval": {interval.String()}}
+	return stream(ctx, c, http.MethodGet, "/v1/ping/"+url.PathEscape(name)+"?"+query.Encode(), nil, each)
+}
+
+// Events hands each event to a function, until the context ends.
+func (c *Client) Events(ctx context.Context, each func(Event)) error {
+	return stream(ctx, c, http.MethodGet, "/v1/events", nil, each)
+}
+
+func call[T any](ctx context.Context, c *Client, method, path string, body any) (result T, err error) {
+	err = stream(ctx, c, method, path, body, func(value T) { result = value })
+	return result, err
+}
+
+func stream[T any](ctx context.Context, c *Client, method, path string, body any, each func(T)) error {
+	var content bytes.Buffer
+	if body != nil {
+		if err := json.NewEncoder(&content).Encode(body); err != nil {
+			return err
+		}
+	}
+	request, err := http.NewRequestWithContext(ctx, method, "http://nira"+path, &content)
+	if err != nil {
+		return err
+	}
+	response, err := c.http.Do(request)
+	if err != nil {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		return fmt.Errorf(`no daemon answers at %s (%w); start "nira agent", or enter a lab with "nira lab exec bob -- nira ..."`, c.socket, rootCause(err))
+	}
+	defer response.Body.Close()
+	decoder := json.NewDecoder(response.Body)
+	if response.StatusCode != http.StatusOK {
+		failure := &Error{response.StatusCode, response.Status}
+		_ = decoder.Decode(failure) // without a body, the status is the message
+		return failure
+	}
+	for {
+		var value T
+		switch err := decoder.Decode(&value); {
+		case errors.Is(err, io.EOF):
+			return nil
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case err != nil:
+			return fmt.Errorf("the daemon at %s stopped answering (%w); see its log", c.socket, err)
+		}
+		each(value)
+	}
+}
+
+func rootCause(err error) error {
+	for errors.Unwrap(err) != nil {
+		err = errors.Unwrap(err)
+	}
+	return err
+}

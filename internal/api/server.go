@@ -1,0 +1,173 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+	"github.com/gin-gonic/gin"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
+
+	"github.com/nira/nira/internal/kernel"
+)
+
+const (
+	maxClients = 256
+	maxBody    = 64 << 10
+)
+
+// Error is a failure with its HTTP status.
+type Error struct {
+	Code    int    `json:"-"`
+	Message string `json:"error"`
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// Errorf makes an Error.
+func Errorf(code int, format string, args ...any) error {
+	return &Error{code, fmt.Sprintf(format, args...)}
+}
+
+// Service is a daemon's side of the API.
+type Service struct {
+	// V1 takes the role's own routes.
+	V1 *gin.RouterGroup
+
+	engine   *gin.Engine
+	listener net.Listener
+	metrics  *prometheus.Registry
+	events   hub
+	counts   *prometheus.CounterVec
+}
+
+// Listen opens a daemon's socket, with the routes that every role has. Anyone
+// may connect; a route that changes something goes behind Privileged.
+func Listen(socket, role string, status func(context.Context) (Status, error)) (*Service, error) {
+	listener, err := listen(socket)
+	if err != nil {
+		return nil, kernel.Explain(fmt.Errorf("opening the socket %s: %w", socket, err))
+	}
+	gin.SetMode(gin.ReleaseMode)
+	s := &Service{engine: gin.New(), listener: listener, metrics: prometheus.NewRegistry(), events: hub{readers: map[chan Event]bool{}}}
+	s.metrics.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	s.counts = s.Counter("nira_events_total", "Events, by type, and by the state entered or the cause.", "type", "detail")
+	s.engine.NoRoute(Handle(func(*gin.Context) (any, error) {
+		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping and traceroute work on a host that runs nira agent", role)
+	}))
+	s.engine.GET("/metrics", gin.WrapH(promhttp.HandlerFor(s.metrics, promhttp.HandlerOpts{})))
+	s.V1 = s.engine.Group("/v1")
+	s.V1.GET("/status", Handle(func(c *gin.Context) (any, error) { return status(c.Request.Context()) }))
+	s.V1.GET("/events", s.streamEvents)
+	return s, nil
+}
+
+func listen(socket string) (net.Listener, error) {
+	if conn, err := net.Dial("unix", socket); err == nil {
+		_ = conn.Close()
+		return nil, errors.New("another daemon is using it; stop that one, or configure another socket")
+	}
+	if info, err := os.Lstat(socket); err == nil && info.Mode().Type() == fs.ModeSocket {
+		_ = os.Remove(socket) // a failure shows below
+	}
+	if err := os.MkdirAll(filepath.Dir(socket), 0o755); err != nil {
+		return nil, err
+	}
+	listener, err := net.Listen("unix", socket)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(socket, 0o666); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+// Close removes the socket.
+func (s *Service) Close() { _ = s.listener.Close() }
+
+// Serve tells systemd that the daemon is ready, and serves until the context ends.
+func (s *Service) Serve(ctx context.Context) error {
+	server := &http.Server{
+		Handler: http.MaxBytesHandler(s.engine, maxBody), ReadHeaderTimeout: 5 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: maxBody,
+		BaseContext: func(net.Listener) context.Context { return ctx }, ConnContext: withCaller,
+	}
+	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
+	_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // does nothing outside systemd
+	if err := server.Serve(netutil.LimitListener(callerListener{s.listener}, maxClients)); ctx.Err() == nil {
+		return err
+	}
+	return nil
+}
+
+// Counter adds a counter to the metrics.
+func (s *Service) Counter(name, help string, labels ...string) *prometheus.CounterVec {
+	counter := prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	s.metrics.MustRegister(counter)
+	return counter
+}
+
+// Publish counts an event, and sends it to those who watch.
+func (s *Service) Publish(e Event) {
+	e.Time = time.Now()
+	s.counts.WithLabelValues(e.Type, e.State+e.Cause).Inc()
+	s.events.publish(e)
+}
+
+func (s *Service) streamEvents(c *gin.Context) {
+	events, cancel := s.events.subscribe()
+	defer cancel()
+	send := Stream(c)
+	for {
+		select {
+		case e, open := <-events:
+			if !open || send(e) != nil {
+				return
+			}
+		case <-c.Request.Context().Done():
+			return
+		}
+	}
+}
+
+// Handle adapts a function that returns a value for JSON, or an error. One
+// that has used Stream returns neither.
+func Handle(f func(*gin.Context) (any, error)) gin.HandlerFunc {
+	return func(c *gin.Context) {
+		value, err := f(c)
+		if c.Writer.Written() {
+			return
+		}
+		if err == nil {
+			c.JSON(http.StatusOK, value)
+			return
+		}
+		failure, ok := errors.AsType[*Error](err)
+		if !ok {
+			failure = &Error{http.StatusServiceUnavailable, err.Error()}
+		}
+		c.AbortWithStatusJSON(failure.Code, failure)
+	}
+}
+
+// Stream starts a response of JSON lines, and returns the function that sends one.
+func Stream(c *gin.Context) func(any) error {
+	c.Header("Content-Type", "application/x-ndjson")
+	c.Writer.Flush()
+	encoder := json.NewEncoder(c.Writer)
+	return func(line any) error {
+		defer c.Writer.Flush()
+		return encoder.Encode(line)
+	}
+}

@@ -1,0 +1,117 @@
+// Package api is the HTTP and JSON interface that each daemon serves on a Unix
+// socket: its types, the server, and the client.
+package api
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
+)
+
+// Status is what a node knows. Each role fills its own part.
+type Status struct {
+	Role string `json:"role"`
+	Name string `json:"name,omitempty"`
+	Key  string `json:"key,omitempty"`
+
+	Addresses  []Address   `json:"addresses"`
+	UpGraph    []Link      `json:"up_graph"`
+	Neighbours []Neighbour `json:"neighbours"`
+
+	Hosts      []Host  `json:"hosts,omitempty"`
+	Forwarding string  `json:"forwarding,omitempty"`
+	Tables     *Tables `json:"tables,omitempty"`
+
+	Servers []Server `json:"servers,omitempty"`
+	Choices []Choice `json:"choices,omitempty"`
+
+	Zones []Zone `json:"zones,omitempty"`
+}
+
+// Address is one of a node's addresses, and the chain that it stands for.
+type Address struct {
+	Address netip.Addr `json:"address"`
+	tipp.Chain
+	State tipp.State `json:"state"`
+}
+
+// Link is a link of the up-graph.
+type Link struct {
+	tipp.Link
+	State tipp.State `json:"state"`
+	// Forward and Back are the prefixes that can be reached across it.
+	Forward []netip.Prefix `json:"forward,omitempty"`
+	Back    []netip.Prefix `json:"back,omitempty"`
+}
+
+// NewStatus describes a node that holds some chains.
+func NewStatus(role string, chains []tipp.Chain, graph tipp.UpGraph, address func(netip.Prefix) netip.Addr) Status {
+	s := Status{Role: role, Addresses: []Address{}, UpGraph: []Link{}, Neighbours: []Neighbour{}}
+	seen := map[tipp.Link]bool{}
+	for _, c := range chains {
+		s.Addresses = append(s.Addresses, Address{address(c.Prefix), c, graph.SegmentState(c.Segment)})
+		for _, l := range tipp.Links(c.Segment) {
+			if folded := (tipp.Link{From: l.From.Fold(), To: l.To.Fold()}); !seen[folded] {
+				seen[folded] = true
+				record, _ := graph.Record(l)
+				s.UpGraph = append(s.UpGraph, Link{l, graph.State(l), record.Forward, record.Back})
+			}
+		}
+	}
+	return s
+}
+
+// Neighbour is an adjacent domain, or a host's border.
+type Neighbour struct {
+	Name addressing.Domain `json:"name"`
+	// Relationship is provider, customer, peer, core or border.
+	Relationship string     `json:"relationship"`
+	Interface    string     `json:"interface"`
+	State        tipp.State `json:"state"`
+	// Reason says why the link is down, or what else is wrong with it.
+	Reason   string         `json:"reason,omitempty"`
+	Slot     uint32         `json:"slot,omitempty"`
+	Prefixes []netip.Prefix `json:"prefixes,omitempty"`
+	Ends     time.Time      `json:"ends,omitzero"`
+}
+
+// Host is an agent that subscribes to a border.
+type Host struct {
+	Name  addressing.Domain `json:"name"`
+	Key   string            `json:"key"`
+	Block uint16            `json:"block"`
+}
+
+// Tables is a border's forwarding state.
+type Tables struct {
+	Uphill   []Entry `json:"uphill"`
+	Downhill []Entry `json:"downhill"`
+	Bridge   []Entry `json:"bridge"`
+	Routing  []Entry `json:"routing"`
+}
+
+// Entry is a row of a table.
+type Entry struct {
+	Prefix netip.Prefix `json:"prefix"`
+	// NextHop is a neighbour's name for the action "forward", and otherwise
+	// the action: self, blackhole, bridge or routing.
+	NextHop string `json:"next_hop"`
+	Action  string `json:"action"`
+	Down    bool   `json:"down,omitempty"`
+}
+
+// Server is an NRLS server, and whether it has the agent's present records.
+type Server struct {
+	Address   netip.AddrPort `json:"address"`
+	Published bool           `json:"published"`
+	Reason    string         `json:"reason,omitempty"`
+}
+
+// Zone is a zone that a name server has.
+type Zone struct {
+	Name   string `json:"name"`
+	Serial uint32 `json:"serial"`
+	Names  int    `json:"names"`
+}

@@ -1,0 +1,236 @@
+// Package kernel keeps a daemon's routes, addresses and nftables table as the
+// daemon wants them. It compares what should be there with what is, applies
+// the difference, and touches nothing that lacks the daemon's mark. So it
+// adopts what an earlier run left.
+package kernel
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"reflect"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/kernel/nft"
+)
+
+// retryAfter is the pause after a change that the kernel refused.
+const retryAfter = time.Second
+
+// Mark tells one daemon's kernel state from all other.
+type Mark struct {
+	// Protocol marks routes.
+	Protocol uint8
+	// Metric marks addresses. Routes have it too, so that ours never replace
+	// another's; being high, it lets another's win.
+	Metric uint32
+	Table  string
+}
+
+// State is all that a daemon wants of the kernel.
+type State struct {
+	Addresses []Address
+	Routes    []Route
+	Filter    nft.Table
+}
+
+// Keeper reconciles. Watch runs in its own goroutine, and one other goroutine
+// calls the rest.
+type Keeper struct {
+	mark Mark
+	log  *slog.Logger
+
+	routing   *netlink.Conn
+	filter    *nftables.Conn
+	filterPID uint32
+	watchers  []*netlink.Conn
+
+	changed                   chan struct{}
+	linksStale, filterTouched atomic.Bool
+
+	links   map[string]Link
+	applied *State // nil until an Apply has succeeded
+}
+
+// Open connects to the kernel of the calling process's namespace.
+func Open(mark Mark, log *slog.Logger) (*Keeper, error) {
+	k := &Keeper{mark: mark, log: log, changed: make(chan struct{}, 1)}
+	k.linksStale.Store(true)
+	if err := k.dial(); err != nil {
+		k.Close()
+		return nil, Explain(fmt.Errorf("connecting to the kernel: %w", err))
+	}
+	return k, nil
+}
+
+func (k *Keeper) dial() (err error) {
+	if k.routing, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Strict: true}); err != nil {
+		return err
+	}
+	for _, w := range []struct{ family, groups int }{
+		{unix.NETLINK_ROUTE, unix.RTMGRP_LINK | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE},
+		{unix.NETLINK_NETFILTER, 1 << (unix.NFNLGRP_NFTABLES - 1)},
+	} {
+		conn, err := netlink.Dial(w.family, &netlink.Config{Groups: uint32(w.groups)})
+		if err != nil {
+			return err
+		}
+		k.watchers = append(k.watchers, conn)
+	}
+	k.filter, k.filterPID, err = nft.Dial(0)
+	return err
+}
+
+// Close leaves the kernel's state in place, so that packets keep flowing.
+func (k *Keeper) Close() {
+	for _, conn := range append(k.watchers, k.routing) {
+		if conn != nil {
+			_ = conn.Close()
+		}
+	}
+	if k.filter != nil {
+		_ = k.filter.CloseLasting()
+	}
+}
+
+// Explain adds the next step to an error that comes of a missing right.
+func Explain(err error) error {
+	if errors.Is(err, os.ErrPermission) {
+		return fmt.Errorf("%w; this needs root, so run it with sudo", err)
+	}
+	return err
+}
+
+// Changed signals that something else has changed the kernel's state, and that
+// Apply is due again.
+func (k *Keeper) Changed() <-chan struct{} { return k.changed }
+
+func (k *Keeper) signal() {
+	select {
+	case k.changed <- struct{}{}:
+	default:
+	}
+}
+
+// Watch feeds Changed until the context ends.
+func (k *Keeper) Watch(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		return k.watch(ctx, k.watchers[0], func(m netlink.Message) bool {
+			if m.Header.Type == unix.RTM_NEWLINK || m.Header.Type == unix.RTM_DELLINK {
+				k.linksStale.Store(true)
+			}
+			return m.Header.PID != k.routing.PID()
+		})
+	})
+	group.Go(func() error {
+		return k.watch(ctx, k.watchers[1], func(m netlink.Message) bool {
+			foreign := m.Header.PID != k.filterPID && bytes.Contains(m.Data, []byte(k.mark.Table+"\x00"))
+			if foreign {
+				k.filterTouched.Store(true)
+			}
+			return foreign
+		})
+	})
+	return group.Wait()
+}
+
+func (k *Keeper) watch(ctx context.Context, conn *netlink.Conn, matters func(netlink.Message) bool) error {
+	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
+	for {
+		messages, err := conn.Receive()
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case errors.Is(err, unix.ENOBUFS): // events were lost
+			k.linksStale.Store(true)
+			k.filterTouched.Store(true)
+			k.signal()
+		case err != nil:
+			return fmt.Errorf("watching the kernel: %w", err)
+		}
+		for _, m := range messages {
+			if matters(m) {
+				k.signal()
+			}
+		}
+	}
+}
+
+// Apply makes the kernel match want. It does all that it can, and after an
+// error it signals Changed a little later.
+func (k *Keeper) Apply(want State) error {
+	previous := k.applied
+	k.applied = nil
+	// The filter goes first, so that no route is ever open without it.
+	var filterErr error
+	touched := k.filterTouched.Swap(false)
+	if touched || previous == nil || !reflect.DeepEqual(want.Filter, previous.Filter) {
+		filterErr = nft.Replace(k.filter, k.mark.Table, want.Filter)
+	}
+	addresses, addressErr := k.applyAddresses(want.Addresses)
+	routes, routeErr := k.applyRoutes(want.Routes)
+	if err := errors.Join(filterErr, addressErr, routeErr); err != nil {
+		time.AfterFunc(retryAfter, k.signal)
+		return Explain(err)
+	}
+	unchanged := previous != nil && same(want.Addresses, previous.Addresses) && same(want.Routes, previous.Routes)
+	if touched || unchanged && addresses+routes > 0 {
+		k.log.Warn("restored kernel state that something else had changed", "routes", routes, "addresses", addresses, "nftables", touched)
+	}
+	k.applied = &want
+	return nil
+}
+
+func same[T comparable](a, b []T) bool { return maps.Equal(setOf(a), setOf(b)) }
+
+func setOf[T comparable](list []T) map[T]bool {
+	set := make(map[T]bool, len(list))
+	for _, v := range list {
+		set[v] = true
+	}
+	return set
+}
+
+// reconcile sets what is missing or different, then removes what has no place.
+// It returns the number of changes.
+func reconcile[T, Key comparable](have, want []T, key func(T) Key, set, remove func(T) error) (int, error) {
+	present, wanted := setOf(have), map[Key]bool{}
+	var results []error
+	for _, v := range want {
+		if k := key(v); !wanted[k] {
+			if wanted[k] = true; !present[v] {
+				results = append(results, set(v))
+			}
+		}
+	}
+	for _, v := range have {
+		if !wanted[key(v)] {
+			results = append(results, remove(v))
+		}
+	}
+	if failed := slices.IndexFunc(results, func(err error) bool { return err != nil }); failed >= 0 {
+		return len(results), results[failed]
+	}
+	return len(results), nil
+}
+
+// request sends one rtnetlink message: a fixed header, then attributes.
+func (k *Keeper) request(kind netlink.HeaderType, flags netlink.HeaderFlags, header []byte, attributes *netlink.AttributeEncoder) ([]netlink.Message, error) {
+	body, err := attributes.Encode()
+	if err != nil {
+		return nil, err
+	}
+	return k.routing.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: append(header, body...)})
+}

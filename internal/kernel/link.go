@@ -1,0 +1,83 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Link is a network interface.
+type Link struct {
+	Index, MTU int
+	// Enabled is the operator's switch. Up means that there is a carrier too.
+	Enabled, Up bool
+}
+
+// Links returns the interfaces by name. The map is never modified.
+func (k *Keeper) Links() (map[string]Link, error) {
+	if !k.linksStale.Swap(false) {
+		return k.links, nil
+	}
+	list, err := netlink.LinkList()
+	for errors.Is(err, netlink.ErrDumpInterrupted) {
+		list, err = netlink.LinkList()
+	}
+	if err != nil {
+		k.linksStale.Store(true)
+		return nil, fmt.Errorf("listing interfaces: %w", err)
+	}
+	k.links = make(map[string]Link, len(list))
+	for _, l := range list {
+		a := l.Attrs()
+		enabled := a.RawFlags&unix.IFF_UP != 0
+		k.links[a.Name] = Link{a.Index, a.MTU, enabled, enabled && a.RawFlags&unix.IFF_LOWER_UP != 0}
+	}
+	return k.links, nil
+}
+
+// OpenTUN makes an interface, of mode unix.IFF_TUN or unix.IFF_TAP, that lasts
+// as long as the file is open. It returns the interface's index too.
+func OpenTUN(name string, mode uint16, mtu int) (*os.File, int, error) {
+	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return nil, 0, Explain(fmt.Errorf("opening /dev/net/tun: %w", err))
+	}
+	index, err := attachTUN(fd, name, mode, mtu)
+	if err != nil {
+		_ = unix.Close(fd)
+		if errors.Is(err, unix.EBUSY) {
+			err = fmt.Errorf("%w; stop the other daemon that has it", err)
+		}
+		return nil, 0, Explain(fmt.Errorf("making the interface %s: %w", name, err))
+	}
+	return os.NewFile(uintptr(fd), name), index, nil
+}
+
+func attachTUN(fd int, name string, mode uint16, mtu int) (int, error) {
+	request, err := unix.NewIfreq(name)
+	if err != nil {
+		return 0, err
+	}
+	request.SetUint16(mode | unix.IFF_NO_PI)
+	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
+		return 0, err
+	}
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		return 0, err
+	}
+	return link.Attrs().Index, errors.Join(netlink.LinkSetMTU(link, mtu), netlink.LinkSetUp(link))
+}
+
+// Sysctl sets a value of the calling thread's network namespace, such as
+// "ipv6/conf/all/forwarding".
+func Sysctl(name, value string) error {
+	path := "/proc/sys/net/" + name
+	if old, err := os.ReadFile(path); err == nil && string(old) == value+"\n" {
+		return nil
+	}
+	return Explain(os.WriteFile(path, []byte(value), 0o644))
+}

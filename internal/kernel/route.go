@@ -1,0 +1,119 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Route is an IPv6 route in the main table. We speak rtnetlink ourselves,
+// since the usual library cannot give a route a source prefix.
+type Route struct {
+	// To is zero for a default route, and From for a route from any source.
+	To, From netip.Prefix
+	// Link is the interface's index. Zero makes the route unreachable.
+	Link int
+	Via  netip.Addr
+	// Source is the address that local programs get.
+	Source netip.Addr
+	// Backup ranks the route just below others of ours with its prefixes.
+	Backup bool
+}
+
+func (k *Keeper) applyRoutes(want []Route) (int, error) {
+	have, err := k.routes()
+	if err != nil {
+		return 0, fmt.Errorf("listing routes: %w", err)
+	}
+	return reconcile(have, want,
+		func(r Route) Route { return Route{To: r.To, From: r.From, Backup: r.Backup} },
+		func(r Route) error { return k.changeRoute(unix.RTM_NEWROUTE, netlink.Create|netlink.Replace, r) },
+		func(r Route) error { return k.changeRoute(unix.RTM_DELROUTE, 0, r) })
+}
+
+// Offsets in struct rtmsg.
+const (
+	routeToBits   = 1
+	routeFromBits = 2
+	routeTable    = 4
+	routeProtocol = 5
+	routeType     = 7
+	routeFlags    = 8
+)
+
+func (k *Keeper) routeHeader() []byte {
+	header := make([]byte, unix.SizeofRtMsg)
+	header[0], header[routeTable], header[routeProtocol] = unix.AF_INET6, unix.RT_TABLE_MAIN, k.mark.Protocol
+	return header
+}
+
+func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags, r Route) error {
+	header, attributes := k.routeHeader(), netlink.NewAttributeEncoder()
+	header[routeToBits], header[routeFromBits] = byte(max(0, r.To.Bits())), byte(max(0, r.From.Bits()))
+	header[routeType] = unix.RTN_UNREACHABLE
+	if r.Link != 0 {
+		header[routeType] = unix.RTN_UNICAST
+		attributes.Uint32(unix.RTA_OIF, uint32(r.Link))
+	}
+	for kind, addr := range map[uint16]netip.Addr{unix.RTA_DST: r.To.Addr(), unix.RTA_SRC: r.From.Addr(), unix.RTA_GATEWAY: r.Via, unix.RTA_PREFSRC: r.Source} {
+		if addr.IsValid() {
+			attributes.Bytes(kind, addr.AsSlice())
+		}
+	}
+	metric := k.mark.Metric
+	if r.Backup {
+		metric++
+	}
+	attributes.Uint32(unix.RTA_PRIORITY, metric)
+	if _, err := k.request(kind, flags|netlink.Acknowledge, header, attributes); err != nil && !errors.Is(err, unix.ESRCH) {
+		return fmt.Errorf("changing the route %+v: %w", r, err)
+	}
+	return nil
+}
+
+// routes lists ours. The kernel filters the dump by protocol and table.
+func (k *Keeper) routes() ([]Route, error) {
+	messages, err := k.request(unix.RTM_GETROUTE, netlink.Dump, k.routeHeader(), netlink.NewAttributeEncoder())
+	if err != nil {
+		return nil, err
+	}
+	var routes []Route
+	for _, m := range messages {
+		attributes, err := netlink.NewAttributeDecoder(m.Data[unix.SizeofRtMsg:])
+		if err != nil {
+			return nil, err
+		}
+		var r Route
+		var metric uint32
+		for attributes.Next() {
+			addr, _ := netip.AddrFromSlice(attributes.Bytes())
+			switch attributes.Type() {
+			case unix.RTA_DST:
+				r.To = netip.PrefixFrom(addr, int(m.Data[routeToBits]))
+			case unix.RTA_SRC:
+				r.From = netip.PrefixFrom(addr, int(m.Data[routeFromBits]))
+			case unix.RTA_GATEWAY:
+				r.Via = addr
+			case unix.RTA_PREFSRC:
+				r.Source = addr
+			case unix.RTA_OIF:
+				r.Link = int(attributes.Uint32())
+			case unix.RTA_PRIORITY:
+				metric = attributes.Uint32()
+			}
+		}
+		if m.Data[routeType] == unix.RTN_UNREACHABLE {
+			r.Link = 0
+		}
+		// The kernel also lists what it has learned of path MTUs, as clones.
+		cloned := binary.NativeEndian.Uint32(m.Data[routeFlags:])&unix.RTM_F_CLONED != 0
+		if r.Backup = metric == k.mark.Metric+1; !cloned && m.Data[routeProtocol] == k.mark.Protocol && (r.Backup || metric == k.mark.Metric) {
+			routes = append(routes, r)
+		}
+	}
+	return routes, nil
+}

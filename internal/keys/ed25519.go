@@ -1,0 +1,83 @@
+// Package keys makes, stores and reads the two kinds of key: the Ed25519 key
+// that identifies a border or an agent, and the TSIG key that signs a name's
+// updates.
+package keys
+
+import (
+	"crypto/ed25519"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+
+	"github.com/nira/nira/internal/textfile"
+)
+
+// Public is an Ed25519 public key. As text it is base64.
+type Public [ed25519.PublicKeySize]byte
+
+// PublicOf returns a private key's public half.
+func PublicOf(key ed25519.PrivateKey) Public { return Public(key[ed25519.SeedSize:]) }
+
+func (p Public) String() string { return base64.StdEncoding.EncodeToString(p[:]) }
+
+// IsZero reports whether no key is set.
+func (p Public) IsZero() bool { return p == Public{} }
+
+// MarshalText implements encoding.TextMarshaler.
+func (p Public) MarshalText() ([]byte, error) { return []byte(p.String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (p *Public) UnmarshalText(text []byte) error {
+	raw, err := base64.StdEncoding.DecodeString(string(text))
+	if err != nil || len(raw) != len(p) || Public(raw).IsZero() {
+		return fmt.Errorf(`%.20q is not a public key; use the 44 characters that "nira keys show" prints`, text)
+	}
+	*p = Public(raw)
+	return nil
+}
+
+// Create writes a new private key, as PKCS #8 in PEM.
+func Create(path string) (Public, error) {
+	public, private, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return Public{}, err
+	}
+	der, err := x509.MarshalPKCS8PrivateKey(private)
+	if err != nil {
+		return Public{}, err
+	}
+	return Public(public), writeSecret(path, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
+}
+
+// Load reads a private key.
+func Load(path string) (ed25519.PrivateKey, error) {
+	text, err := textfile.Read(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf(`%s does not exist; make it with "nira keys create"`, path)
+	} else if err != nil {
+		return nil, err
+	}
+	if block, _ := pem.Decode(text); block != nil {
+		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
+		if key, ok := parsed.(ed25519.PrivateKey); ok {
+			return key, nil
+		}
+	}
+	return nil, fmt.Errorf(`%s is not an Ed25519 private key in PEM; make one with "nira keys create"`, path)
+}
+
+// writeSecret makes a file for its owner alone, and never replaces one.
+func writeSecret(path string, data []byte) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists, and a key is never overwritten; choose another file", path)
+	} else if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	return errors.Join(err, f.Close())
+}

@@ -1,0 +1,113 @@
+// Package topology reads the file that describes an internet: its domains,
+// their contracts, its hosts, and the wires between them.
+package topology
+
+import (
+	_ "embed"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/textfile"
+)
+
+//go:embed example.yaml
+var example []byte
+
+// Topology is a checked topology file. Each name is spelled as where it is
+// defined.
+type Topology struct {
+	Zone    config.Name `yaml:"zone,omitempty"`
+	Domains []Domain    `yaml:"domains"`
+	Hosts   []Host      `yaml:"hosts,omitempty"`
+	// Links has every link, whether or not the file describes it.
+	Links []Link `yaml:"links,omitempty"`
+}
+
+// Domain is a domain and its contracts.
+type Domain struct {
+	Name      addressing.Domain   `yaml:",key"`
+	Core      bool                `yaml:"core,omitempty"`
+	Providers []addressing.Domain `yaml:"providers,omitempty"`
+	Peers     []addressing.Domain `yaml:"peers,omitempty"`
+	Tags      []config.Tag        `yaml:"tags,omitempty"`
+	Budget    config.Budget       `yaml:"budget,omitempty"`
+}
+
+// Host is a machine that runs an agent.
+type Host struct {
+	Name   addressing.Domain   `yaml:",key"`
+	Domain addressing.Domain   `yaml:"domain"`
+	Prefer []addressing.Domain `yaml:"prefer,omitempty"`
+}
+
+// Kind is what a link joins.
+type Kind int
+
+// The kinds of link.
+const (
+	Transit Kind = iota // a provider, then its customer
+	Peering
+	Core
+	LAN // a domain, then a machine in it
+)
+
+// Link is a wire.
+type Link struct {
+	Kind    Kind                `yaml:"-"`
+	Between []addressing.Domain `yaml:"between"`
+	// Delay is one way.
+	Delay time.Duration `yaml:"delay,omitempty" range:"0s 500ms"`
+	Loss  Loss          `yaml:"loss,omitempty"`
+	MTU   int           `yaml:"mtu,omitempty" range:"1280 9000"`
+	Rate  Rate          `yaml:"rate,omitempty"`
+	Cost  *int          `yaml:"cost,omitempty" range:"0 1000000"`
+	Tags  []config.Tag  `yaml:"tags,omitempty"`
+}
+
+// Joins reports whether the link is between a and b, in either order.
+func (l Link) Joins(a, b addressing.Domain) bool {
+	return l.Between[0].Is(a) && l.Between[1].Is(b) || l.Between[0].Is(b) && l.Between[1].Is(a)
+}
+
+// NameServers returns the names that the lab keeps for its own servers.
+func NameServers() addressing.Path { return addressing.Path{"nrls1", "nrls2"} }
+
+// Load reads a topology file. An empty path means the paper's example.
+func Load(path string) (*Topology, error) {
+	doc, err := textfile.Parse("the example", example)
+	if path != "" {
+		doc, err = textfile.Load(path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return Decode(doc)
+}
+
+// Decode checks a parsed topology file.
+func Decode(doc *textfile.Document) (*Topology, error) {
+	t := &Topology{Zone: "nira.test"}
+	if err := doc.Decode(t); err != nil {
+		return nil, err
+	}
+	c := checker{Topology: t, doc: doc, domains: map[addressing.Domain]*Domain{}, joined: map[pair]int{}}
+	for _, step := range []func(){c.names, c.contracts, c.hierarchy, c.wires} {
+		if step(); doc.Err() != nil {
+			return nil, doc.Err()
+		}
+	}
+	t.Links = c.links
+	return t, nil
+}
+
+// Customers returns each domain's customers, in the order of their slots.
+func (t *Topology) Customers() map[addressing.Domain]addressing.Path {
+	customers := map[addressing.Domain]addressing.Path{}
+	for _, d := range t.Domains {
+		for _, p := range d.Providers {
+			customers[p] = append(customers[p], d.Name)
+		}
+	}
+	return customers
+}

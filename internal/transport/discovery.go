@@ -1,0 +1,57 @@
+package transport
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/nira/nira/tipp"
+)
+
+// A host solicits the all-routers group, and a border answers from its
+// link-local address. The first byte keeps both apart from QUIC.
+const (
+	solicitation  = "\x00tipp?"
+	advertisement = "\x00tipp!"
+)
+
+// Advertise answers the hosts on an interface until the context ends.
+func (e *Endpoint) Advertise(ctx context.Context, lan string) {
+	for {
+		from, err := e.await(ctx, solicitation, lan)
+		if err != nil {
+			return
+		}
+		_, _ = e.quic.WriteTo([]byte(advertisement), net.UDPAddrFromAddrPort(from)) // the host asks again
+	}
+}
+
+// Discover returns the first border to answer on an interface. It asks often
+// at first, and then once a second.
+func (e *Endpoint) Discover(ctx context.Context, lan string) (netip.AddrPort, error) {
+	routers := &net.UDPAddr{IP: net.IPv6linklocalallrouters, Port: tipp.Port, Zone: lan}
+	for wait := 20 * time.Millisecond; ; wait = min(2*wait, time.Second) {
+		_, _ = e.quic.WriteTo([]byte(solicitation), routers) // fails while the link is down
+		round, cancel := context.WithTimeout(ctx, wait)
+		border, err := e.await(round, advertisement, lan)
+		expired := round.Err() != nil
+		cancel()
+		if err == nil || !expired || ctx.Err() != nil {
+			return border, err
+		}
+	}
+}
+
+func (e *Endpoint) await(ctx context.Context, want, lan string) (netip.AddrPort, error) {
+	packet := make([]byte, len(want))
+	for {
+		n, addr, err := e.quic.ReadNonQUICPacket(ctx, packet)
+		if err != nil {
+			return netip.AddrPort{}, err
+		}
+		if from, _ := addr.(*net.UDPAddr); string(packet[:n]) == want && from.Zone == lan && from.IP.IsLinkLocalUnicast() {
+			return from.AddrPort(), nil
+		}
+	}
+}

@@ -1,0 +1,113 @@
+// Package transport carries TIPP sessions over QUIC. Each end proves an
+// Ed25519 key, and the caller decides whether that is the key it expects.
+package transport
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"math/big"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/nira/nira/tipp"
+)
+
+// A silent link is declared down after holdTime. Hosts do not wait for that:
+// their own probes move traffic in milliseconds. So it can be long enough that
+// a busy processor never fails a link.
+const (
+	keepAlive = time.Second
+	holdTime  = 3 * time.Second
+	// handshakeTime allows for a round trip of a second.
+	handshakeTime = 3 * time.Second
+)
+
+// Endpoint is a UDP socket that dials sessions, and may accept them.
+type Endpoint struct {
+	socket   *net.UDPConn
+	quic     *quic.Transport
+	listener *quic.Listener
+	tls      *tls.Config
+}
+
+// Listen opens a port on every interface. Port 0 only dials.
+func Listen(port int, key ed25519.PrivateKey) (*Endpoint, error) {
+	// TIPP is too quiet to need the large buffers that quic-go warns about.
+	if err := os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true"); err != nil {
+		return nil, err
+	}
+	template := &x509.Certificate{SerialNumber: big.NewInt(1)}
+	certificate, err := x509.CreateCertificate(nil, template, template, key.Public(), key)
+	if err != nil {
+		return nil, err
+	}
+	socket, err := net.ListenUDP("udp6", &net.UDPAddr{Port: port})
+	if err != nil {
+		return nil, fmt.Errorf("opening TIPP's port: %w", err)
+	}
+	// The same key after a restart lets us end our old sessions at once.
+	reset := quic.StatelessResetKey(sha256.Sum256(append([]byte("tipp reset"), key.Seed()...)))
+	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: &tls.Config{
+		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
+		NextProtos:   []string{tipp.Protocol},
+		ClientAuth:   tls.RequireAnyClientCert,
+		// A certificate only carries a key. TLS proves it, and the caller pins it.
+		InsecureSkipVerify:     true,
+		SessionTicketsDisabled: true,
+		VerifyConnection: func(s tls.ConnectionState) error {
+			if _, ok := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey); !ok {
+				return errors.New("the key is not Ed25519")
+			}
+			return nil
+		},
+	}}
+	if port != 0 {
+		if e.listener, err = e.quic.Listen(e.tls, quicConfig()); err != nil {
+			e.Close()
+			return nil, err
+		}
+	}
+	return e, nil
+}
+
+func quicConfig() *quic.Config {
+	return &quic.Config{
+		KeepAlivePeriod: keepAlive, MaxIdleTimeout: holdTime, HandshakeIdleTimeout: handshakeTime,
+		// This fits a link of 1280 bytes, which the library's default does not.
+		InitialPacketSize: 1200, DisablePathMTUDiscovery: true,
+		MaxIncomingStreams: -1, MaxIncomingUniStreams: 1, MaxStreamReceiveWindow: tipp.MaxMessage,
+	}
+}
+
+// Close ends every session without notice.
+func (e *Endpoint) Close() {
+	_ = e.quic.Close()
+	_ = e.socket.Close()
+}
+
+// Dial connects to an address, whose zone names the interface.
+func (e *Endpoint) Dial(ctx context.Context, to netip.AddrPort) (*Conn, error) {
+	conn, err := e.quic.Dial(ctx, net.UDPAddrFromAddrPort(to), e.tls, quicConfig())
+	if err != nil {
+		return nil, err
+	}
+	return newConn(conn), nil
+}
+
+// Accept waits for a connection.
+func (e *Endpoint) Accept(ctx context.Context) (*Conn, error) {
+	conn, err := e.listener.Accept(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return newConn(conn), nil
+}
