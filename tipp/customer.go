@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/tipp/internal/selection"
 )
 
@@ -25,7 +26,7 @@ type lease struct {
 	released  time.Time // when we let go of it, having chosen another
 }
 
-func (l *lease) expires() time.Time { return earliest(l.Expires, l.released) }
+func (l *lease) expires() time.Time { return deadline.Earliest(l.Expires, l.released) }
 
 func (n *neighbour) lease(prefix netip.Prefix) *lease {
 	if i := slices.IndexFunc(n.leases, func(l *lease) bool { return l.Prefix == prefix }); i >= 0 {
@@ -95,7 +96,7 @@ type option struct {
 func (s *Speaker) chooseChains(now time.Time) bool {
 	var global, peering []option
 	for _, n := range s.uphill {
-		n.leases = slices.DeleteFunc(n.leases, func(l *lease) bool { return due(l.expires(), now) })
+		n.leases = slices.DeleteFunc(n.leases, func(l *lease) bool { return deadline.Due(l.expires(), now) })
 		for _, o := range n.options() {
 			if o.Peering() {
 				peering = append(peering, o)
@@ -184,7 +185,7 @@ func (s *Speaker) collectChains(now time.Time) []Chain {
 		global = append(global, Chain{Segment: addressing.Segment{Prefix: s.config.Prefix, Path: self}, MTU: maxMTU, Tags: union(s.config.Tags)})
 	}
 	for _, n := range s.uphill {
-		if ends := earliest(n.Ends, n.notice); n.Relationship == Peer && !due(ends, now) {
+		if ends := deadline.Earliest(n.Ends, n.notice); n.Relationship == Peer && !deadline.Due(ends, now) {
 			half := addressing.Segment{Prefix: addressing.PeeringHalf(s.config.Domain, n.Name), Path: self, Peer: n.Name}
 			own = append(own, Chain{half, n.Cost, n.MTU, union(s.config.Tags, n.Tags), ends})
 		}
@@ -194,7 +195,7 @@ func (s *Speaker) collectChains(now time.Time) []Chain {
 			}
 			c := l.Chain
 			c.Path = slices.Concat(c.Path[:len(c.Path)-1], self) // our own spelling
-			c.MTU, c.Tags, c.Expires = min(c.MTU, n.MTU), union(c.Tags, s.config.Tags), earliest(l.expires(), n.Ends)
+			c.MTU, c.Tags, c.Expires = min(c.MTU, n.MTU), union(c.Tags, s.config.Tags), deadline.Earliest(l.expires(), n.Ends)
 			if c.Peering() {
 				inherited = append(inherited, c)
 			} else {

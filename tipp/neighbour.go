@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/tipp/internal/damping"
 )
 
@@ -114,13 +115,13 @@ func (n *neighbour) giveNotice() []Message {
 func (n *neighbour) nextDeadline(now time.Time) time.Time {
 	next := n.Ends
 	if n.notice.After(now) {
-		next = earliest(next, n.notice)
+		next = deadline.Earliest(next, n.notice)
 	}
 	if n.session != nil && !n.session.ready {
-		next = earliest(next, n.session.readyAt)
+		next = deadline.Earliest(next, n.session.readyAt)
 	}
 	for _, l := range n.leases {
-		next = earliest(next, l.expires())
+		next = deadline.Earliest(next, l.expires())
 	}
 	return next
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/deadline"
 )
 
 // This file is a domain as a provider: what it offers and allocates.
@@ -82,7 +83,7 @@ func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
 		Cost:    uint32(min(uint64(c.Cost)+uint64(n.Cost), math.MaxUint32)),
 		MTU:     min(c.MTU, n.MTU),
 		Tags:    union(c.Tags, n.Tags),
-		Expires: earliest(c.Expires, n.Ends),
+		Expires: deadline.Earliest(c.Expires, n.Ends),
 	}
 	return sub, sub.fits()
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/deadline"
 )
 
 // minMTU is IPv6's.
@@ -156,7 +157,8 @@ func (s *Speaker) Receive(from addressing.Domain, m Message) error {
 		}
 	case Request:
 		if n.Relationship == Customer {
-			n.session.wanted, n.session.asked = m.Prefixes, true
+			// Every request is answered, even if the answer is the same.
+			n.session.wanted, n.session.asked, n.session.settled = m.Prefixes, true, false
 			return nil
 		}
 	case Notice:
@@ -178,12 +180,12 @@ func (s *Speaker) touch(n *neighbour) {
 func (s *Speaker) Flush(now time.Time) Output {
 	var out Output
 	for _, n := range slices.SortedFunc(maps.Keys(s.timed), byName) {
-		if due(n.deadline, now) {
+		if deadline.Due(n.deadline, now) {
 			s.touch(n)
 		}
 	}
 	for _, n := range slices.SortedFunc(maps.Keys(s.touched), byName) {
-		if due(n.Ends, now) {
+		if deadline.Due(n.Ends, now) {
 			s.remove(n)
 			out.Ended, out.Forwarding = append(out.Ended, n.Name), true
 		} else if n.updateLink(now, s.config.Domain) {
@@ -206,7 +208,7 @@ func (s *Speaker) Flush(now time.Time) Output {
 	}
 	clear(s.touched)
 	for n := range s.timed {
-		out.Deadline = earliest(out.Deadline, n.deadline)
+		out.Deadline = deadline.Earliest(out.Deadline, n.deadline)
 	}
 	return out
 }
@@ -270,17 +272,3 @@ func (s *Speaker) Neighbours() []Status {
 }
 
 func byName(a, b *neighbour) int { return cmp.Compare(a.Name, b.Name) }
-
-// due reports whether a deadline is set and has come.
-func due(deadline, now time.Time) bool { return !deadline.IsZero() && !deadline.After(now) }
-
-// earliest returns the first of the deadlines that are set.
-func earliest(deadlines ...time.Time) time.Time {
-	var first time.Time
-	for _, t := range deadlines {
-		if first.IsZero() || !t.IsZero() && t.Before(first) {
-			first = t
-		}
-	}
-	return first
-}

@@ -23,6 +23,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/kernel/nft"
+	"github.com/nira/nira/internal/loop"
 )
 
 // retryAfter is the pause after a change that the kernel refused.
@@ -116,12 +117,7 @@ func Explain(err error) error {
 // Apply is due again.
 func (k *Keeper) Changed() <-chan struct{} { return k.changed }
 
-func (k *Keeper) signal() {
-	select {
-	case k.changed <- struct{}{}:
-	default:
-	}
-}
+func (k *Keeper) signal() { loop.Signal(k.changed) }
 
 // Watch feeds Changed until the context ends.
 func (k *Keeper) Watch(ctx context.Context) error {

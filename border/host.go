@@ -1,0 +1,75 @@
+package border
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/border/internal/blocks"
+	"github.com/nira/nira/internal/transport"
+	"github.com/nira/nira/tipp"
+)
+
+// maxHostConnections leaves room for hosts that are reconnecting.
+const maxHostConnections = blocks.Max + 256
+
+// host is an agent's subscription.
+type host struct {
+	name  addressing.Domain
+	block uint16
+	conn  *transport.Conn
+	feed  *tipp.Feed
+}
+
+func (h *host) update(s *tipp.Speaker) {
+	for _, m := range h.feed.Update(s) {
+		h.conn.Send(m)
+	}
+}
+
+// subscribe runs a host's connection to its end, if one of the seats is free.
+func (r *router) subscribe(conn *transport.Conn, seats chan struct{}) {
+	err := errors.New("the LAN has too many connections")
+	select {
+	case seats <- struct{}{}:
+		err = r.serveHost(conn)
+		<-seats
+	default:
+	}
+	conn.Close(err)
+	r.log.Info("host left", "address", conn.Remote.Addr(), "key", conn.Key, "reason", err)
+}
+
+func (r *router) serveHost(conn *transport.Conn) error {
+	ours := tipp.Hello{From: r.config.Domain, Role: tipp.Border}
+	theirs, err := conn.Hello(ours)
+	if err != nil {
+		return err
+	}
+	block, err := r.blocks.Take(conn.Key, time.Now())
+	if err != nil {
+		return err
+	}
+	defer func() { r.blocks.Release(conn.Key, time.Now()) }()
+	conn.Send(ours)
+	h := &host{theirs.From, block, conn, tipp.NewFeed(block)}
+	r.log.Info("host joined", "name", h.name, "key", conn.Key, "block", block)
+	r.loop.Post(func() {
+		if old := r.hosts[conn.Key]; old != nil {
+			go old.conn.Close(errors.New("another connection has this key; each host needs its own"))
+		}
+		r.hosts[conn.Key] = h
+		h.update(r.speaker)
+	})
+	defer r.loop.Post(func() {
+		if r.hosts[conn.Key] == h {
+			delete(r.hosts, conn.Key)
+		}
+	})
+	m, err := conn.Receive()
+	if err != nil {
+		return err
+	}
+	return fmt.Errorf("a host only listens, and this one sent %T", m)
+}

@@ -1,0 +1,141 @@
+// Package contracts keeps a border's neighbours on disk, so that a restart
+// renumbers nobody, and a neighbour that has left the configuration still gets
+// its grace period.
+package contracts
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/store"
+	"github.com/nira/nira/tipp"
+)
+
+const (
+	contractBucket = "contracts"
+	borderBucket   = "border"
+)
+
+// Contract is all that is stored of a neighbour.
+type Contract struct {
+	Name         addressing.Domain `json:"name"`
+	Relationship tipp.Relationship `json:"relationship"`
+	Interface    string            `json:"interface"`
+	Address      netip.Addr        `json:"address"`
+	Key          keys.Public       `json:"key"`
+	Cost         uint32            `json:"cost"`
+	Tags         []string          `json:"tags,omitempty"`
+	Slot         uint32            `json:"slot,omitempty"`
+	Ends         time.Time         `json:"ends,omitzero"`
+	Memory       tipp.Memory       `json:"memory"`
+}
+
+// Neighbour returns the part that TIPP needs.
+func (c Contract) Neighbour() tipp.Neighbour {
+	return tipp.Neighbour{Name: c.Name, Relationship: c.Relationship, Slot: c.Slot, Cost: c.Cost, Tags: c.Tags, Ends: c.Ends}
+}
+
+// Save returns the change that stores the contract.
+func (c Contract) Save() store.Change { return store.Put(contractBucket, string(c.Name.Fold()), c) }
+
+// Forget returns the change that frees a neighbour's slot.
+func Forget(name addressing.Domain) store.Change {
+	return store.Delete(contractBucket, string(name.Fold()))
+}
+
+// border is what is stored of the domain itself.
+type border struct {
+	Domain addressing.Domain `json:"domain"`
+	// LastSlot is the last that was given. Counting on from it leaves a freed
+	// slot unused for as long as possible.
+	LastSlot uint32 `json:"last_slot"`
+}
+
+// Load merges the configuration with what is stored, and stores the result.
+func Load(db *store.DB, cfg *config.Border, now time.Time) ([]Contract, error) {
+	stored, err := store.Load[Contract](db, contractBucket)
+	if err != nil {
+		return nil, err
+	}
+	borders, err := store.Load[border](db, borderBucket)
+	if err != nil {
+		return nil, err
+	}
+	self := borders["self"]
+	if self.Domain != "" && !self.Domain.Is(cfg.Domain) {
+		return nil, fmt.Errorf("the data in %s is that of %s, not %s; give this border its own data folder", cfg.Data, self.Domain, cfg.Domain)
+	}
+	self.Domain = cfg.Domain
+	contracts := merge(cfg, maps.Clone(stored), now)
+	if err := self.giveSlots(contracts, cfg.SlotBits); err != nil {
+		return nil, err
+	}
+	changes := []store.Change{store.Put(borderBucket, "self", self)}
+	for _, c := range stored {
+		changes = append(changes, Forget(c.Name))
+	}
+	for _, c := range contracts {
+		changes = append(changes, c.Save())
+	}
+	return contracts, db.Write(changes...)
+}
+
+func merge(cfg *config.Border, stored map[string]Contract, now time.Time) []Contract {
+	var contracts []Contract
+	inUse := map[string]bool{string(cfg.LAN): true}
+	for _, n := range cfg.Neighbours {
+		terms, key := n.Contract(), string(n.Name.Fold())
+		c := Contract{Name: n.Name, Relationship: terms.Relationship, Interface: string(n.Interface), Address: n.Address, Key: n.Key, Cost: terms.Cost, Tags: terms.Tags}
+		if old := stored[key]; old.Relationship == c.Relationship {
+			c.Slot, c.Memory = old.Slot, old.Memory
+		}
+		delete(stored, key)
+		contracts, inUse[c.Interface] = append(contracts, c), true
+	}
+	if cfg.Core != nil {
+		for _, n := range cfg.Core.Neighbours {
+			delete(stored, string(n.Name.Fold()))
+			inUse[string(n.Interface)] = true
+		}
+	}
+	// A contract whose interface now has another use cannot be honoured, and
+	// nor can a Core domain have a provider or a peer.
+	for _, key := range slices.Sorted(maps.Keys(stored)) {
+		c := stored[key]
+		c.Ends = deadline.Earliest(c.Ends, now.Add(cfg.Grace))
+		if c.Ends.After(now) && !inUse[c.Interface] && (cfg.Core == nil || c.Relationship == tipp.Customer) {
+			contracts = append(contracts, c)
+		}
+	}
+	return contracts
+}
+
+func (b *border) giveSlots(contracts []Contract, bits int) error {
+	highest, taken := uint32(1)<<bits-1, map[uint32]bool{}
+	for _, c := range contracts {
+		if c.Slot > highest {
+			return fmt.Errorf("%s has slot %d, which does not fit in %d bits; raise slot_bits again", c.Name, c.Slot, bits)
+		} else if c.Slot > 0 {
+			taken[c.Slot] = true
+		}
+	}
+	for i := range contracts {
+		c := &contracts[i]
+		for c.Relationship == tipp.Customer && c.Slot == 0 {
+			if len(taken) == int(highest) {
+				return fmt.Errorf("there is no slot for %s until an ended contract's grace period is over; wait, or shorten grace", c.Name)
+			}
+			if b.LastSlot = b.LastSlot%highest + 1; !taken[b.LastSlot] {
+				c.Slot, taken[b.LastSlot] = b.LastSlot, true
+			}
+		}
+	}
+	return nil
+}

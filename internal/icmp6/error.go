@@ -1,0 +1,165 @@
+// Package icmp6 is the ICMPv6 that borders and agents exchange: route failures
+// that name their link, and the query for a router's name.
+package icmp6
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/addressing"
+)
+
+// Reason is why a border could not forward a packet.
+type Reason uint8
+
+// The reasons.
+const (
+	NoRoute Reason = iota + 1
+	LinkDown
+	Unallocated
+	LANDown
+)
+
+// Failure is a border's account of a dropped packet.
+type Failure struct {
+	Reason Reason
+	At     addressing.Domain
+	// Towards is the far end of a link that is down.
+	Towards addressing.Domain
+}
+
+func (f Failure) String() string {
+	switch f.Reason {
+	case NoRoute:
+		return fmt.Sprintf("%s has no route for this pair", f.At)
+	case LinkDown:
+		return fmt.Sprintf("the link %s-%s is down", f.At, f.Towards)
+	case Unallocated:
+		return fmt.Sprintf("%s has not allocated this address", f.At)
+	case LANDown:
+		return fmt.Sprintf("the LAN of %s is down", f.At)
+	}
+	return fmt.Sprintf("%s dropped the packet", f.At)
+}
+
+const (
+	// MaxQuote is how much of a packet an error repeats. It leaves room in
+	// 1280 bytes for two long names.
+	MaxQuote = 1024
+	// A Failure travels as an RFC 4884 object, of a class for private use.
+	failureClass = 247
+
+	codeNoRoute            = 0
+	codeAddressUnreachable = 3
+)
+
+// Marshal returns the Destination Unreachable for a packet, without its checksum.
+func (f Failure) Marshal(packet []byte) ([]byte, error) {
+	object := fmt.Appendf([]byte{0, 0, failureClass, byte(f.Reason)}, "%s/%s", f.At, f.Towards)
+	object = append(object, make([]byte, -len(object)&3)...)
+	binary.BigEndian.PutUint16(object, uint16(len(object)))
+	code := codeAddressUnreachable
+	if f.Reason == NoRoute {
+		code = codeNoRoute
+	}
+	body := &icmp.DstUnreach{Data: packet[:min(len(packet), MaxQuote)], Extensions: []icmp.Extension{&icmp.RawExtension{Data: object}}}
+	return (&icmp.Message{Type: ipv6.ICMPTypeDestinationUnreachable, Code: code, Body: body}).Marshal(nil)
+}
+
+// Packet is the start of an IPv6 packet.
+type Packet struct {
+	Src, Dst netip.Addr
+	// ICMP is the ICMPv6 message that it carries, if any.
+	ICMP []byte
+}
+
+// ParsePacket reads a packet that may be cut short.
+func ParsePacket(b []byte) (Packet, bool) {
+	if len(b) < ipv6.HeaderLen || b[0]>>4 != ipv6.Version {
+		return Packet{}, false
+	}
+	p := Packet{Src: netip.AddrFrom16([16]byte(b[8:])), Dst: netip.AddrFrom16([16]byte(b[24:]))}
+	next, rest := b[6], b[ipv6.HeaderLen:]
+	for len(rest) >= 8 {
+		length := 8 + 8*int(rest[1])
+		if next == unix.IPPROTO_FRAGMENT && binary.BigEndian.Uint16(rest[2:])>>3 == 0 {
+			length = 8
+		} else if !slices.Contains([]byte{unix.IPPROTO_HOPOPTS, unix.IPPROTO_ROUTING, unix.IPPROTO_DSTOPTS}, next) {
+			break
+		}
+		next, rest = rest[0], rest[min(length, len(rest)):]
+	}
+	if next == unix.IPPROTO_ICMPV6 {
+		p.ICMP = rest
+	}
+	return p, true
+}
+
+// DeservesError applies RFC 4443: no error about an error, or about a packet
+// that is not from one node to one node.
+func (p Packet) DeservesError() bool {
+	isError := len(p.ICMP) > 0 && p.ICMP[0] < byte(ipv6.ICMPTypeEchoRequest)
+	return !isError && p.Src.IsGlobalUnicast() && p.Dst.IsGlobalUnicast()
+}
+
+// Error is a Destination Unreachable or a Time Exceeded, as received.
+type Error struct {
+	Expired bool // Time Exceeded
+	Code    int
+	Quoted  Packet
+	// Failure is zero unless a border gave one.
+	Failure Failure
+}
+
+// ParseError reads an ICMPv6 message, and reports whether it is an Error.
+func ParseError(b []byte) (Error, bool) {
+	const header, extensionHeader = 8, 4
+	if len(b) < header {
+		return Error{}, false
+	}
+	e, quote := Error{Expired: b[0] == byte(ipv6.ICMPTypeTimeExceeded), Code: int(b[1])}, b[header:]
+	if length := 8 * int(b[4]); length > 0 && length+extensionHeader <= len(quote) {
+		quote, e.Failure = quote[:length], parseFailure(quote[length+extensionHeader:])
+	}
+	var ok bool
+	e.Quoted, ok = ParsePacket(quote)
+	return e, ok && (e.Expired || b[0] == byte(ipv6.ICMPTypeDestinationUnreachable))
+}
+
+func parseFailure(object []byte) Failure {
+	if len(object) < 4 || object[2] != failureClass || int(binary.BigEndian.Uint16(object)) != len(object) {
+		return Failure{}
+	}
+	at, towards, _ := strings.Cut(strings.TrimRight(string(object[4:]), "\x00"), "/")
+	f := Failure{Reason: Reason(object[3])}
+	f.At, _ = addressing.ParseDomain(at)
+	f.Towards, _ = addressing.ParseDomain(towards)
+	if f.At == "" || f.Reason == LinkDown && f.Towards == "" {
+		return Failure{}
+	}
+	return f
+}
+
+// AboutRoute is false for Port Unreachable, which shows that a route works.
+func (e Error) AboutRoute() bool {
+	const codePortUnreachable = 4
+	return e.Expired || e.Code != codePortUnreachable
+}
+
+// Describe says what an error from an address means.
+func (e Error) Describe(from netip.Addr) string {
+	switch {
+	case e.Failure.At != "":
+		return e.Failure.String()
+	case e.Expired:
+		return fmt.Sprintf("the hop limit ran out at %s", from)
+	}
+	return fmt.Sprintf("%s reports that the destination is unreachable (code %d)", from, e.Code)
+}

@@ -1,0 +1,77 @@
+package icmp6
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/kernel"
+)
+
+// Socket sends ICMPv6 from any of our addresses. The kernel does the checksums.
+type Socket struct {
+	raw  *net.IPConn
+	conn *ipv6.PacketConn
+}
+
+// Listen opens a socket that hears the given types, and marks what it sends.
+func Listen(mark int, types ...ipv6.ICMPType) (*Socket, error) {
+	config := net.ListenConfig{Control: kernel.SocketOption(unix.SOL_SOCKET, unix.SO_MARK, mark)}
+	conn, err := config.ListenPacket(context.Background(), "ip6:ipv6-icmp", "::")
+	if err != nil {
+		return nil, kernel.Explain(fmt.Errorf("opening an ICMPv6 socket: %w", err))
+	}
+	s := &Socket{conn.(*net.IPConn), ipv6.NewPacketConn(conn)}
+	var filter ipv6.ICMPFilter
+	filter.SetAll(true)
+	for _, t := range types {
+		filter.Accept(t)
+	}
+	if err := errors.Join(s.conn.SetICMPFilter(&filter), s.conn.SetControlMessage(ipv6.FlagDst, true), s.raw.SetReadBuffer(1<<20)); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return s, nil
+}
+
+// Close ends Receive.
+func (s *Socket) Close() { _ = s.conn.Close() }
+
+// Send never waits: a message that finds the socket full is dropped, as it
+// might be on the wire. A hop limit of 0 is the default one.
+func (s *Socket) Send(message []byte, src, dst netip.Addr, hopLimit int) error {
+	control := (&ipv6.ControlMessage{Src: src.AsSlice(), HopLimit: hopLimit}).Marshal()
+	raw, err := s.raw.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var sendErr error
+	err = raw.Control(func(fd uintptr) {
+		sendErr = unix.Sendmsg(int(fd), message, control, &unix.SockaddrInet6{Addr: dst.As16()}, 0)
+	})
+	return errors.Join(err, sendErr)
+}
+
+// Receive hands each message to a function, until the context ends. The
+// message is valid only during the call.
+func (s *Socket) Receive(ctx context.Context, each func(message []byte, src, dst netip.Addr)) error {
+	defer context.AfterFunc(ctx, s.Close)()
+	buffer := make([]byte, 1500)
+	for {
+		n, control, from, err := s.conn.ReadFrom(buffer)
+		if ctx.Err() != nil {
+			return nil
+		} else if err != nil {
+			return fmt.Errorf("reading ICMPv6: %w", err)
+		}
+		if control != nil {
+			src, _ := netip.AddrFromSlice(from.(*net.IPAddr).IP)
+			dst, _ := netip.AddrFromSlice(control.Dst)
+			each(buffer[:min(n, len(buffer))], src, dst)
+		}
+	}
+}
