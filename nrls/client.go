@@ -1,0 +1,143 @@
+package nrls
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/singleflight"
+)
+
+const (
+	maxCached = 4096 // answers
+	maxTTL    = time.Hour
+	// maxStale is how long an expired answer serves while no server answers.
+	maxStale = 24 * time.Hour
+)
+
+// ErrUnknownName means that a name does not exist, or has no IPv6 address.
+var ErrUnknownName = errors.New("unknown name")
+
+// Client asks a zone's servers, and caches their answers. Set its fields before
+// use; it is then safe for concurrent use.
+type Client struct {
+	Servers []netip.AddrPort
+	// Sources lists our addresses that might reach a server, best first. Each
+	// is another route. Without any, the kernel chooses.
+	Sources func(server netip.Addr) []netip.Addr
+	// Mark is the firewall mark of the client's packets.
+	Mark int
+
+	flights singleflight.Group
+	mu      sync.Mutex
+	cache   map[dns.Question]cached
+	last    route         // that answered
+	rtt     time.Duration // of last
+}
+
+type cached struct {
+	answer        *dns.Msg
+	since, expiry time.Time
+}
+
+// Lookup returns a name's addresses and segments.
+func (c *Client) Lookup(ctx context.Context, name string) (Host, error) {
+	var addresses, segments *dns.Msg
+	var both errgroup.Group
+	both.Go(func() (err error) { addresses, err = c.Query(ctx, name, dns.TypeAAAA); return err })
+	both.Go(func() (err error) { segments, err = c.Query(ctx, label+name, dns.TypeSVCB); return err })
+	if err := both.Wait(); err != nil {
+		return Host{}, fmt.Errorf("looking up %s: %w", name, err)
+	}
+	h := parseHost(name, slices.Concat(addresses.Answer, segments.Answer))
+	if len(h.Addresses)+len(h.Segments) == 0 {
+		return Host{}, fmt.Errorf("%w %s: NRLS has no address for it; check the spelling, and that its agent is running", ErrUnknownName, name)
+	}
+	return h, nil
+}
+
+// Expire makes the next Lookup of a name ask a server. What is cached still
+// serves if none answers.
+func (c *Client) Expire(name string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, q := range []dns.Question{question(name, dns.TypeAAAA), question(label+name, dns.TypeSVCB)} {
+		if entry, ok := c.cache[q]; ok && entry.expiry.After(time.Now()) {
+			c.cache[q] = cached{entry.answer, entry.since, time.Now()}
+		}
+	}
+}
+
+func question(name string, kind uint16) dns.Question {
+	return dns.Question{Name: dns.CanonicalName(name), Qtype: kind, Qclass: dns.ClassINET}
+}
+
+// Query returns an answer or a denial for any type of record, with its times
+// to live counted down.
+func (c *Client) Query(ctx context.Context, name string, kind uint16) (*dns.Msg, error) {
+	q := question(name, kind)
+	c.mu.Lock()
+	entry, found := c.cache[q]
+	c.mu.Unlock()
+	if found && time.Now().Before(entry.expiry) {
+		return entry.aged(), nil
+	}
+	// The exchange outlives any one caller, since others may have joined it.
+	flight := c.flights.DoChan(q.String(), func() (any, error) {
+		answer, err := c.ask(context.WithoutCancel(ctx), q)
+		if err != nil {
+			return nil, err
+		}
+		return c.remember(q, answer), nil
+	})
+	select {
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case result := <-flight:
+		if fresh, ok := result.Val.(cached); ok {
+			return fresh.aged(), nil
+		} else if found && time.Since(entry.expiry) < maxStale {
+			return entry.aged(), nil
+		}
+		return nil, result.Err
+	}
+}
+
+func (c *Client) remember(q dns.Question, answer *dns.Msg) cached {
+	records := slices.Concat(answer.Answer, answer.Ns)
+	ttl := uint32(min(len(records), 1) * int(maxTTL.Seconds()))
+	for _, record := range records {
+		ttl = min(ttl, record.Header().Ttl)
+		if soa, ok := record.(*dns.SOA); ok && len(answer.Answer) == 0 {
+			ttl = min(ttl, soa.Minttl)
+		}
+	}
+	entry := cached{answer, time.Now(), time.Now().Add(time.Duration(ttl) * time.Second)}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.cache == nil {
+		c.cache = map[dns.Question]cached{}
+	}
+	for victim := range c.cache { // any one
+		if len(c.cache) < maxCached {
+			break
+		}
+		delete(c.cache, victim)
+	}
+	c.cache[q] = entry
+	return entry
+}
+
+func (e cached) aged() *dns.Msg {
+	answer, age := e.answer.Copy(), uint32(time.Since(e.since).Seconds())
+	for _, record := range slices.Concat(answer.Answer, answer.Ns) {
+		record.Header().Ttl -= min(age, record.Header().Ttl)
+	}
+	return answer
+}

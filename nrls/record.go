@@ -1,0 +1,123 @@
+// Package nrls is the name-to-route lookup service: DNS, with one SVCB record
+// for each of a host's route segments. It has the records, a caching client,
+// and the authoritative server. docs/nrls.md describes the records.
+package nrls
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"encoding/base64"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/nira/nira/addressing"
+)
+
+// The private-use SVCB keys.
+const (
+	keyChain dns.SVCBKey = 65280
+	keyAgent dns.SVCBKey = 65281
+	keyPeer  dns.SVCBKey = 65282
+)
+
+const (
+	label = "_nira."
+	// maxSegments of a name are used: as many as a host can be given.
+	maxSegments = 64
+)
+
+// Segment is one of a host's addresses, as a /128, with its chain.
+type Segment struct {
+	addressing.Segment
+	// Priority is the host's preference. 1 is best.
+	Priority uint16 `json:"priority"`
+}
+
+// Host is what NRLS says of a name.
+type Host struct {
+	// Name has no final dot.
+	Name string `json:"name"`
+	// Addresses are its AAAA records, which ordinary resolvers see.
+	Addresses []netip.Addr `json:"addresses,omitempty"`
+	Segments  []Segment    `json:"segments,omitempty"`
+	// Key and Port are its agent's. A name with no key has no agent.
+	Key  ed25519.PublicKey `json:"key,omitempty"`
+	Port uint16            `json:"port,omitempty"`
+}
+
+// Records returns the host's AAAA and SVCB records.
+func (h Host) Records(ttl time.Duration) []dns.RR {
+	header := func(name string, kind uint16) dns.RR_Header {
+		return dns.RR_Header{Name: dns.Fqdn(name), Rrtype: kind, Class: dns.ClassINET, Ttl: uint32(ttl.Seconds())}
+	}
+	var records []dns.RR
+	for _, addr := range h.Addresses {
+		records = append(records, &dns.AAAA{Hdr: header(h.Name, dns.TypeAAAA), AAAA: addr.AsSlice()})
+	}
+	for _, s := range h.Segments {
+		var values []dns.SVCBKeyValue
+		if h.Port != 0 {
+			values = append(values, &dns.SVCBPort{Port: h.Port})
+		}
+		values = append(values, &dns.SVCBIPv6Hint{Hint: []net.IP{s.Prefix.Addr().AsSlice()}})
+		for i, text := range []string{s.Path.Join("/"), base64.StdEncoding.EncodeToString(h.Key), string(s.Peer)} {
+			if text != "" {
+				values = append(values, &dns.SVCBLocal{KeyCode: keyChain + dns.SVCBKey(i), Data: []byte(text)})
+			}
+		}
+		records = append(records, &dns.SVCB{Hdr: header(label+h.Name, dns.TypeSVCB), Priority: s.Priority, Target: ".", Value: values})
+	}
+	return records
+}
+
+// parseHost skips the records that make no sense, so that one does not hide the rest.
+func parseHost(name string, records []dns.RR) Host {
+	h := Host{Name: name}
+	for _, record := range records {
+		switch record := record.(type) {
+		case *dns.AAAA:
+			if addr, _ := netip.AddrFromSlice(record.AAAA); addr.Is6() {
+				h.Addresses = append(h.Addresses, addr)
+			}
+		case *dns.SVCB:
+			h.addSegment(record)
+		}
+	}
+	slices.SortFunc(h.Addresses, netip.Addr.Compare)
+	slices.SortFunc(h.Segments, func(a, b Segment) int { return cmp.Or(cmp.Compare(a.Priority, b.Priority), a.Prefix.Compare(b.Prefix)) })
+	h.Addresses, h.Segments = h.Addresses[:min(len(h.Addresses), maxSegments)], h.Segments[:min(len(h.Segments), maxSegments)]
+	return h
+}
+
+func (h *Host) addSegment(record *dns.SVCB) {
+	s, port, texts := Segment{Priority: record.Priority}, uint16(0), map[dns.SVCBKey]string{}
+	for _, value := range record.Value {
+		switch value := value.(type) {
+		case *dns.SVCBPort:
+			port = value.Port
+		case *dns.SVCBIPv6Hint:
+			if len(value.Hint) > 0 {
+				addr, _ := netip.AddrFromSlice(value.Hint[0])
+				s.Prefix = netip.PrefixFrom(addr, 128)
+			}
+		case *dns.SVCBLocal:
+			texts[value.KeyCode] = string(value.Data)
+		}
+	}
+	for name := range strings.SplitSeq(texts[keyChain], "/") {
+		s.Path = append(s.Path, addressing.Domain(name))
+	}
+	s.Peer = addressing.Domain(texts[keyPeer])
+	if s.Priority == 0 || s.Validate() != nil {
+		return
+	}
+	h.Segments = append(h.Segments, s)
+	if key, err := base64.StdEncoding.DecodeString(texts[keyAgent]); err == nil && len(key) == ed25519.PublicKeySize {
+		h.Key, h.Port = key, port
+	}
+}
