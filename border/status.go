@@ -74,15 +74,11 @@ func stateOf(up bool) tipp.State {
 	return tipp.Down
 }
 
-func noCarrier(name string) string {
-	return fmt.Sprintf("the interface %s is missing, or has no carrier", name)
-}
-
 // reason says what is wrong with a link, if anything.
 func (n *neighbour) reason(status tipp.Status) string {
 	switch {
 	case !n.carrier:
-		return noCarrier(n.Interface)
+		return api.NoCarrier(n.Interface)
 	case !status.Connected:
 		return cmp.Or(n.failure, "connecting")
 	case !status.HeldUntil.IsZero():
@@ -97,7 +93,7 @@ func (n *neighbour) reason(status tipp.Status) string {
 
 func (r *router) coreReason(n config.CoreNeighbour) string {
 	if _, up := r.kernel.Interface(string(n.Interface)); !up {
-		return noCarrier(string(n.Interface))
+		return api.NoCarrier(string(n.Interface))
 	} else if !r.core.Established(n.Name) {
 		return "there is no BGP session"
 	}

@@ -42,36 +42,6 @@ type Route struct {
 // Milliseconds converts a time for JSON, to the microsecond.
 func Milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 
-// Ping is a line of the stream that a ping returns.
-type Ping struct {
-	// Type is route, reply, lost, error, or last of all summary.
-	Type string          `json:"type"`
-	Seq  int             `json:"seq,omitempty"`
-	Path addressing.Path `json:"path,omitempty"`
-	Src  netip.Addr      `json:"src,omitzero"`
-	Dst  netip.Addr      `json:"dst,omitzero"`
-	RTT  float64         `json:"rtt_ms,omitempty"`
-	// Cause says why the route changed: tipp, icmp, timeout, choice, recovery or
-	// addresses. Reason gives the details.
-	Cause  string `json:"cause,omitempty"`
-	Reason string `json:"reason,omitempty"`
-	// Recovery is the time from sending the first of a run of lost requests to
-	// this reply.
-	Recovery float64      `json:"recovery_ms,omitempty"`
-	Summary  *PingSummary `json:"summary,omitempty"`
-}
-
-// PingSummary ends a ping.
-type PingSummary struct {
-	Sent     int     `json:"sent"`
-	Received int     `json:"received"`
-	Min      float64 `json:"min_ms"`
-	Mean     float64 `json:"mean_ms"`
-	Max      float64 `json:"max_ms"`
-	// LongestGap is the longest time between two replies.
-	LongestGap float64 `json:"longest_gap_ms"`
-}
-
 // Trace is the result of a traceroute.
 type Trace struct {
 	Name    string          `json:"name"`

@@ -77,6 +77,9 @@ type Neighbour struct {
 	Ends     time.Time      `json:"ends,omitzero"`
 }
 
+// NoCarrier is the Reason of a neighbour whose interface does not work.
+func NoCarrier(name string) string { return "the interface " + name + " is missing, or has no carrier" }
+
 // Host is an agent that subscribes to a border.
 type Host struct {
 	Name  addressing.Domain `json:"name"`

@@ -1,0 +1,140 @@
+package hostagent
+
+import (
+	"cmp"
+	"net/netip"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/steering"
+	"github.com/nira/nira/hostagent/internal/uplink"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/nrls"
+	"github.com/nira/nira/tipp"
+)
+
+// This file is the host's own addresses, and what it publishes of them.
+
+const (
+	// plainIndex is the address in our block that programs and peers use.
+	plainIndex = 1
+	// port is the UDP port that is set aside for agents.
+	port = 6473
+)
+
+func (a *agent) onView(view uplink.View) {
+	if !a.connected {
+		a.log.Info("subscribed to the border", "domain", view.Domain)
+		a.api.Publish(api.Event{Type: "neighbour", Name: string(view.Domain), State: string(tipp.Up)})
+	}
+	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment)
+	a.view, a.connected, a.lost, a.news = view, true, "", true
+	if renumbered {
+		a.save(saveView(view))
+		a.api.Publish(api.Event{Type: "addresses"})
+	}
+}
+
+// onLost keeps the addresses, which may well still work, and forgets the state
+// of links, since no more news of them can come.
+func (a *agent) onLost(reason error) {
+	if a.connected {
+		a.api.Publish(api.Event{Type: "neighbour", Name: string(a.view.Domain), State: string(tipp.Down), Reason: reason.Error()})
+	}
+	if reason.Error() != a.lost {
+		a.log.Warn("no session with the border", "reason", reason)
+	}
+	a.view.UpGraph, a.connected, a.lost, a.news = tipp.UpGraph{}, false, reason.Error(), true
+}
+
+// expireAddresses ends grace periods while there is no border to do so, and
+// returns the end of the next.
+func (a *agent) expireAddresses(now time.Time) (next time.Time) {
+	if a.connected {
+		return next
+	}
+	var kept []tipp.Chain
+	for _, c := range a.view.Assignment.Chains {
+		if deadline.Due(c.Expires, now) {
+			a.news = true
+		} else {
+			kept, next = append(kept, c), deadline.Earliest(next, c.Expires)
+		}
+	}
+	a.view.Assignment.Chains = kept
+	return next
+}
+
+func (a *agent) address(lan netip.Prefix) netip.Addr {
+	return addressing.Address(lan, a.view.Assignment.Block, plainIndex)
+}
+
+// priority is our preference for a chain, in tens: those through a preferred
+// domain first, then peerings, which avoid the Core, and last what is withdrawn.
+func (a *agent) priority(c tipp.Chain) int {
+	prefer := a.config.Prefer
+	rank := slices.IndexFunc(prefer, func(d addressing.Domain) bool { return c.Path.Contains(d) || c.Peer.Is(d) })
+	if c.Withdrawn() {
+		rank = len(prefer) + 1
+	} else if rank < 0 {
+		rank = len(prefer)
+	}
+	if c.Peering() {
+		return 20*rank + 10
+	}
+	return 20*rank + 20
+}
+
+// renumber derives our addresses, and every peer's routes, from the view.
+func (a *agent) renumber() {
+	a.own, a.stale = nil, true
+	for _, c := range a.view.Assignment.Chains {
+		end := choice.End{Addr: a.address(c.Prefix), Segment: c.Segment, Priority: a.priority(c), Cost: c.Cost}
+		a.own = append(a.own, steering.Address{End: end, Deprecated: c.Withdrawn()})
+	}
+	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
+	slices.SortStableFunc(a.own, func(x, y steering.Address) int {
+		return cmp.Or(
+			cmp.Compare(health[a.view.UpGraph.SegmentState(x.Segment)], health[a.view.UpGraph.SegmentState(y.Segment)]),
+			cmp.Compare(x.Priority, y.Priority), cmp.Compare(x.Cost, y.Cost))
+	})
+	var global []netip.Addr
+	for _, own := range a.own {
+		if !own.Peering() {
+			global = append(global, own.Addr)
+		}
+	}
+	a.sources.Store(&global)
+	for _, p := range a.peers {
+		a.reroute(p)
+	}
+}
+
+// sourcesFor gives the NRLS client its routes to a server.
+func (a *agent) sourcesFor(server netip.Addr) []netip.Addr {
+	if sources := a.sources.Load(); sources != nil && addressing.Global().Contains(server) {
+		return *sources
+	}
+	return nil
+}
+
+// record is what we publish. It does not change when a link fails: NRLS holds
+// contracts, and not the state of links.
+func (a *agent) record() nrls.Host {
+	key := keys.PublicOf(a.config.Key)
+	h := nrls.Host{Name: string(a.config.Name), Key: key[:], Port: port}
+	for _, c := range a.view.Assignment.Chains {
+		addr, segment := a.address(c.Prefix), nrls.Segment{Segment: c.Segment, Priority: uint16(a.priority(c))}
+		segment.Prefix = netip.PrefixFrom(addr, 128)
+		h.Segments = append(h.Segments, segment)
+		if !c.Peering() && !c.Withdrawn() {
+			h.Addresses = append(h.Addresses, addr)
+		}
+	}
+	return h
+}

@@ -1,0 +1,68 @@
+// Package resolver answers ordinary programs. For a name in the zone it gives
+// the one address of the active route, and it passes other names on.
+package resolver
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+
+	"github.com/miekg/dns"
+
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/dnsserver"
+	"github.com/nira/nira/nrls"
+)
+
+// Resolver is safe for concurrent use.
+type Resolver struct {
+	Zone config.Name
+	NRLS *nrls.Client
+	// Choose returns a name's address, once its route has been checked.
+	Choose   func(context.Context, config.Name) (netip.Addr, error)
+	Upstream []config.Server
+}
+
+// Handle is a dnsserver.Handler.
+func (r Resolver) Handle(ctx context.Context, request dnsserver.Request, reply *dns.Msg) {
+	q := request.Question[0]
+	reply.RecursionAvailable = true
+	if !dns.IsSubDomain(dns.Fqdn(string(r.Zone)), q.Name) {
+		r.forward(ctx, request.Msg, reply)
+		return
+	}
+	if name, err := config.ParseName(q.Name); err == nil && q.Qtype == dns.TypeAAAA {
+		addr, err := r.Choose(ctx, name)
+		if err == nil {
+			// The answer holds for this connection alone, so it may not be cached.
+			reply.Answer = []dns.RR{&dns.AAAA{Hdr: dns.RR_Header{Name: q.Name, Rrtype: q.Qtype, Class: dns.ClassINET}, AAAA: addr.AsSlice()}}
+			return
+		} else if !errors.Is(err, nrls.ErrUnknownName) {
+			reply.Rcode = dns.RcodeServerFailure
+			return
+		}
+	}
+	answer, err := r.NRLS.Query(ctx, q.Name, q.Qtype)
+	relay(reply, answer, err)
+}
+
+func (r Resolver) forward(ctx context.Context, query, reply *dns.Msg) {
+	reply.Rcode = dns.RcodeRefused
+	for _, server := range r.Upstream {
+		answer, _, err := new(dns.Client).ExchangeContext(ctx, query, server.String())
+		if err == nil && answer.Truncated {
+			answer, _, err = (&dns.Client{Net: "tcp"}).ExchangeContext(ctx, query, server.String())
+		}
+		if relay(reply, answer, err); reply.Rcode != dns.RcodeServerFailure && reply.Rcode != dns.RcodeRefused {
+			return
+		}
+	}
+}
+
+func relay(reply, answer *dns.Msg, err error) {
+	if err != nil {
+		reply.Rcode = dns.RcodeServerFailure
+		return
+	}
+	reply.Rcode, reply.Answer, reply.Ns = answer.Rcode, answer.Answer, answer.Ns
+}

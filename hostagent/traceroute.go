@@ -1,0 +1,108 @@
+package hostagent
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/gin-gonic/gin"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/probe"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/config"
+)
+
+const (
+	// maxHops is two of the longest chains, and some of the Core.
+	maxHops = 2*addressing.MaxPath + 8
+	// Each hop gets a few tries. A trace gives up after a few silent hops.
+	hopTries, silentHops = 2, 3
+	hopTime              = time.Second
+	// retraces is how often a trace starts again on a new route.
+	retraces = 3
+)
+
+func (a *agent) serveTraceroute(c *gin.Context, name config.Name) (any, error) {
+	f, err := a.openFlow(c.Request.Context(), name)
+	if err != nil {
+		return nil, err
+	}
+	defer a.closeFlow(f)
+	t := tracer{agent: a, flow: f, route: f.route}
+	trace := t.trace(c.Request.Context())
+	for range retraces {
+		if trace.Reached || t.route.Path.Equal(trace.Path) {
+			break
+		}
+		trace = t.trace(c.Request.Context())
+	}
+	return trace, nil
+}
+
+// tracer measures a route. The domain at each hop is what the router there
+// answers, and not what the addresses imply.
+type tracer struct {
+	agent *agent
+	flow  *flow
+	route choice.Route // the active one
+	seq   uint32
+}
+
+func (t *tracer) trace(ctx context.Context) api.Trace {
+	pair := t.route.Pair()
+	trace := api.Trace{Name: string(t.flow.peer.name), Path: t.route.Path, Src: pair.Src, Dst: pair.Dst}
+	for silent := 0; silent < silentHops && len(trace.Hops) < maxHops && t.route.Pair() == pair; {
+		hop := api.Hop{Hop: len(trace.Hops) + 1}
+		r, answered := t.ask(ctx, func(tag probe.Tag) { t.agent.prober.Send(time.Now(), pair, tag, hop.Hop) })
+		if silent++; answered {
+			silent, hop.Address, hop.RTT = 0, r.From, api.Milliseconds(r.At.Sub(r.Sent))
+		}
+		if r.Error != nil {
+			name, _ := t.ask(ctx, func(tag probe.Tag) { t.agent.prober.AskName(choice.Pair{Src: pair.Src, Dst: r.From}, tag) })
+			if hop.Domain = name.Name; !r.Error.Expired {
+				hop.Error = r.Error.Describe(r.From)
+			}
+		}
+		trace.Hops, trace.Reached = append(trace.Hops, hop), answered && r.Error == nil
+		if trace.Reached || hop.Error != "" {
+			break
+		}
+	}
+	return trace
+}
+
+// ask sends something, and waits for what answers it. Silence has the agent
+// check the route.
+func (t *tracer) ask(ctx context.Context, send func(probe.Tag)) (probe.Result, bool) {
+	var asked []uint32
+	for range hopTries {
+		t.seq++
+		asked = append(asked, t.seq)
+		send(probe.Tag{Flow: t.flow.id, Seq: t.seq})
+		if r, ok := t.answer(ctx, asked); ok {
+			return r, true
+		}
+		peer := t.flow.peer
+		t.agent.loop.Post(func() { peer.touched = true; peer.chooser.Check(time.Now()) })
+	}
+	return probe.Result{}, false
+}
+
+func (t *tracer) answer(ctx context.Context, asked []uint32) (probe.Result, bool) {
+	ctx, cancel := context.WithTimeout(ctx, hopTime)
+	defer cancel()
+	for {
+		select {
+		case e := <-t.flow.events:
+			if e.change != nil && len(e.change.To.Pairs) > 0 {
+				t.route = e.change.To
+			} else if slices.Contains(asked, e.result.Tag.Seq) {
+				return e.result, true
+			}
+		case <-ctx.Done():
+			return probe.Result{}, false
+		}
+	}
+}

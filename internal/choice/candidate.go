@@ -1,0 +1,209 @@
+package choice
+
+import (
+	"time"
+
+	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
+)
+
+const (
+	// A trial is four probes. At 1% loss each way, all are lost once in six
+	// million trials. The spacing keeps one burst from taking them all.
+	probesPerTrial = 4
+	spacing        = 2 * time.Millisecond
+	// minMargin is added to a round trip before an answer is overdue.
+	minMargin = 10 * time.Millisecond
+	// unmeasured stands in for the round trip of a route that has never answered.
+	unmeasured = time.Second
+	// doubt is the longest that a new connection waits for a preferred route
+	// while a lesser one is known to work.
+	doubt = 300 * time.Millisecond
+	// alone is how long a route may be silent while no other answers either.
+	// The fault may then be ours, or the peer's, and no switch would help.
+	alone = 500 * time.Millisecond
+
+	// A route that failed ranks last until it has been sound for a time, which
+	// doubles with each failure.
+	firstHold, lastHold = 2 * time.Second, time.Minute
+	forgiveAfter        = 10 * time.Minute
+	// While a peer is in use, better routes than the active one are tried again.
+	firstRetry, lastRetry = 100 * time.Millisecond, time.Second
+)
+
+// candidate is a route, and the evidence about it.
+type candidate struct {
+	Route
+	allowed bool
+	misses  int // of the domains to go via
+
+	verdict     tipp.State // from probes alone
+	rtt, jitter time.Duration
+	answeredAt  time.Time
+	trial       *trial // nil unless one is running
+	lastTrial   trial  // the last that failed, or zero
+	triedAt     time.Time
+
+	failures  int
+	failedAt  time.Time
+	held      bool
+	heldUntil time.Time
+	retryAt   time.Time
+	backoff   time.Duration
+}
+
+// trial is a test of one route.
+type trial struct {
+	started, last time.Time
+	sent          int
+	// witnessed is when another route's answer starts to count against this one.
+	witnessed time.Time
+	icmp      string // what an error said, if one came
+	// widened is when more alternatives were last brought in.
+	widened time.Time
+	counted bool // as a failure
+}
+
+func (c *candidate) broken() bool { return c.Broken != tipp.Link{} }
+
+func (c *candidate) margin() time.Duration { return max(minMargin, 4*c.jitter) }
+
+// timeout is how long an answer may take.
+func (c *candidate) timeout() time.Duration {
+	if c.rtt == 0 {
+		return unmeasured
+	}
+	return c.rtt + c.margin()
+}
+
+func (c *candidate) try(now time.Time) {
+	if c.trial == nil && !c.broken() {
+		c.trial, c.triedAt = &trial{started: now}, now
+	}
+}
+
+func (c *candidate) nextProbe() time.Time {
+	switch t := c.trial; {
+	case t == nil || t.sent == probesPerTrial:
+		return time.Time{}
+	case t.sent == 0:
+		return t.started
+	default:
+		return t.last.Add(spacing)
+	}
+}
+
+// overdue is when the last probe of a trial should have been answered.
+func (c *candidate) overdue() time.Time {
+	if c.trial == nil || c.trial.sent < probesPerTrial {
+		return time.Time{}
+	}
+	return c.trial.last.Add(c.timeout())
+}
+
+// verdictAt is when an unanswered trial fails.
+func (c *candidate) verdictAt() time.Time {
+	overdue := c.overdue()
+	if overdue.IsZero() || c.verdict == tipp.Down {
+		return overdue
+	}
+	if confirmed := deadline.Earliest(c.trial.witnessed, c.trial.started.Add(alone)); confirmed.After(overdue) {
+		return confirmed
+	}
+	return overdue
+}
+
+// awaited returns the time until which a trial's outcome is worth waiting for.
+func (c *candidate) awaited() time.Time {
+	if c.trial == nil || c.trial.icmp != "" || c.verdict == tipp.Down && c.rtt == 0 {
+		return time.Time{}
+	}
+	return c.trial.started.Add(min(doubt, c.timeout()))
+}
+
+// witness notes that another route has answered. A stall that both share ends
+// for both together, so this one is given the difference in their round trips.
+func (c *candidate) witness(now, sent time.Time, other *candidate) {
+	if t := c.trial; t != nil && t.witnessed.IsZero() && !sent.Before(t.started) {
+		t.witnessed = now.Add(max(0, c.rtt-other.rtt) + c.margin()/2)
+	}
+}
+
+func (c *candidate) measure(sample time.Duration) {
+	sample = max(sample, time.Microsecond)
+	switch {
+	case c.rtt == 0:
+		c.rtt, c.jitter = sample, sample/16
+	case sample < c.rtt/2: // the estimate came of a stall, such as neighbour discovery
+		c.rtt, c.jitter = (c.rtt+sample)/2, c.jitter/2
+	default:
+		c.jitter += ((sample - c.rtt).Abs() - c.jitter) / 4
+		c.rtt += (sample - c.rtt) / 8
+	}
+}
+
+// answer takes the reply to a packet. One sent before a trial says nothing of
+// what has happened since.
+func (c *candidate) answer(now, sent time.Time) {
+	c.measure(now.Sub(sent))
+	if c.trial != nil && sent.Before(c.trial.started) || sent.Before(c.lastTrial.started) || c.broken() {
+		return
+	}
+	if c.lastTrial.counted && !sent.After(c.lastTrial.last) { // it was only slow
+		c.failures, c.held, c.lastTrial.counted = c.failures-1, false, false
+	}
+	c.verdict, c.answeredAt, c.trial, c.backoff = tipp.Up, now, nil, 0
+	c.held, c.retryAt = c.held && now.Before(c.heldUntil), c.heldUntil
+}
+
+func (c *candidate) fail(now time.Time) {
+	c.lastTrial, c.trial = *c.trial, nil
+	if c.verdict == tipp.Up && !c.lastTrial.witnessed.IsZero() {
+		if now.Sub(c.failedAt) > forgiveAfter {
+			c.failures = 0
+		}
+		c.failures, c.failedAt, c.held, c.lastTrial.counted = c.failures+1, now, true, true
+	}
+	c.verdict, c.heldUntil = tipp.Down, now.Add(min(firstHold<<min(max(0, c.failures-1), 10), lastHold))
+	c.backoff = min(max(2*c.backoff, firstRetry), lastRetry)
+	c.retryAt = now.Add(c.backoff)
+}
+
+// The standings of a route, from the best.
+const (
+	sound      = iota
+	recovering // it answers, but has failed lately
+	suspected  // it has answered before, and is on trial
+	untested
+	silent
+	cut // TIPP says so
+)
+
+func (c *candidate) standing(active bool) int {
+	switch {
+	case c.broken():
+		return cut
+	case c.verdict == tipp.Down:
+		return silent
+	case c.verdict == tipp.Unknown:
+		return untested
+	case c.trial != nil && !active:
+		return suspected
+	case c.held:
+		return recovering
+	}
+	return sound
+}
+
+// trouble says how a route is known to have failed, if it has.
+func (c *candidate) trouble() (Cause, string) {
+	switch {
+	case c.broken():
+		return TIPP, "the link " + string(c.Broken.From) + "-" + string(c.Broken.To) + " is down"
+	case c.verdict != tipp.Down:
+		return "", ""
+	case c.lastTrial.icmp != "":
+		return ICMP, c.lastTrial.icmp
+	}
+	return Timeout, "its probes went unanswered"
+}
