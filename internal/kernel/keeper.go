@@ -89,7 +89,7 @@ func (k *Keeper) dial() (err error) {
 		}
 		k.watchers = append(k.watchers, conn)
 	}
-	k.filter, k.filterPID, err = nft.Dial(0)
+	k.filter, k.filterPID, err = nft.Dial()
 	return err
 }
 

@@ -65,11 +65,6 @@ type Link struct {
 	Tags  []config.Tag  `yaml:"tags,omitempty"`
 }
 
-// Joins reports whether the link is between a and b, in either order.
-func (l Link) Joins(a, b addressing.Domain) bool {
-	return l.Between[0].Is(a) && l.Between[1].Is(b) || l.Between[0].Is(b) && l.Between[1].Is(a)
-}
-
 // NameServers returns the names that the lab keeps for its own servers.
 func NameServers() addressing.Path { return addressing.Path{"nrls1", "nrls2"} }
 

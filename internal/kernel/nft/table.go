@@ -43,12 +43,12 @@ type Rule []expr.Any
 // When joins matches and actions into a rule.
 func When(parts ...Rule) Rule { return slices.Concat(parts...) }
 
-// Dial opens a lasting connection to a namespace, or to ours for 0. It returns
+// Dial opens a lasting connection to the calling thread's namespace. It returns
 // the connection's netlink port, which tells our own events from others'.
-func Dial(namespace int) (conn *nftables.Conn, port uint32, err error) {
+func Dial() (conn *nftables.Conn, port uint32, err error) {
 	// A transaction is one datagram, and each of its messages is acknowledged.
 	const buffer = 32 << 20
-	conn, err = nftables.New(nftables.AsLasting(), nftables.WithNetNSFd(namespace), nftables.WithSockOptions(func(c *netlink.Conn) error {
+	conn, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
 		port = c.PID()
 		return errors.Join(c.SetReadBuffer(buffer), c.SetWriteBuffer(buffer))
 	}))

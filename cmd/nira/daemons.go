@@ -1,0 +1,79 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nira/nira/border"
+	"github.com/nira/nira/hostagent"
+	"github.com/nira/nira/internal/check"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/nrls"
+)
+
+func daemonCommands() []*cobra.Command {
+	daemon := func(role, short string, run func(context.Context, string, *slog.Logger) error) *cobra.Command {
+		var file string
+		c := command(role, short, 0, 0, func(c *cobra.Command, _ []string) error {
+			var handler slog.Handler = slog.NewTextHandler(c.ErrOrStderr(), nil)
+			if wantsJSON(c) {
+				handler = slog.NewJSONHandler(c.ErrOrStderr(), nil)
+			}
+			return run(c.Context(), file, slog.New(handler))
+		})
+		c.Flags().StringVar(&file, "config", "/etc/nira/"+role+".yaml", "the configuration `FILE`")
+		return c
+	}
+	return []*cobra.Command{
+		daemon("agent", "Run a host's agent", hostagent.Run),
+		daemon("border", "Run a domain's router", border.Run),
+		daemon("nrls", "Run a name server", nrls.Run),
+	}
+}
+
+func checkCommand() *cobra.Command {
+	return command("check FILE", "Validate a topology or a configuration", 1, 1, func(c *cobra.Command, args []string) error {
+		result, err := check.File(args[0])
+		if err != nil {
+			return err
+		}
+		return show(c, result, func(w io.Writer, r check.Result) { fmt.Fprintf(w, "%s is valid: %s\n", r.File, r.Summary) })
+	})
+}
+
+func keysCommand() *cobra.Command {
+	type shown struct {
+		Key keys.Public `json:"key"`
+	}
+	showKey := func(c *cobra.Command, key keys.Public) error {
+		return show(c, shown{key}, func(w io.Writer, s shown) { fmt.Fprintln(w, s.Key) })
+	}
+	var tsig string
+	create := command("create FILE", "Make a private key, and print its public half", 1, 1, func(c *cobra.Command, args []string) error {
+		if !c.Flags().Changed("tsig") {
+			key, err := keys.Create(args[0])
+			if err != nil {
+				return err
+			}
+			return showKey(c, key)
+		}
+		name, err := config.ParseName(tsig)
+		if err == nil {
+			_, err = keys.CreateTSIG(args[0], string(name))
+		}
+		return err
+	})
+	create.Flags().StringVar(&tsig, "tsig", "", "make the TSIG key that may update `NAME` instead")
+	return parent("keys", "Make and show keys", create, command("show FILE", "Print a private key's public half", 1, 1, func(c *cobra.Command, args []string) error {
+		key, err := keys.Load(args[0])
+		if err != nil {
+			return err
+		}
+		return showKey(c, keys.PublicOf(key))
+	}))
+}

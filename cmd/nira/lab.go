@@ -1,0 +1,149 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/demo"
+	"github.com/nira/nira/internal/lab"
+	"github.com/nira/nira/internal/lab/wire"
+	"github.com/nira/nira/internal/report"
+	"github.com/nira/nira/internal/topology"
+)
+
+func demoCommand() *cobra.Command {
+	return command("demo", "Run the paper's example in a lab, tell its story, and clean up", 0, 0, func(c *cobra.Command, _ []string) error {
+		signal.Ignore(syscall.SIGPIPE) // a reader that leaves must not leave the lab behind
+		out := c.OutOrStdout()
+		if wantsJSON(c) {
+			out = io.Discard
+		}
+		result, err := demo.Run(c.Context(), out)
+		if err != nil {
+			return err
+		}
+		return show(c, result, func(io.Writer, demo.Result) {})
+	})
+}
+
+func namedLab(c *cobra.Command) (lab.Lab, error) {
+	name, _ := c.Flags().GetString("name")
+	return lab.Named(name)
+}
+
+// onLab makes a command that acts on the lab that --name selects.
+func onLab(use, short string, least, most int, run func(*cobra.Command, lab.Lab, []string) error) *cobra.Command {
+	return command(use, short, least, most, func(c *cobra.Command, args []string) error {
+		l, err := namedLab(c)
+		if err != nil {
+			return err
+		}
+		return run(c, l, args)
+	})
+}
+
+// onNodes makes a command that changes some nodes, and reports only under --json.
+func onNodes(use, short string, least, most int, run func(*cobra.Command, lab.Lab, addressing.Path) error) *cobra.Command {
+	return onLab(use, short, least, most, func(c *cobra.Command, l lab.Lab, args []string) error {
+		names, err := domains(args)
+		if err == nil {
+			err = run(c, l, names)
+		}
+		if err != nil || !wantsJSON(c) {
+			return err
+		}
+		return showLab(c, l, report.Lab)
+	})
+}
+
+func showLab(c *cobra.Command, l lab.Lab, text func(io.Writer, lab.Status)) error {
+	status, err := l.Status()
+	if err != nil {
+		return err
+	}
+	return show(c, status, text)
+}
+
+func labCommand() *cobra.Command {
+	var silent bool
+	cut := onNodes("cut A B", "Take a link down", 2, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Cut(n[0], n[1], silent) })
+	cut.Flags().BoolVar(&silent, "silent", false, "drop its packets, and keep the carrier")
+	c := parent("lab", "Run an internet of network namespaces",
+		command("up [FILE]", "Start a topology, or the paper's example", 0, 1, labUp),
+		onLab("exec NODE -- COMMAND", "Run a command inside a node", 2, math.MaxInt, func(_ *cobra.Command, l lab.Lab, args []string) error {
+			return l.Exec(addressing.Domain(args[0]), args[1:])
+		}),
+		cut,
+		onNodes("blackhole DOMAIN", "Make a domain forward nothing, while it still talks to its neighbours", 1, 1,
+			func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Blackhole(n[0]) }),
+		onNodes("heal [A [B]]", "Undo one fault, or all", 0, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Heal(n...) }),
+		onNodes("kill NODE", "Send SIGKILL to a node's daemon", 1, 1, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Kill(n[0]) }),
+		onNodes("start NODE", "Start a node's daemon again, on its stored state", 1, 1,
+			func(c *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Start(c.Context(), n[0]) }),
+		onLab("status", "List the nodes and the links", 0, 0, func(c *cobra.Command, l lab.Lab, _ []string) error { return showLab(c, l, report.Lab) }),
+		onLab("down", "Remove every trace of the lab", 0, 0, labDown),
+		relayCommand(),
+	)
+	c.PersistentFlags().String("name", lab.DefaultName, "which `LAB`, so that several can run side by side")
+	return c
+}
+
+func labUp(c *cobra.Command, args []string) error {
+	t, err := topology.Load(append(args, "")[0])
+	if err != nil {
+		return err
+	}
+	l, err := namedLab(c)
+	if err != nil {
+		return err
+	}
+	start := time.Now()
+	if err := l.Up(c.Context(), t); err != nil {
+		return err
+	}
+	return showLab(c, l, func(w io.Writer, s lab.Status) {
+		fmt.Fprintf(w, "The lab is up, after %.1f s: %d nodes and %d links.\n", time.Since(start).Seconds(), len(s.Nodes), len(s.Links))
+		if n := len(t.Hosts); n > 0 {
+			fmt.Fprintf(w, "Try: %s %s -- nira routes %s.%s\n", l.Command("exec"), t.Hosts[0].Name, t.Hosts[n-1].Name, t.Zone)
+		}
+	})
+}
+
+func labDown(c *cobra.Command, l lab.Lab, _ []string) error {
+	type result struct {
+		Removed bool `json:"removed"`
+	}
+	removed, err := l.Down()
+	if err != nil {
+		return err
+	}
+	return show(c, result{removed}, func(w io.Writer, r result) {
+		if !r.Removed {
+			fmt.Fprintln(w, "There was no such lab.")
+		}
+	})
+}
+
+// relayCommand is what a lab starts to delay packets.
+func relayCommand() *cobra.Command {
+	c := command("relay DELAY...", "", 1, math.MaxInt, func(_ *cobra.Command, args []string) error {
+		delays := make([]time.Duration, len(args))
+		for i, arg := range args {
+			var err error
+			if delays[i], err = time.ParseDuration(arg); err != nil {
+				return err
+			}
+		}
+		signal.Reset()
+		return wire.Relay(delays)
+	})
+	c.Hidden = true
+	return c
+}

@@ -1,0 +1,147 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/lab"
+	"github.com/nira/nira/internal/report"
+)
+
+// clientCommand makes a command that asks this node's daemon about some names.
+func clientCommand(use, short string, names int, run func(*cobra.Command, *api.Client, []string) error) *cobra.Command {
+	var socket string
+	c := command(use, short, names, names, func(c *cobra.Command, args []string) error {
+		for _, name := range args {
+			if _, err := config.ParseName(name); err != nil {
+				return err
+			}
+		}
+		return run(c, api.NewClient(cmp.Or(socket, os.Getenv(lab.SocketVariable), runningDaemon())), args)
+	})
+	c.Flags().StringVar(&socket, "socket", "", "the daemon's socket `FILE` (default $"+lab.SocketVariable+", or the one in /run/nira)")
+	return c
+}
+
+func runningDaemon() string {
+	for _, role := range []string{"agent", "border", "nrls"} {
+		if _, err := os.Stat(config.DefaultSocket(role)); err == nil {
+			return config.DefaultSocket(role)
+		}
+	}
+	return config.DefaultSocket("agent")
+}
+
+func statusCommand() *cobra.Command {
+	return clientCommand("status", "Show what this node knows", 0, func(c *cobra.Command, daemon *api.Client, _ []string) error {
+		status, err := daemon.Status(c.Context())
+		if err != nil {
+			return err
+		}
+		return show(c, status, report.Status)
+	})
+}
+
+func routesCommand() *cobra.Command {
+	return clientCommand("routes NAME", "Probe every route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
+		routes, err := agent.Routes(c.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		if err := show(c, routes, report.Routes); err != nil || routes.Problem == "" {
+			return err
+		}
+		return errors.New(routes.Problem)
+	})
+}
+
+func domains(names []string) (addressing.Path, error) {
+	path := make(addressing.Path, len(names))
+	for i, name := range names {
+		if err := path[i].UnmarshalText([]byte(name)); err != nil {
+			return nil, err
+		}
+	}
+	return path, nil
+}
+
+func useCommand() *cobra.Command {
+	var via, avoid []string
+	var auto bool
+	c := clientCommand("use NAME", "Choose the route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
+		if auto == (len(via)+len(avoid) > 0) {
+			return usageError(c, errors.New("give --via DOMAIN, --avoid DOMAIN or both, or else --auto"))
+		}
+		named, err := domains(append(via, avoid...))
+		if err != nil {
+			return err
+		}
+		routes, err := agent.Use(c.Context(), api.Choice{Name: args[0], Via: named[:len(via)], Avoid: named[len(via):]})
+		if err != nil {
+			return err
+		}
+		if routes.Problem != "" {
+			defer fmt.Fprintln(c.ErrOrStderr(), "nira: the choice is in force, but there is a problem:", report.Plain(routes.Problem))
+		}
+		return show(c, routes, report.Routes)
+	})
+	c.Long = c.Short + ". Each use replaces the last, and outlives a restart."
+	c.Flags().StringSliceVar(&via, "via", nil, "prefer routes through `DOMAIN`, while one works")
+	c.Flags().StringSliceVar(&avoid, "avoid", nil, "never use a route through `DOMAIN`, even if no other works")
+	c.Flags().BoolVar(&auto, "auto", false, "leave the choice to the agent")
+	return c
+}
+
+func pingCommand() *cobra.Command {
+	var count int
+	var interval string
+	var quiet bool
+	c := clientCommand("ping NAME", "Ping a name, and follow its failover", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
+		if _, err := strconv.ParseFloat(interval, 64); err == nil {
+			interval += "s" // as ping has it
+		}
+		every, err := time.ParseDuration(interval)
+		if err != nil {
+			return fmt.Errorf("the interval %q is not valid; write it as 10ms, or in seconds as 0.01", interval)
+		}
+		summary := api.PingSummary{Name: args[0]}
+		err = agent.Ping(c.Context(), args[0], count, every, func(line api.Ping) {
+			if summary.Add(line); !wantsJSON(c) && (!quiet || line.Type == "route") {
+				report.Ping(c.OutOrStdout(), line)
+			}
+		})
+		if err != nil && c.Context().Err() == nil {
+			return err
+		}
+		if err := show(c, summary, report.PingSummary); err != nil || summary.Received > 0 {
+			return err
+		}
+		return fmt.Errorf(`%s did not answer; see "nira routes %[1]s"`, args[0])
+	})
+	c.Flags().IntVarP(&count, "count", "c", 0, "stop after `N` requests (default: at Ctrl-C)")
+	c.Flags().StringVarP(&interval, "interval", "i", "1s", "the `TIME` between requests, from 1ms")
+	c.Flags().BoolVarP(&quiet, "quiet", "q", false, "print only changes of route, and the summary")
+	return c
+}
+
+func tracerouteCommand() *cobra.Command {
+	return clientCommand("traceroute NAME", "Trace the active route to a name, domain by domain", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
+		trace, err := agent.Traceroute(c.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		if err := show(c, trace, report.Trace); err != nil || trace.Reached {
+			return err
+		}
+		return fmt.Errorf(`the trace did not reach %s; see "nira routes %[1]s"`, trace.Name)
+	})
+}

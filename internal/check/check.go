@@ -1,0 +1,75 @@
+// Package check validates a topology or a configuration, whichever a file is.
+package check
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/textfile"
+	"github.com/nira/nira/internal/topology"
+	"github.com/nira/nira/nrls"
+)
+
+// Result describes a valid file.
+type Result struct {
+	File string `json:"file"`
+	// Kind is topology, border, agent or nrls.
+	Kind    string `json:"kind"`
+	Summary string `json:"summary"`
+}
+
+type kind struct {
+	name string
+	// keys belong to this kind of file alone. The kind with most of them wins,
+	// so that a file with one misspelt is still told about that one.
+	keys  []string
+	check func(path string, doc *textfile.Document) (string, error)
+}
+
+// File checks a file, and those that it names.
+func File(path string) (Result, error) {
+	doc, err := textfile.Load(path)
+	if err != nil {
+		return Result{}, err
+	}
+	found := func(k kind) int {
+		return len(slices.DeleteFunc(slices.Clone(k.keys), func(key string) bool { return !doc.Has(key) }))
+	}
+	best := slices.MaxFunc([]kind{
+		{"topology", []string{"zone", "domains", "hosts", "links"}, checkTopology},
+		{"border", []string{"domain", "neighbours", "core", "lan", "slot_bits", "budget", "grace"}, checkBorder},
+		{"agent", []string{"name", "interface", "nrls", "resolver", "prefer"}, checkAgent},
+		{"nrls", []string{"listen", "zones"}, checkNRLS},
+	}, func(a, b kind) int { return found(a) - found(b) })
+	summary, err := best.check(path, doc)
+	return Result{path, best.name, summary}, err
+}
+
+func checkTopology(_ string, doc *textfile.Document) (string, error) {
+	t, err := topology.Decode(doc)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("a topology of %d domains, %d hosts and %d links", len(t.Domains), len(t.Hosts), len(t.Links)-len(t.Hosts)), nil
+}
+
+func checkBorder(_ string, doc *textfile.Document) (string, error) {
+	b, err := config.DecodeBorder(doc)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("the configuration of the border of %s", b.Domain), nil
+}
+
+func checkAgent(_ string, doc *textfile.Document) (string, error) {
+	a, err := config.DecodeAgent(doc)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("the configuration of the agent of %s", a.Name), nil
+}
+
+func checkNRLS(path string, _ *textfile.Document) (string, error) {
+	return "the configuration of a name server", nrls.Check(path)
+}

@@ -1,0 +1,88 @@
+package lab
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab/namespace"
+)
+
+// spawn starts this program inside a node, to outlive the caller.
+func (l Lab) spawn(name addressing.Domain, args []string, inherited []*os.File) (pid int, err error) {
+	program, err := os.Executable()
+	if err != nil {
+		return 0, err
+	}
+	log, err := os.OpenFile(l.Path(name, logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
+	if err != nil {
+		return 0, err
+	}
+	defer log.Close()
+	command := exec.Command(program, args...)
+	command.Dir, command.Stdout, command.Stderr, command.ExtraFiles = "/", log, log, inherited
+	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	command.Env = append(os.Environ(), "NOTIFY_SOCKET=") // the daemon is no service of systemd's
+	if err := l.Namespace(name).Run(command.Start); err != nil {
+		return 0, err
+	}
+	go func() { _ = command.Wait() }() // leaves no zombie under a caller that lives on
+	return command.Process.Pid, nil
+}
+
+func (l Lab) startDaemon(n *node) (err error) {
+	role := map[string]string{kindDomain: "border", kindHost: "agent", kindNRLS: "nrls"}[n.Kind]
+	n.PID, err = l.spawn(n.Name, []string{role, "--config", l.Path(n.Name, configFile)}, nil)
+	return err
+}
+
+func (l Lab) running(n *node) bool { return l.Namespace(n.Name).Holds(n.PID) }
+
+// checkAlive returns the last words of a daemon that has ended.
+func (l Lab) checkAlive(n *node) error {
+	if l.running(n) {
+		return nil
+	}
+	log, _ := os.ReadFile(l.Path(n.Name, logFile))
+	lines := strings.Split(strings.TrimSpace(string(log)), "\n")
+	return fmt.Errorf("the daemon of %s has ended: %s", n.Name, lines[len(lines)-1])
+}
+
+// Client returns a client of a node's daemon.
+func (l Lab) Client(node addressing.Domain) *api.Client { return api.NewClient(l.Socket(node)) }
+
+// Kill sends SIGKILL to a node's daemon.
+func (l Lab) Kill(name addressing.Domain) error {
+	return l.change(func(p *plan) error {
+		n, err := p.node(name)
+		if err != nil || !l.running(n) {
+			return err
+		}
+		pid := n.PID
+		n.PID = 0
+		return namespace.Kill(pid)
+	})
+}
+
+// Start starts a node's daemon on its stored state, unless it is running, and
+// returns once it answers.
+func (l Lab) Start(ctx context.Context, name addressing.Domain) error {
+	var n *node
+	if err := l.change(func(p *plan) (err error) {
+		if n, err = p.node(name); err != nil || l.running(n) {
+			return err
+		}
+		return l.startDaemon(n)
+	}); err != nil {
+		return err
+	}
+	return l.await(ctx, []*node{n}, func(ctx context.Context) error {
+		_, err := l.Client(n.Name).Status(ctx)
+		return err
+	})
+}

@@ -1,0 +1,112 @@
+package lab
+
+import (
+	"fmt"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/kernel/nft"
+	"github.com/nira/nira/internal/lab/wire"
+)
+
+// Cut takes a link down. A silent cut drops its packets, and keeps the carrier.
+func (l Lab) Cut(a, b addressing.Domain, silent bool) error {
+	return l.change(func(p *plan) error {
+		cut, err := p.link(a, b)
+		if err != nil {
+			return err
+		}
+		if cut.Fault = faultCut; silent {
+			cut.Fault = faultSilent
+		}
+		return l.applyFaults(p, []*link{cut})
+	})
+}
+
+// Blackhole makes a domain forward nothing, while it goes on talking to its neighbours.
+func (l Lab) Blackhole(domain addressing.Domain) error {
+	return l.change(func(p *plan) error {
+		n, err := p.node(domain)
+		if err != nil {
+			return err
+		} else if n.Kind != kindDomain {
+			return fmt.Errorf("%s is not a domain, and forwards nothing as it is; cut its link instead", n.Name)
+		}
+		return l.applyFaults(p, p.setBlackhole(n, true))
+	})
+}
+
+// setBlackhole returns the links that the change touches.
+func (p *plan) setBlackhole(n *node, on bool) (touched []*link) {
+	n.Blackhole = on
+	for l := range p.at(n.Name) {
+		touched = append(touched, l)
+	}
+	return touched
+}
+
+// Heal undoes the fault of the link between two nodes; or of one node, which is
+// its blackhole if it has one, and else the faults of its links; or every fault.
+func (l Lab) Heal(names ...addressing.Domain) error {
+	return l.change(func(p *plan) error {
+		nodes, links := p.Nodes, p.Links
+		switch len(names) {
+		case 1:
+			n, err := p.node(names[0])
+			if err != nil {
+				return err
+			}
+			if nodes, links = []*node{n}, nil; !n.Blackhole {
+				links = p.setBlackhole(n, false)
+			}
+		case 2:
+			cut, err := p.link(names[0], names[1])
+			if err != nil {
+				return err
+			}
+			nodes, links = nil, []*link{cut}
+		}
+		var touched []*link
+		for _, n := range nodes {
+			if n.Blackhole {
+				touched = append(touched, p.setBlackhole(n, false)...)
+			}
+		}
+		for _, link := range links {
+			if link.Fault != "" {
+				link.Fault, touched = "", append(touched, link)
+			}
+		}
+		return l.applyFaults(p, touched)
+	})
+}
+
+// applyFaults makes some wires as the plan says.
+func (l Lab) applyFaults(p *plan, links []*link) error {
+	return l.Namespace(wireFolder).Run(func() error {
+		conn, _, err := nft.Dial()
+		if err != nil {
+			return err
+		}
+		defer conn.CloseLasting()
+		for _, link := range links {
+			faults := wire.Faults{Silent: link.Fault == faultSilent}
+			for i, e := range link.Ends {
+				n, _ := p.node(e.Node)
+				faults.Blackhole[i] = n.Blackhole
+			}
+			if link.LAN {
+				faults.Router = lanMAC()
+			}
+			if link.Fault != faultCut {
+				err = link.Wire.Connect(conn, faults)
+			}
+			if err == nil {
+				err = link.Wire.SetCarrier(link.Fault != faultCut)
+			}
+			if err != nil {
+				return fmt.Errorf("wiring %s to %s: %w", link.Ends[0].Node, link.Ends[1].Node, err)
+			}
+		}
+		return nil
+	})
+}

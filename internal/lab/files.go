@@ -1,0 +1,173 @@
+package lab
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/goccy/go-yaml"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/topology"
+	"github.com/nira/nira/nrls"
+	"github.com/nira/nira/tipp"
+)
+
+// A node's files.
+const (
+	configFile = "config.yaml"
+	keyFile    = "key.pem"
+	tsigFile   = "tsig.key"
+	zoneFile   = "zone"
+	logFile    = "log"
+)
+
+const (
+	firstAS = 4_200_000_000 // for private use
+	// maxHoldDown is short, since people cut a lab's links over and over.
+	maxHoldDown = 3 * time.Second
+)
+
+// files writes what an operator would: keys, configurations and zones.
+type files struct {
+	Lab
+	*plan
+	topology  *topology.Topology
+	prefixes  map[addressing.Domain]netip.Prefix
+	customers map[addressing.Domain]addressing.Path
+	keys      map[addressing.Domain]keys.Public
+	servers   []config.Server
+	tsig      strings.Builder // every host's key
+	err       error
+}
+
+func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
+	f := &files{Lab: l, plan: p, topology: t, prefixes: t.CorePrefixes(), customers: t.Customers(), keys: map[addressing.Domain]keys.Public{}}
+	for _, n := range p.Nodes {
+		var err error
+		if n.Kind == kindNRLS {
+			f.servers = append(f.servers, config.Server{AddrPort: netip.AddrPortFrom(n.Address, 53)})
+		} else if f.keys[n.Name], err = keys.Create(l.Path(n.Name, keyFile)); err != nil {
+			return err
+		}
+	}
+	for _, d := range t.Domains {
+		f.writeConfig(d.Name, f.border(d))
+	}
+	for _, h := range t.Hosts {
+		f.writeConfig(h.Name, f.agent(h))
+	}
+	for _, n := range p.ofKind(kindNRLS) {
+		f.write(n.Name, zoneFile, f.zone(), 0o644)
+		f.write(n.Name, tsigFile, f.tsig.String(), 0o600)
+		listen := []config.Server{{AddrPort: netip.AddrPortFrom(n.Address, 53)}, {AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), 53)}}
+		f.writeConfig(n.Name, config.NRLS{Listen: listen, Daemon: ownFolder(), Zones: []config.Zone{{Name: t.Zone, File: zoneFile}}, KeyFile: tsigFile})
+	}
+	for _, n := range p.Nodes {
+		f.writeResolver(n)
+	}
+	return f.err
+}
+
+func ownFolder() config.Daemon { return config.Daemon{Data: ".", Socket: "sock"} }
+
+func (f *files) write(name addressing.Domain, file, text string, mode os.FileMode) {
+	if f.err == nil {
+		f.err = os.WriteFile(f.Path(name, file), []byte(text), mode)
+	}
+}
+
+func (f *files) writeConfig(name addressing.Domain, value any) {
+	text, err := yaml.Marshal(value)
+	f.err = errors.Join(f.err, err)
+	f.write(name, configFile, string(text), 0o644)
+}
+
+func (f *files) as(core addressing.Domain) int64 {
+	prefix := f.prefixes[core].Addr().As16()
+	return firstAS + int64(prefix[2])<<8 + int64(prefix[3])
+}
+
+func (f *files) border(d topology.Domain) config.Border {
+	b := config.Border{
+		Domain: d.Name, KeyFile: keyFile, Daemon: ownFolder(), SlotBits: addressing.SlotBits(len(f.customers[d.Name])),
+		Budget: d.Budget, Tags: d.Tags, MaxHoldDown: maxHoldDown,
+	}
+	if d.Core {
+		b.Core = &config.Core{Prefix: f.prefixes[d.Name], AS: f.as(d.Name)}
+	}
+	for l, i := range f.at(d.Name) {
+		far := l.Ends[1-i]
+		adjacency := config.Adjacency{Name: far.Node, Interface: config.Interface(l.Ends[i].Interface), Address: far.Address}
+		relationship := tipp.Peer
+		switch l.spec.Kind {
+		case topology.LAN:
+			b.LAN = lanInterface
+			continue
+		case topology.Core:
+			b.Core.Neighbours = append(b.Core.Neighbours, config.CoreNeighbour{Adjacency: adjacency, AS: f.as(far.Node)})
+			continue
+		case topology.Transit:
+			relationship = []tipp.Relationship{tipp.Customer, tipp.Provider}[i]
+		case topology.Peering:
+		}
+		b.Neighbours = append(b.Neighbours, config.Neighbour{
+			Adjacency: adjacency, Relationship: config.Relationship(relationship), Key: f.keys[far.Node], Cost: l.spec.Cost, Tags: l.spec.Tags,
+		})
+	}
+	return b
+}
+
+// hostName returns a machine's name in the zone.
+func (p *plan) hostName(host addressing.Domain) string { return string(host.Fold()) + "." + p.Zone }
+
+func (f *files) agent(h topology.Host) config.Agent {
+	tsig, err := keys.CreateTSIG(f.Path(h.Name, tsigFile), f.hostName(h.Name))
+	f.err = errors.Join(f.err, err)
+	f.tsig.WriteString(tsig)
+	return config.Agent{
+		Name: config.Name(f.hostName(h.Name)), Interface: "eth0", KeyFile: keyFile, Daemon: ownFolder(), BorderKey: f.keys[h.Domain], Prefer: h.Prefer,
+		NRLS: config.AgentNRLS{Servers: f.servers, KeyFile: tsigFile},
+		Resolver: config.Resolver{Listen: []config.Server{
+			{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), 53)}, {AddrPort: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 53)},
+		}},
+	}
+}
+
+func (f *files) zone() string {
+	var text strings.Builder
+	fmt.Fprintf(&text, "$ORIGIN %s.\n$TTL 300\n@ SOA %s hostmaster 1 3600 600 86400 1\n", f.Zone, topology.NameServers()[0])
+	for _, n := range f.ofKind(kindNRLS) {
+		fmt.Fprintf(&text, "@ NS %s\n", n.Name)
+		for l := range f.at(n.Name) {
+			segment := addressing.Segment{Prefix: netip.PrefixFrom(n.Address, 128), Path: addressing.Path{l.Ends[0].Node}}
+			host := nrls.Host{Name: f.hostName(n.Name), Addresses: []netip.Addr{n.Address}, Segments: []nrls.Segment{{Segment: segment, Priority: 20}}}
+			for _, record := range host.Records(5 * time.Minute) {
+				fmt.Fprintln(&text, record)
+			}
+		}
+	}
+	return text.String()
+}
+
+// writeResolver writes what Exec lays over /etc. A host asks its agent, and the
+// name servers if that is dead.
+func (f *files) writeResolver(n *node) {
+	text := "search " + f.Zone + "\n"
+	if n.Kind == kindHost {
+		text += "nameserver ::1\n"
+	}
+	for _, server := range f.servers {
+		text += "nameserver " + server.Addr().String() + "\n"
+	}
+	f.write(n.Name, "resolv.conf", text, 0o644)
+	// Another source of names, such as systemd-resolved, is outside the lab.
+	machine, _ := os.ReadFile("/etc/nsswitch.conf")
+	f.write(n.Name, "nsswitch.conf", regexp.MustCompile(`(?m)^hosts:.*$`).ReplaceAllString(string(machine), "")+"\nhosts: files dns\n", 0o644)
+}

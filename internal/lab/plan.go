@@ -1,0 +1,166 @@
+package lab
+
+import (
+	"fmt"
+	"iter"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/lab/wire"
+	"github.com/nira/nira/internal/textfile"
+	"github.com/nira/nira/internal/topology"
+)
+
+// Each node is a process of about 30 MB, and each link four interfaces.
+const maxNodes, maxLinks = 500, 2500
+
+// The kinds of node.
+const (
+	kindDomain = "domain"
+	kindHost   = "host"
+	kindNRLS   = "nrls"
+)
+
+// lanInterface is the bridge in each domain that has machines.
+const lanInterface = "lan"
+
+func lanMAC() net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 0, 1} }
+
+// plan is what a running lab knows of itself. It does not need the topology
+// file again.
+type plan struct {
+	Zone  string  `json:"zone"`
+	Nodes []*node `json:"nodes"`
+	Links []*link `json:"links"`
+}
+
+type node struct {
+	Name addressing.Domain `json:"name"`
+	Kind string            `json:"kind"`
+	// Address is a name server's, which has no agent to get one.
+	Address   netip.Addr `json:"address,omitzero"`
+	PID       int        `json:"pid,omitempty"`
+	Blackhole bool       `json:"blackhole,omitempty"`
+}
+
+// The faults of a link.
+const (
+	faultCut    = "cut"
+	faultSilent = "silent"
+)
+
+type link struct {
+	Ends  [2]end    `json:"ends"`
+	LAN   bool      `json:"lan,omitempty"` // the first end is the domain
+	Wire  wire.Wire `json:"wire"`
+	Fault string    `json:"fault,omitempty"`
+
+	spec topology.Link // only while the lab starts
+}
+
+type end struct {
+	Node      addressing.Domain `json:"node"`
+	Interface string            `json:"interface"`
+	Address   netip.Addr        `json:"address"` // link-local
+}
+
+func linkLocal(n int) netip.Addr {
+	return netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 14: byte(n >> 8), 15: byte(n)})
+}
+
+func newPlan(t *topology.Topology) (*plan, error) {
+	if nodes := len(t.Domains) + len(t.Hosts); nodes > maxNodes || len(t.Links) > maxLinks {
+		return nil, fmt.Errorf("the topology has %d nodes and %d links, and a lab's limits are %d and %d; use a smaller one", nodes, len(t.Links), maxNodes, maxLinks)
+	}
+	p := &plan{Zone: string(t.Zone)}
+	var core addressing.Path
+	for _, d := range t.Domains {
+		if p.Nodes = append(p.Nodes, &node{Name: d.Name, Kind: kindDomain}); d.Core {
+			core = append(core, d.Name)
+		}
+	}
+	for _, h := range t.Hosts {
+		p.Nodes = append(p.Nodes, &node{Name: h.Name, Kind: kindHost})
+	}
+	for _, spec := range t.Links {
+		p.addLink(spec)
+	}
+	// A server in the Core has one segment, which is the least likely to change.
+	prefixes := t.CorePrefixes()
+	for i, name := range topology.NameServers() {
+		home := core[i%len(core)]
+		p.Nodes = append(p.Nodes, &node{Name: name, Kind: kindNRLS, Address: addressing.Address(prefixes[home], 0, uint16(0x53+i/len(core)))})
+		p.addLink(topology.Link{Kind: topology.LAN, Between: []addressing.Domain{home, name}, MTU: 1500})
+	}
+	return p, nil
+}
+
+func (p *plan) addLink(spec topology.Link) {
+	number, a, b := len(p.Links), spec.Between[0], spec.Between[1]
+	l := &link{
+		Ends: [2]end{{a, interfaceName(b, number), linkLocal(1)}, {b, interfaceName(a, number), linkLocal(2)}},
+		Wire: wire.Wire{Number: number, MTU: spec.MTU, Delay: spec.Delay, Loss: float64(spec.Loss), Rate: uint64(spec.Rate)},
+		LAN:  spec.Kind == topology.LAN, spec: spec,
+	}
+	if l.LAN {
+		l.Ends[1].Interface, l.Ends[1].Address = "eth0", linkLocal(2+number)
+	}
+	p.Links = append(p.Links, l)
+}
+
+// interfaceName is the neighbour's name, where Linux and the border allow that.
+func interfaceName(neighbour addressing.Domain, number int) string {
+	reserved := addressing.Path{"lo", "all", "default", lanInterface, "nira-border"}
+	if len(neighbour) > 15 || reserved.Contains(neighbour) || neighbour[0] <= '9' {
+		return fmt.Sprint("link_", number) // a number would pass for an index in an address's zone
+	}
+	return string(neighbour)
+}
+
+// at returns the links of a node, each with the index of its end.
+func (p *plan) at(name addressing.Domain) iter.Seq2[*link, int] {
+	return func(yield func(*link, int) bool) {
+		for _, l := range p.Links {
+			for i, e := range l.Ends {
+				if e.Node.Is(name) && !yield(l, i) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (p *plan) hasLAN(domain addressing.Domain) bool {
+	return slices.ContainsFunc(p.Links, func(l *link) bool { return l.LAN && l.Ends[0].Node == domain })
+}
+
+func (p *plan) ofKind(kind string) []*node {
+	return slices.DeleteFunc(slices.Clone(p.Nodes), func(n *node) bool { return n.Kind != kind })
+}
+
+func (p *plan) node(name addressing.Domain) (*node, error) {
+	var names addressing.Path
+	for _, n := range p.Nodes {
+		if names = append(names, n.Name); n.Name.Is(name) {
+			return n, nil
+		}
+	}
+	return nil, fmt.Errorf("the lab has no node %.70q; %s", name, textfile.Suggest(name, names, `see "nira lab status"`))
+}
+
+func (p *plan) link(a, b addressing.Domain) (*link, error) {
+	for _, name := range []addressing.Domain{a, b} {
+		if _, err := p.node(name); err != nil {
+			return nil, err
+		}
+	}
+	var neighbours addressing.Path
+	for l, i := range p.at(a) {
+		if neighbours = append(neighbours, l.Ends[1-i].Node); l.Ends[1-i].Node.Is(b) {
+			return l, nil
+		}
+	}
+	return nil, fmt.Errorf("there is no link between %s and %s; those of %s go to %s", a, b, a, neighbours.Join(", "))
+}

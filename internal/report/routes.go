@@ -1,0 +1,74 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/nira/nira/internal/api"
+)
+
+func choice(c api.Choice) string {
+	return cmp.Or(notes(when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", "))), "auto")
+}
+
+// Routes writes the routes to a name, and marks the active one.
+func Routes(w io.Writer, r api.Routes) {
+	fmt.Fprintf(w, "Routes to %s (%s)\n", r.Name, choice(r.Choice))
+	t := newTable("", "  ROUTE", "STATE", "RTT", "SOURCE", "DESTINATION", "")
+	for _, route := range r.Routes {
+		rtt := "-"
+		if route.RTT != nil {
+			rtt = milliseconds(*route.RTT)
+		}
+		t.add(cmp.Or(when(route.Active, "* "), "  ")+Path(route.Path)+when(route.Partial, " > ?"), route.State, rtt, route.Src, route.Dst,
+			notes(when(route.Avoided, "avoided"), route.Reason))
+	}
+	t.write(w)
+	for _, d := range r.Avoid {
+		if !slices.ContainsFunc(r.Routes, func(route api.Route) bool { return route.Path.Contains(d) }) {
+			fmt.Fprintf(w, "No route crosses %s at present. Check the spelling.\n", d)
+		}
+	}
+}
+
+// Ping writes one line of a ping.
+func Ping(w io.Writer, line api.Ping) {
+	switch line.Type {
+	case "reply":
+		fmt.Fprintf(w, "reply from %s: seq=%d time=%s\n", line.Dst, line.Seq, milliseconds(line.RTT))
+	case "lost":
+		fmt.Fprintf(w, "no reply: seq=%d\n", line.Seq)
+	case "error":
+		fmt.Fprintf(w, "error: seq=%d %s\n", line.Seq, Plain(line.Reason))
+	case "route":
+		fmt.Fprint(w, "route ", cmp.Or(Path(line.Path), "none"))
+		if line.Cause != "" {
+			fmt.Fprintf(w, " (%s: %s%s)", line.Cause, Plain(line.Reason), when(line.After > 0, "; moved after "+milliseconds(line.After)))
+		}
+		fmt.Fprintln(w)
+	}
+}
+
+// PingSummary writes the end of a ping.
+func PingSummary(w io.Writer, s api.PingSummary) {
+	fmt.Fprintf(w, "\n%s: %d sent, %d received, %d lost\n", s.Name, s.Sent, s.Received, s.Sent-s.Received)
+	if s.Received > 0 {
+		fmt.Fprintf(w, "round trip min/mean/max %.2f/%.2f/%.2f ms, longest gap between replies %s\n", s.Min, s.Mean, s.Max, milliseconds(s.LongestGap))
+	}
+}
+
+// Trace writes a traceroute.
+func Trace(w io.Writer, trace api.Trace) {
+	fmt.Fprintf(w, "Route to %s: %s, from %s to %s\n", trace.Name, Path(trace.Path), trace.Src, trace.Dst)
+	t := newTable("", "HOP", "DOMAIN", "ADDRESS", "RTT", "")
+	for _, hop := range trace.Hops {
+		if !hop.Address.IsValid() {
+			t.add(hop.Hop, "*", "", "", "")
+			continue
+		}
+		t.add(hop.Hop, cmp.Or(string(hop.Domain), when(hop.Address == trace.Dst, trace.Name), "?"), hop.Address, milliseconds(hop.RTT), hop.Error)
+	}
+	t.write(w)
+}

@@ -1,0 +1,89 @@
+package report
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab"
+)
+
+// Status writes all that a node knows.
+func Status(w io.Writer, s api.Status) {
+	fmt.Fprintln(w, strings.TrimSpace("nira "+s.Role+" "+s.Name)+when(s.Key != "", ", key "+s.Key))
+	Addresses(w, "Addresses", s.Addresses)
+	links := newTable("Up-graph", "LINK", "STATE")
+	for _, l := range s.UpGraph {
+		links.add(l.From+" - "+l.To, l.State)
+	}
+	neighbours := newTable("Neighbours", "NAME", "RELATIONSHIP", "INTERFACE", "STATE", "")
+	for _, n := range s.Neighbours {
+		neighbours.add(n.Name, n.Relationship, n.Interface, n.State, notes(when(n.Slot > 0, fmt.Sprint("slot ", n.Slot)), ends(n.Ends), n.Reason))
+	}
+	hosts := newTable("Hosts", "NAME", "BLOCK", "KEY")
+	for _, h := range s.Hosts {
+		hosts.add(h.Name, h.Block, h.Key)
+	}
+	servers := newTable("Name servers", "ADDRESS", "PUBLISHED", "")
+	for _, server := range s.Servers {
+		servers.add(server.Address, map[bool]string{true: "yes", false: "no"}[server.Published], server.Reason)
+	}
+	choices := newTable("Choices", "NAME", "CHOICE")
+	for _, c := range s.Choices {
+		choices.add(c.Name, choice(c))
+	}
+	zones := newTable("Zones", "NAME", "SERIAL", "NAMES")
+	for _, z := range s.Zones {
+		zones.add(z.Name, z.Serial, z.Names)
+	}
+	for _, t := range []*table{links, neighbours, hosts, servers, choices, zones} {
+		t.write(w)
+	}
+	if s.Tables != nil {
+		entries(w, "Uphill table", s.Tables.Uphill)
+		entries(w, "Downhill table", s.Tables.Downhill)
+		entries(w, "Bridge table", s.Tables.Bridge)
+		entries(w, "Routing table", s.Tables.Routing)
+	}
+}
+
+func ends(t time.Time) string { return when(!t.IsZero(), "ends "+t.Format(time.DateTime)) }
+
+// Addresses writes a node's addresses, with their chains from the top down.
+func Addresses(w io.Writer, title string, addresses []api.Address) {
+	t := newTable(title, "ADDRESS", "PREFIX", "CHAIN", "STATE", "MTU", "COST", "")
+	for _, a := range addresses {
+		t.add(a.Address, a.Prefix, Path(a.Path), a.State, a.MTU, a.Cost,
+			notes(when(a.Peering(), "peering with "+string(a.Peer)), strings.Join(a.Tags, " "), ends(a.Expires)))
+	}
+	t.write(w)
+}
+
+func entries(w io.Writer, title string, list []api.Entry) {
+	t := newTable(title, "PREFIX", "NEXT HOP", "")
+	for _, e := range list {
+		t.add(e.Prefix, e.NextHop, when(e.Down, "down"))
+	}
+	t.write(w)
+}
+
+// Lab writes a lab's nodes and links.
+func Lab(w io.Writer, s lab.Status) {
+	fmt.Fprintf(w, "Lab %s, zone %s. Configurations and logs are in %s.\n", s.Name, s.Zone, s.Folder)
+	nodes := newTable("Nodes", "NAME", "KIND", "PID", "ADDRESSES")
+	for _, n := range s.Nodes {
+		pid := "stopped"
+		if n.PID != 0 {
+			pid = fmt.Sprint(n.PID)
+		}
+		nodes.add(n.Name, n.Kind+when(n.Blackhole, " (blackhole)"), pid, strings.Trim(fmt.Sprint(n.Addresses), "[]"))
+	}
+	links := newTable("Links", "LINK", "STATE")
+	for _, l := range append(s.Links, s.LANs...) {
+		links.add(l.A+" - "+l.B, string(l.State)+when(l.Fault != "", " ("+l.Fault+")"))
+	}
+	nodes.write(w)
+	links.write(w)
+}
