@@ -71,7 +71,7 @@ func (a *agent) flush(now time.Time) time.Time {
 	if a.stale {
 		a.steer()
 	}
-	if news && a.connected {
+	if news && a.connected && len(a.own) > 0 {
 		a.publisher.Set(a.record())
 	}
 	for _, p := range stepped {

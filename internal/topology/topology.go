@@ -70,10 +70,19 @@ func NameServers() addressing.Path { return addressing.Path{"nrls1", "nrls2"} }
 
 // Load reads a topology file. An empty path means the paper's example.
 func Load(path string) (*Topology, error) {
-	doc, err := textfile.Parse("the example", example)
-	if path != "" {
-		doc, err = textfile.Load(path)
+	if path == "" {
+		return Parse("the example", example)
 	}
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, text)
+}
+
+// Parse reads a topology from text that textfile has normalized.
+func Parse(name string, text []byte) (*Topology, error) {
+	doc, err := textfile.Parse(name, text)
 	if err != nil {
 		return nil, err
 	}

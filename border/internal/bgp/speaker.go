@@ -13,6 +13,7 @@ import (
 
 	gobgp "github.com/osrg/gobgp/v4/api"
 	"github.com/osrg/gobgp/v4/pkg/apiutil"
+	"github.com/osrg/gobgp/v4/pkg/config/oc"
 	packet "github.com/osrg/gobgp/v4/pkg/packet/bgp"
 	"github.com/osrg/gobgp/v4/pkg/server"
 
@@ -108,7 +109,9 @@ func (s *Speaker) start(ctx context.Context) error {
 	// An identifier need only differ from a neighbour's, and our AS does.
 	as := uint32(s.core.AS)
 	id := netip.AddrFrom4([4]byte{byte(as >> 24), byte(as >> 16), byte(as >> 8), byte(as)})
-	global := &gobgp.Global{Asn: as, RouterId: id.String(), ListenAddresses: []string{"::"}}
+	// Each family's empty table takes memory, and there are many.
+	families := []uint32{uint32(oc.AfiSafiTypeToIntMap[oc.AFI_SAFI_TYPE_IPV6_UNICAST])}
+	global := &gobgp.Global{Asn: as, RouterId: id.String(), ListenAddresses: []string{"::"}, Families: families}
 	if err := s.server.StartBgp(ctx, &gobgp.StartBgpRequest{Global: global}); err != nil {
 		return err
 	}

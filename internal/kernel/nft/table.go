@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
 )
@@ -95,6 +96,9 @@ func firstOf(err error) error {
 func addSet(conn *nftables.Conn, table *nftables.Table, s Set) error {
 	const perMessage = 512 // an attribute holds 64 KiB
 	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type}
+	if s.Type == nftables.TypeIFIndex {
+		set.KeyByteOrder = binaryutil.NativeEndian // so that "nft list" shows names
+	}
 	err := conn.AddSet(set, nil)
 	for keys := range slices.Chunk(s.Elements, perMessage) {
 		var elements []nftables.SetElement

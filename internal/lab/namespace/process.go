@@ -37,6 +37,8 @@ func Empty(namespaces []Namespace) error {
 			ours[id] = true
 		}
 	}
+	var killed []int
+	defer func() { awaitReaping(killed) }()
 	for {
 		entries, err := os.ReadDir("/proc")
 		if err != nil {
@@ -53,6 +55,18 @@ func Empty(namespaces []Namespace) error {
 		// One of them may have had a child meanwhile, so look again.
 		if err := Kill(pids...); err != nil || len(pids) == 0 {
 			return err
+		}
+		killed = append(killed, pids...)
+	}
+}
+
+// awaitReaping gives init a moment to clear the dead from the process table.
+// In a container it may never do so.
+func awaitReaping(pids []int) {
+	limit := time.Now().Add(3 * time.Second)
+	for _, pid := range pids {
+		for unix.Kill(pid, 0) == nil && time.Now().Before(limit) {
+			time.Sleep(10 * time.Millisecond)
 		}
 	}
 }

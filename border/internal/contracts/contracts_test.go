@@ -1,0 +1,53 @@
+package contracts
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/store"
+)
+
+func TestSlotsOutliveRestarts(t *testing.T) {
+	db, err := store.Open(t.TempDir(), "border")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	now := time.Unix(0, 0)
+	for _, step := range []struct {
+		wait            time.Duration
+		customers, want string
+	}{
+		{0, "a b", "a=1 b=2"},
+		{0, "c B a", "c=3 B=2 a=1"},                // a newcomer and a new order renumber nobody
+		{0, "c a", "c=3 a=1 B=2(ending)"},          // its slot is kept through the grace period
+		{30 * time.Second, "c a d", "no slot for"}, // and so is not free
+		{0, "c a b", "c=3 a=1 b=2"},                // it may come back
+		{0, "c a", "c=3 a=1 b=2(ending)"},
+		{59 * time.Second, "c a", "c=3 a=1 b=2(ending)"}, // a restart does not extend the period
+		{time.Second, "c a d", "c=3 a=1 d=2"},
+	} {
+		cfg := &config.Border{Domain: "R1", SlotBits: 2, Grace: time.Minute}
+		for name := range strings.FieldsSeq(step.customers) {
+			adjacency := config.Adjacency{Name: addressing.Domain(name), Interface: config.Interface(name)}
+			cfg.Neighbours = append(cfg.Neighbours, config.Neighbour{Adjacency: adjacency, Relationship: "customer", Key: keys.Public{1}})
+		}
+		now = now.Add(step.wait)
+		contracts, err := Load(db, cfg, now)
+		var got []string
+		for _, c := range contracts {
+			got = append(got, fmt.Sprintf("%s=%d%s", c.Name, c.Slot, map[bool]string{false: "(ending)"}[c.Ends.IsZero()]))
+		}
+		if err == nil && strings.Join(got, " ") != step.want || err != nil && !strings.Contains(err.Error(), step.want) {
+			t.Fatalf("with %s: got %v, %v; want %s", step.customers, got, err, step.want)
+		}
+	}
+	if _, err := Load(db, &config.Border{Domain: "R2"}, now); err == nil {
+		t.Error("R2 took the data of R1")
+	}
+}

@@ -1,0 +1,300 @@
+package choice
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
+)
+
+const (
+	peering = "N1 R2 R3 N3"
+	viaR1   = "N1 R1 B1 R3 N3"
+)
+
+func end(host, n, priority int, chain, peer string) End {
+	e := End{Addr: netip.MustParseAddr(fmt.Sprintf("3fff:%d::%d", host, n)), Priority: priority}
+	for name := range strings.SplitSeq(chain, "/") {
+		e.Path = append(e.Path, addressing.Domain(name))
+	}
+	e.Peer = addressing.Domain(peer)
+	return e
+}
+
+func example(down ...tipp.Link) []Route {
+	var host tipp.Subscriber
+	for _, l := range down {
+		_ = host.Receive(tipp.Topology{Set: []tipp.Record{{Link: l}}})
+	}
+	return Combine(
+		[]End{end(1, 1, 20, "B1/R1/N1", ""), end(1, 2, 20, "B1/R2/N1", ""), end(1, 3, 10, "R2/N1", "R3")}, host.UpGraph,
+		[]End{end(2, 1, 20, "B1/R3/N3", ""), end(2, 2, 20, "B2/R3/N3", ""), end(2, 3, 10, "R3/N3", "R2")})
+}
+
+// rig is a Chooser on a virtual clock, in steps of 100 µs.
+type rig struct {
+	Chooser
+	now      time.Time
+	rtt      func(path string) time.Duration // zero loses the packet
+	answers  []answer
+	deadline time.Time
+	probes   int
+	switches []Switch
+	frozen   bool // the process is not running
+}
+
+type answer struct {
+	pair      Pair
+	sent, due time.Time
+}
+
+func newRig(routes []Route) *rig {
+	r := &rig{now: time.Unix(1000, 0)}
+	r.fail("nothing")
+	r.SetRoutes(routes)
+	r.Check(r.now)
+	r.run(time.Second, false)
+	r.switches, r.probes = nil, 0
+	return r
+}
+
+func (r *rig) fail(domain string) {
+	r.rtt = func(path string) time.Duration {
+		if strings.Contains(path, domain) {
+			return 0
+		}
+		return time.Millisecond
+	}
+}
+
+func (r *rig) send(pair Pair) {
+	if rtt := r.rtt(r.byPair[pair].Path.Join(" ")); rtt > 0 {
+		r.answers = append(r.answers, answer{pair, r.now, r.now.Add(rtt)})
+	}
+}
+
+// run returns the longest time without an answer on the active route. Traffic is 1 kHz.
+func (r *rig) run(d time.Duration, traffic bool) (longest time.Duration) {
+	heard := r.now
+	for tick := range d / (100 * time.Microsecond) {
+		if r.now = r.now.Add(100 * time.Microsecond); r.frozen {
+			continue
+		}
+		event := tick == 0
+		r.answers = slices.DeleteFunc(r.answers, func(a answer) bool {
+			if a.due.After(r.now) {
+				return false
+			}
+			if r.Answered(r.now, a.pair, a.sent); r.byPair[a.pair] == r.active {
+				heard = r.now
+			}
+			event = true
+			return true
+		})
+		if route, ok := r.Active(); traffic && ok && tick%10 == 0 {
+			r.Sent(r.now)
+			r.send(route.Pair())
+			event = true
+		}
+		if event || !r.deadline.IsZero() && !r.deadline.After(r.now) {
+			r.step()
+		}
+		longest = max(longest, r.now.Sub(heard))
+	}
+	return longest
+}
+
+func (r *rig) step() {
+	out := r.Step(r.now)
+	if r.deadline = out.Deadline; !r.deadline.IsZero() && !r.deadline.After(r.now) {
+		panic("a deadline that has passed would spin the daemon")
+	}
+	for _, pair := range out.Probes {
+		r.probes++
+		r.send(pair)
+	}
+	if out.Switch != nil {
+		r.switches = append(r.switches, *out.Switch)
+	}
+}
+
+func (r *rig) expect(t *testing.T, want ...string) {
+	t.Helper()
+	var got []string
+	for _, s := range r.switches {
+		got = append(got, fmt.Sprintf("%s: %s", s.Cause, s.To.Path.Join(" ")))
+	}
+	if r.switches = nil; !slices.Equal(got, want) {
+		t.Fatalf("the switches are %q, want %q", got, want)
+	}
+}
+
+func TestCombine(t *testing.T) {
+	var got []string
+	for _, r := range example(tipp.Link{From: "R2", To: "B1"}) {
+		got = append(got, r.Path.Join(" ")+string(r.Broken.From))
+	}
+	if want := []string{peering, viaR1, "N1 R2 B1 R3 N3R2", "N1 R1 B1 B2 R3 N3", "N1 R2 B1 B2 R3 N3R2"}; !slices.Equal(got, want) {
+		t.Errorf("got %q", got)
+	}
+	merged := Combine([]End{end(1, 1, 20, "B1/R2/N1", ""), end(1, 2, 20, "B2/R2/N1", "")}, tipp.UpGraph{}, []End{end(2, 1, 20, "B2/R2/N2", "")})
+	if len(merged) != 1 || len(merged[0].Pairs) != 2 || merged[0].Pair().Src.String() != "3fff:1::2" {
+		t.Errorf("pairs with the same domains are one route, with the same root first: %+v", merged)
+	}
+}
+
+func TestSilenceMovesTrafficAndHealthBringsItBack(t *testing.T) {
+	r := newRig(example())
+	r.run(time.Second, true)
+	if r.probes != 0 {
+		t.Errorf("%d probes on a route that answers", r.probes)
+	}
+	r.fail("R2")
+	if gap := r.run(time.Second, true); gap > 35*time.Millisecond {
+		t.Errorf("a silence of %s", gap)
+	}
+	r.expect(t, "timeout: "+viaR1)
+	r.fail("nothing")
+	r.run(time.Second, true)
+	r.expect(t)
+	r.run(2*time.Second, true)
+	r.expect(t, "recovery: "+peering)
+
+	r.fail("R2") // a second failure doubles the wait
+	r.run(50*time.Millisecond, true)
+	r.fail("nothing")
+	r.run(3900*time.Millisecond, true)
+	r.expect(t, "timeout: "+viaR1)
+	r.run(200*time.Millisecond, true)
+	r.expect(t, "recovery: "+peering)
+}
+
+func TestAnIdlePeerCostsNothing(t *testing.T) {
+	r := newRig(example())
+	r.fail("R2")
+	r.run(100*time.Millisecond, true)
+	r.run(5*time.Second, false)
+	before := r.probes
+	if r.run(10*time.Second, false); r.probes != before || !r.deadline.IsZero() {
+		t.Errorf("%d probes, and a deadline of %v", r.probes-before, r.deadline)
+	}
+}
+
+func TestTIPPNewsMovesTrafficWithoutWaiting(t *testing.T) {
+	r := newRig(example())
+	r.SetRoutes(example(tipp.Link{From: "N1", To: "R2"}))
+	r.step()
+	r.expect(t, "tipp: "+viaR1)
+	r.SetRoutes(example())
+	r.run(10*time.Millisecond, true)
+	r.expect(t, "recovery: "+peering)
+}
+
+func TestAnICMPErrorStartsProbesAndDecidesNothing(t *testing.T) {
+	r := newRig(example())
+	pair := r.active.Pair()
+	for range 1000 {
+		r.Unreachable(r.now, pair, "forged")
+		r.run(time.Millisecond, false)
+	}
+	if r.expect(t); r.probes == 0 || r.probes > 60 {
+		t.Errorf("1,000 forged errors caused %d probes", r.probes)
+	}
+	r.run(time.Second, false)
+	r.fail("R2")
+	r.Unreachable(r.now, pair, "the link R2-R3 is down")
+	r.run(20*time.Millisecond, false)
+	r.expect(t, "icmp: "+viaR1)
+}
+
+func TestViaYieldsAndAvoidDoesNot(t *testing.T) {
+	r := newRig(example())
+	r.SetRule(Rule{Via: addressing.Path{"r1"}})
+	r.run(time.Millisecond, true)
+	r.fail("R1")
+	r.run(time.Second, true)
+	r.expect(t, "choice: "+viaR1, "timeout: "+peering)
+
+	r.SetRule(Rule{Avoid: addressing.Path{"R2"}})
+	r.run(5*time.Second, true)
+	r.expect(t, "choice: "+viaR1)
+	r.SetRule(Rule{Avoid: addressing.Path{"R3"}})
+	r.run(time.Second, true)
+	r.expect(t, "choice: ")
+}
+
+func TestLossAndDistanceAreNotFailure(t *testing.T) {
+	r, random := newRig(nil), rand.New(rand.NewPCG(1, 1))
+	r.rtt = func(path string) time.Duration {
+		if random.IntN(100) < 2 {
+			return 0
+		} else if path == peering {
+			return 100 * time.Millisecond
+		}
+		return 10 * time.Millisecond
+	}
+	r.SetRoutes(example())
+	r.Check(r.now)
+	r.run(time.Second, false)
+	for range 200 { // sparse traffic, where each loss starts a trial
+		r.run(time.Millisecond, true)
+		r.run(300*time.Millisecond, false)
+	}
+	r.expect(t, ": "+peering)
+}
+
+func TestAStallIsNotFailure(t *testing.T) {
+	r := newRig(example())
+	r.fail("N1") // every route, as when the LAN drops out
+	r.run(2*time.Second, true)
+	r.switches = nil
+	r.fail("nothing")
+	if r.run(2*time.Second, true); r.active.Path.Join(" ") != peering || r.active.failures != 0 {
+		t.Errorf("on %v, with %d failures", r.active.Path, r.active.failures)
+	}
+
+	// The answers are there, but the process has not been run to read them.
+	r = newRig(example())
+	r.rtt = func(path string) time.Duration {
+		return map[bool]time.Duration{true: 65 * time.Millisecond, false: time.Millisecond}[path == peering]
+	}
+	r.Survey(r.now)
+	r.run(10*time.Millisecond, false)
+	r.frozen = true
+	r.run(50*time.Millisecond, false)
+	r.frozen = false
+	r.run(time.Second, false)
+	r.expect(t)
+}
+
+func TestTheSearchWidensUntilARouteAnswers(t *testing.T) {
+	var own, far []End
+	for i := range 8 {
+		own, far = append(own, end(1, i, 20, fmt.Sprintf("B/P%d/N1", i), "")), append(far, end(2, i, 20, fmt.Sprintf("B/Q%d/N3", i), ""))
+	}
+	r := newRig(Combine(own, tipp.UpGraph{}, far))
+	r.fail("P0")
+	if gap := r.run(time.Second, true); gap > 50*time.Millisecond {
+		t.Errorf("a silence of %s", gap)
+	}
+	r.expect(t, "timeout: N1 P1 B Q0 N3")
+}
+
+func TestANewConnectionWaitsOnlyForEvidence(t *testing.T) {
+	r := newRig(example())
+	r.fail("R2")
+	checked := r.now
+	r.Check(checked)
+	for r.run(time.Millisecond, false); !r.Ready(r.now, checked); {
+		r.run(time.Millisecond, false)
+	}
+	if r.expect(t, "timeout: "+viaR1); r.now.Sub(checked) > 35*time.Millisecond {
+		t.Errorf("waited %s", r.now.Sub(checked))
+	}
+}

@@ -1,0 +1,32 @@
+package store
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestAFileThatCannotBeUsedIsLeftAlone(t *testing.T) {
+	for want, damage := range map[string]func(db *DB, path string){
+		"is locked":           func(*DB, string) {},
+		"a later nira wrote":  func(db *DB, _ string) { _ = db.Write(Put("meta", "format", format+1)); db.Close() },
+		"it is cut short":     func(db *DB, path string) { db.Close(); _ = os.Truncate(path, 20000) },
+		"restore it from a b": func(db *DB, path string) { db.Close(); _ = os.WriteFile(path, []byte("not a database"), 0o600) },
+	} {
+		folder := t.TempDir()
+		path := filepath.Join(folder, "role.db")
+		db, err := Open(folder, "role")
+		if err != nil || db.Write(Put("b", "k", strings.Repeat("v", 100000))) != nil {
+			t.Fatal(err)
+		}
+		damage(db, path)
+		before, _ := os.ReadFile(path)
+		_, err = Open(folder, "role")
+		if after, _ := os.ReadFile(path); err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), path) || !bytes.Equal(before, after) {
+			t.Errorf("want %q and no change, got %v", want, err)
+		}
+		db.Close()
+	}
+}
