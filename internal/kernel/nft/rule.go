@@ -59,7 +59,9 @@ func (f Field) Set(addr netip.Addr) Rule {
 		&expr.Immediate{Register: 1, Data: addr.AsSlice()},
 		&expr.Payload{
 			OperationType: expr.PayloadWrite, SourceRegister: 1, Base: f.Base, Offset: f.Offset, Len: f.Len,
-			CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR,
+			// The library sends the flag only with a header checksum, which IPv6
+			// lacks. So that is placed in the address, which then overwrites it.
+			CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR, CsumType: expr.CsumTypeInet, CsumOffset: f.Offset,
 		},
 	}
 }

@@ -5,7 +5,6 @@ package namespace
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"runtime"
 
@@ -72,9 +71,9 @@ func away(f func() error) error {
 
 // Remove lets go of the namespace. It ends once no process is in it.
 func (n Namespace) Remove() error {
-	err := unix.Unmount(string(n), unix.MNT_DETACH)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, fs.ErrNotExist) { // never mounted
-		return nil
+	err := os.Remove(string(n))
+	if errors.Is(err, unix.EBUSY) { // it got as far as being mounted
+		return errors.Join(os.NewSyscallError("umount", unix.Unmount(string(n), unix.MNT_DETACH)), os.Remove(string(n)))
 	}
-	return os.NewSyscallError("umount", err)
+	return err
 }

@@ -1,0 +1,49 @@
+# Needs Go and make. Each target installs whatever else it needs.
+
+export CGO_ENABLED := 0
+
+LINTER_VERSION := v2.15.0
+LINTER := .tools/golangci-lint-$(LINTER_VERSION)
+# Labs need root. Only the finished programs run as root, never the compiler.
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+FUZZTIME ?= 20s
+
+.PHONY: build install demo test lint packages bench fuzz clean
+
+build:
+	go build -o bin/nira ./cmd/nira
+
+install: build
+	$(SUDO) install -m 755 bin/nira /usr/local/bin/nira
+
+demo: build
+	$(SUDO) bin/nira demo
+
+test: packages lint build
+	go test -count=1 $$(go list ./... | grep -v /e2e)
+	go test -c -o bin/e2e.test ./internal/e2e
+	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_PROGRAM="$(CURDIR)/bin/nira" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m
+
+lint: packages $(LINTER)
+	$(LINTER) run
+	shellcheck .ci/run .ci/packages
+	go mod tidy -diff
+
+packages:
+	.ci/packages
+
+$(LINTER):
+	GOBIN="$(CURDIR)/.tools" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+	mv .tools/golangci-lint $@
+
+bench: packages build
+	go build -o bin/bench ./internal/bench
+	$(SUDO) bin/bench -nira bin/nira $(BENCH)
+
+fuzz:
+	@grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r package name; do \
+		go test "$$package" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) || exit 1; \
+	done
+
+clean:
+	rm -rf bin .tools

@@ -1,0 +1,81 @@
+// Command bench measures the built program in real labs, and prints each figure
+// beside its target. "make bench" runs it.
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"regexp"
+	"runtime"
+	"slices"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// bench is one run.
+type bench struct {
+	program string
+	runs    int
+	folder  string
+}
+
+func main() {
+	b := &bench{}
+	flag.StringVar(&b.program, "nira", "bin/nira", "the program to measure")
+	flag.IntVar(&b.runs, "runs", 10, "how often to make each fault")
+	only := flag.String("only", "", "a regular expression for the parts to run")
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := b.run(ctx, *only)
+	if stop(); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func (b *bench) run(ctx context.Context, only string) error {
+	selected, err := regexp.Compile(only)
+	if err != nil {
+		return err
+	}
+	if b.folder, err = os.MkdirTemp("", "nira-bench"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(b.folder)
+	var system unix.Utsname
+	_ = unix.Uname(&system) // cannot fail
+	fmt.Printf("%d cores, Linux %s, %s\n", runtime.NumCPU(), unix.ByteSliceToString(system.Release[:]), runtime.Version())
+	for _, part := range []struct {
+		name string
+		run  func(context.Context) error
+	}{{"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}} {
+		if selected.MatchString(part.name) {
+			if err := part.run(ctx); err != nil {
+				return fmt.Errorf("%s: %w", part.name, err)
+			}
+		}
+	}
+	return nil
+}
+
+func heading(title string) {
+	fmt.Printf("\n%-58s %9s %9s %9s\n", title, "median", "worst", "target")
+}
+
+// row prints samples, of which the worst must not pass the target. A target of 0 is none.
+func row(name string, samples []float64, target float64) {
+	verdict := ""
+	if target > 0 {
+		verdict = fmt.Sprintf("%9.1f  %s", target, map[bool]string{true: "met", false: "MISSED"}[slices.Max(samples) <= target])
+	}
+	fmt.Printf("  %-56s %9.1f %9.1f %s\n", name, median(samples), slices.Max(samples), verdict)
+}
+
+func median(samples []float64) float64 {
+	sorted := slices.Sorted(slices.Values(samples))
+	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
+}

@@ -1,0 +1,153 @@
+package e2e
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab"
+	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/topology"
+	"github.com/nira/nira/tipp"
+)
+
+// Each neighbour sends each border a real packet for every pair of addresses,
+// spoofed ones too, and we watch which interface it leaves by.
+func TestTheKernelAgreesWithTheReference(t *testing.T) {
+	n := start(t, string(topology.Generate(3, 9)))
+	links := decode[lab.Status](t, n.lab("status --json")).Links
+	cut := links[len(links)-2]
+	n.lab(fmt.Sprintf("cut %s %s", cut.A, cut.B))
+	for _, end := range []addressing.Domain{cut.A, cut.B} {
+		n.until("the cut is noticed", func() bool {
+			return slices.ContainsFunc(n.status(string(end)).Neighbours, func(n api.Neighbour) bool { return n.State == tipp.Down })
+		})
+	}
+	statuses, addresses := map[addressing.Domain]api.Status{}, []netip.Addr{netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("fd00::1")}
+	for i := range 9 {
+		name := fmt.Sprint("D", i)
+		statuses[addressing.Domain(name)] = n.status(name)
+		for j, a := range statuses[addressing.Domain(name)].Addresses {
+			addresses = append(addresses, addressing.Address(a.Prefix, 9, 9))
+			if unallocated, _ := addressing.Subdivide(a.Prefix, 4, 15); j == 0 {
+				addresses = append(addresses, unallocated.Addr().Next())
+			}
+		}
+	}
+	outcomes := map[string]int{}
+	for name, status := range statuses {
+		for _, from := range status.Neighbours {
+			if from.State == tipp.Up {
+				n.compare(name, status, from, addresses, outcomes)
+			}
+		}
+	}
+	if t.Log(outcomes); outcomes["spoofed"] == 0 || outcomes["failed"] == 0 || outcomes["down"] == 0 || outcomes["core"] == 0 || outcomes["peer"] == 0 {
+		t.Errorf("the topology misses a case: %v", outcomes)
+	}
+}
+
+func reference(s *api.Tables) *forwarder.Tables {
+	t := &forwarder.Tables{}
+	actions := map[string]forwarder.Action{"forward": forwarder.Forward, "self": forwarder.Self, "blackhole": forwarder.Blackhole, "bridge": forwarder.Bridge, "routing": forwarder.Routing}
+	for table, entries := range map[*forwarder.Table][]api.Entry{&t.Uphill: s.Uphill, &t.Downhill: s.Downhill, &t.Bridge: s.Bridge, &t.Routing: s.Routing} {
+		for _, e := range entries {
+			table.Set(e.Prefix, forwarder.NextHop{Action: actions[e.Action], Neighbour: addressing.Domain(e.NextHop), Down: e.Down})
+		}
+	}
+	return t
+}
+
+// expected returns the interface that the reference sends a packet to, if any, and why.
+func expected(tables *forwarder.Tables, status api.Status, from api.Neighbour, src, dst netip.Addr) (device, outcome string) {
+	accepted := tables.Accepts(from.Name, src, dst)
+	if from.Relationship == "core" {
+		accepted = addressing.Global().Contains(src) && !status.Addresses[0].Prefix.Contains(src)
+	}
+	switch next := tables.Lookup(src, dst); {
+	case !accepted:
+		return "", "spoofed"
+	case next.Action == forwarder.Self && (len(status.Hosts) > 0 || slices.Contains([]string{"D0", "D1"}, status.Name)):
+		return "", "on the LAN" // where nobody has the address
+	case next.Down:
+		return "nira-border", "down"
+	case next.Action != forwarder.Forward:
+		return "nira-border", "failed"
+	default:
+		to := status.Neighbours[slices.IndexFunc(status.Neighbours, func(n api.Neighbour) bool { return n.Name == next.Neighbour })]
+		return to.Interface, to.Relationship
+	}
+}
+
+func (n internet) compare(name addressing.Domain, status api.Status, from api.Neighbour, addresses []netip.Addr, outcomes map[string]int) {
+	const experimental = 253 // an IP protocol
+	bigEndian := func(protocol uint16) uint16 {
+		return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol))
+	}
+	var tap, sender int
+	devices, to := map[int]string{}, &unix.SockaddrLinklayer{Protocol: bigEndian(unix.ETH_P_IPV6), Halen: 6}
+	n.inside(string(name), func() (err error) {
+		list, _ := net.Interfaces()
+		for _, device := range list {
+			if devices[device.Index] = device.Name; device.Name == from.Interface {
+				copy(to.Addr[:], device.HardwareAddr)
+			}
+		}
+		if tap, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(bigEndian(unix.ETH_P_ALL))); err != nil {
+			return err
+		}
+		return unix.SetsockoptInt(tap, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20)
+	})
+	defer unix.Close(tap)
+	n.inside(string(from.Name), func() error {
+		device, err := net.InterfaceByName(string(name))
+		if err == nil {
+			to.Ifindex = device.Index
+			sender, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		}
+		return err
+	})
+	defer unix.Close(sender)
+
+	tables, want, missing := reference(status.Tables), map[[32]byte]string{}, map[[32]byte]bool{}
+	for _, src := range addresses {
+		for _, dst := range addresses {
+			pair := [32]byte(slices.Concat(src.AsSlice(), dst.AsSlice()))
+			device, outcome := expected(tables, status, from, src, dst)
+			want[pair], missing[pair] = device, true
+			outcomes[outcome]++
+		}
+	}
+	// A hop limit of 2 ends each packet at the next router. One that a full queue loses is sent again.
+	testbed.Eventually(n.t, func() error {
+		for pair := range missing {
+			if _ = unix.Sendto(sender, append([]byte{0x60, 0, 0, 0, 0, 0, experimental, 2}, pair[:]...), 0, to); want[pair] == "" {
+				delete(missing, pair)
+			}
+		}
+		for packet := make([]byte, 40); ; {
+			_, source, err := unix.Recvfrom(tap, packet, 0)
+			if err != nil {
+				break
+			}
+			if link := source.(*unix.SockaddrLinklayer); link.Pkttype == unix.PACKET_OUTGOING && packet[6] == experimental {
+				pair := [32]byte(packet[8:])
+				if delete(missing, pair); devices[link.Ifindex] != want[pair] {
+					n.t.Fatalf("%s sends %v to %v, from %s, out of %q; the reference says %q", name, net.IP(pair[:16]), net.IP(pair[16:]), from.Name, devices[link.Ifindex], want[pair])
+				}
+			}
+		}
+		for pair := range missing {
+			return fmt.Errorf("%s drops %v to %v, from %s; the reference says %q", name, net.IP(pair[:16]), net.IP(pair[16:]), from.Name, want[pair])
+		}
+		return nil
+	})
+}

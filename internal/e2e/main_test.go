@@ -1,0 +1,224 @@
+package e2e
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab"
+	"github.com/nira/nira/internal/lab/namespace"
+	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/tipp"
+)
+
+const (
+	alice   = "alice.nira.test"
+	peering = "N1 R2 R3 N3"
+	viaR1   = "N1 R1 B1 R3 N3"
+)
+
+var (
+	program string
+	labs    atomic.Int32
+)
+
+func TestMain(m *testing.M) {
+	folder, err := os.MkdirTemp("", "nira")
+	if err != nil || os.Chmod(folder, 0o755) != nil { // some tests run it as another user
+		panic(err)
+	}
+	defer os.RemoveAll(folder)
+	program = filepath.Join(folder, "nira")
+	build := exec.Command("go", "build", "-buildvcs=false", "-o", program, "../../cmd/nira")
+	if built := os.Getenv("NIRA_PROGRAM"); built != "" {
+		build = exec.Command("install", built, program)
+	}
+	if out, err := build.CombinedOutput(); err != nil {
+		panic(string(out))
+	}
+	m.Run()
+}
+
+type result struct {
+	out, err string
+	ok       bool
+}
+
+func run(command *exec.Cmd) result {
+	var out, errs bytes.Buffer
+	command.Stdout, command.Stderr = &out, &errs
+	err := command.Run()
+	return result{out.String(), errs.String(), err == nil}
+}
+
+func nira(args ...string) result { return run(exec.Command(program, args...)) }
+
+// succeeds returns the output of a command that must work.
+func (r result) succeeds(t *testing.T) string {
+	t.Helper()
+	if !r.ok {
+		t.Fatalf("the command failed:\n%s%s", r.out, r.err)
+	}
+	return r.out
+}
+
+// fails checks that a command exits non-zero, and says why on standard error.
+func (r result) fails(t *testing.T, parts ...string) {
+	t.Helper()
+	if r.ok {
+		t.Errorf("the command succeeded:\n%s", r.out)
+	}
+	testbed.Contains(t, r.err, parts...)
+}
+
+func decode[T any](t *testing.T, text string) (value T) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(text), &value); err != nil {
+		t.Fatalf("%v in:\n%s", err, text)
+	}
+	return value
+}
+
+// internet is one test's lab.
+type internet struct {
+	lab.Lab
+	t    *testing.T
+	name string
+}
+
+// reserve names a lab, which is removed after the test.
+func reserve(t *testing.T) internet {
+	name := fmt.Sprintf("test%d-%d", os.Getpid(), labs.Add(1))
+	l, err := lab.Named(name)
+	if err == nil {
+		probe := namespace.Namespace(filepath.Join(t.TempDir(), "netns"))
+		if err = probe.Create(); err == nil {
+			err = probe.Remove()
+		}
+	}
+	if err != nil {
+		testbed.Skip(t, "this machine cannot run a lab: "+err.Error())
+	}
+	testbed.Need(t, "ping", "traceroute", "dig", "ip", "nft")
+	t.Parallel()
+	n := internet{l, t, name}
+	t.Cleanup(func() {
+		if t.Failed() {
+			logs, _ := filepath.Glob(l.Path("*", "log"))
+			for _, path := range logs {
+				text, _ := os.ReadFile(path)
+				t.Logf("%s:\n%s", path, text[max(0, len(text)-1200):])
+			}
+		}
+		n.lab("down")
+	})
+	return n
+}
+
+// start runs a topology, or the paper's example.
+func start(t *testing.T, topology string) internet {
+	n := reserve(t)
+	if topology == "" {
+		n.lab("up")
+	} else {
+		path := filepath.Join(t.TempDir(), "topology.yaml")
+		testbed.Write(t, path, topology)
+		n.lab("up " + path)
+	}
+	return n
+}
+
+func (n internet) labCommand(line string) *exec.Cmd {
+	return exec.Command(program, slices.Concat([]string{"lab", "--name", n.name}, strings.Fields(line))...)
+}
+
+func (n internet) lab(line string) string {
+	n.t.Helper()
+	return run(n.labCommand(line)).succeeds(n.t)
+}
+
+// try runs a command on a node.
+func (n internet) try(node, line string) result {
+	return run(n.labCommand("exec " + node + " -- " + line))
+}
+
+func (n internet) on(node, line string) string {
+	n.t.Helper()
+	return n.try(node, line).succeeds(n.t)
+}
+
+func (n internet) status(node string) api.Status {
+	n.t.Helper()
+	return decode[api.Status](n.t, n.on(node, "nira status --json"))
+}
+
+func (n internet) routes(node, name string) []api.Route {
+	n.t.Helper()
+	return decode[api.Routes](n.t, n.try(node, "nira routes --json "+name).out).Routes
+}
+
+func (n internet) inside(node string, f func() error) {
+	n.t.Helper()
+	if err := n.Namespace(addressing.Domain(node)).Run(f); err != nil {
+		n.t.Fatal(err)
+	}
+}
+
+func (n internet) until(what string, holds func() bool) {
+	n.t.Helper()
+	testbed.Eventually(n.t, func() error {
+		if !holds() {
+			return fmt.Errorf("never saw that %s", what)
+		}
+		return nil
+	})
+}
+
+// untilRoutes waits until Bob has so many working routes to Alice, and uses one of them.
+func (n internet) untilRoutes(working int, active string) {
+	n.t.Helper()
+	testbed.Eventually(n.t, func() error {
+		routes, up, using := n.routes("bob", alice), 0, ""
+		for _, r := range routes {
+			if r.State == tipp.Up {
+				up++
+			}
+			if r.Active {
+				using = r.Path.Join(" ")
+			}
+		}
+		if up != working || using != active {
+			return fmt.Errorf("want %d routes up and %s active, got %+v", working, active, routes)
+		}
+		return nil
+	})
+}
+
+func (n internet) log(node string) string {
+	text, _ := os.ReadFile(n.Path(addressing.Domain(node), "log"))
+	return string(text)
+}
+
+func (n internet) untilLogged(node, text string) {
+	n.t.Helper()
+	n.until(node+" logs "+text, func() bool { return strings.Contains(n.log(node), text) })
+}
+
+// reconfigure restarts a daemon with an edited configuration.
+func (n internet) reconfigure(node string, edit func(string) string) {
+	n.t.Helper()
+	path := n.Path(addressing.Domain(node), "config.yaml")
+	text, _ := os.ReadFile(path)
+	testbed.Write(n.t, path, edit(string(text)))
+	n.lab("kill " + node)
+	n.lab("start " + node)
+}
