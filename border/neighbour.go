@@ -146,7 +146,7 @@ func (r *router) accept(ctx context.Context) error {
 	seats := make(chan struct{}, maxHostConnections)
 	for {
 		conn, err := r.endpoint.Accept(ctx)
-		if ctx.Err() != nil {
+		if errors.Is(err, context.Canceled) {
 			return nil
 		} else if err != nil {
 			return fmt.Errorf("accepting TIPP sessions: %w", err)

@@ -150,12 +150,12 @@ func (b *Border) checkNeighbours(used uses) {
 		n := &b.Neighbours[i]
 		n.check(used)
 		atMost(doc, &n.Tags, "tags", maxTags)
-		relationship := tipp.Relationship(n.Relationship)
-		if b.Core != nil && relationship != tipp.Customer {
+		switch relationship := tipp.Relationship(n.Relationship); {
+		case b.Core != nil && relationship != tipp.Customer:
 			doc.Failf(&n.Relationship, "a Core domain has no %s; list another Core domain under core.neighbours", relationship)
-		} else if relationship == tipp.Peer {
+		case relationship == tipp.Peer:
 			used.once(addressing.PeeringPrefix(b.Domain, n.Name), &n.Name, "the peering prefix")
-		} else if relationship == tipp.Customer {
+		case relationship == tipp.Customer:
 			if customers++; customers >= 1<<b.SlotBits {
 				doc.Failf(n, "there is no slot for %s: %d bits hold %d customers; raise slot_bits, which renumbers them all", n.Name, b.SlotBits, customers-1)
 			}

@@ -13,22 +13,30 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/lab"
 	"github.com/nira/nira/internal/testbed"
-	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/tipp"
 )
 
 // Each neighbour sends each border a real packet for every pair of addresses,
 // spoofed ones too, and we watch which interface it leaves by.
 func TestTheKernelAgreesWithTheReference(t *testing.T) {
-	n := start(t, string(topology.Generate(3, 9)))
-	links := decode[lab.Status](t, n.lab("status --json")).Links
-	cut := links[len(links)-2]
-	n.lab(fmt.Sprintf("cut %s %s", cut.A, cut.B))
-	for _, end := range []addressing.Domain{cut.A, cut.B} {
+	n := start(t, `
+domains:
+  D0: {core: true}
+  D1: {core: true}
+  D2: {core: true}
+  D3: {providers: [D0]}
+  D4: {providers: [D0, D1], peers: [D3, D5]}
+  D5: {providers: [D2]}
+  D6: {providers: [D3, D4], peers: [D7]}
+  D7: {providers: [D4, D5, D1]}
+  D8: {providers: [D6], peers: [D3]} # a peer that is also above its provider
+hosts: {bob: {domain: D8}, alice: {domain: D7}}
+`)
+	n.lab("cut D5 D7")
+	for _, end := range []string{"D5", "D7"} {
 		n.until("the cut is noticed", func() bool {
-			return slices.ContainsFunc(n.status(string(end)).Neighbours, func(n api.Neighbour) bool { return n.State == tipp.Down })
+			return slices.ContainsFunc(n.status(end).Neighbours, func(n api.Neighbour) bool { return n.State == tipp.Down })
 		})
 	}
 	statuses, addresses := map[addressing.Domain]api.Status{}, []netip.Addr{netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("fd00::1")}

@@ -21,7 +21,10 @@ func (n internet) pingThrough(fault, avoided string) (change string) {
 		n.t.Fatal(err)
 	}
 	lines := bufio.NewScanner(out)
-	for lines.Scan() && !strings.HasPrefix(lines.Text(), "reply") {
+	for lines.Scan() {
+		if strings.HasPrefix(lines.Text(), "reply") {
+			break
+		}
 	}
 	n.lab(fault)
 	for lines.Scan() {

@@ -87,7 +87,7 @@ func (l Lab) applyFaults(p *plan, links []*link) error {
 		if err != nil {
 			return err
 		}
-		defer conn.CloseLasting()
+		defer func() { _ = conn.CloseLasting() }()
 		for _, link := range links {
 			faults := wire.Faults{Silent: link.Fault == faultSilent}
 			for i, e := range link.Ends {

@@ -42,12 +42,12 @@ func Load(path string) (*Document, error) {
 func Parse(name string, text []byte) (*Document, error) {
 	lines := strings.Split(string(text), "\n")
 	for i, line := range lines {
-		content := strings.TrimLeft(line, " \t")
-		if len(line) > maxLine {
+		switch content := strings.TrimLeft(line, " \t"); {
+		case len(line) > maxLine:
 			return nil, &Error{name, i + 1, fmt.Errorf("the line is longer than the limit of %d KiB; break it", maxLine>>10)}
-		} else if content == "" || content[0] == '#' {
+		case content == "" || content[0] == '#':
 			lines[i] = ""
-		} else if strings.Contains(line[:len(line)-len(content)], "\t") {
+		case strings.Contains(line[:len(line)-len(content)], "\t"):
 			return nil, &Error{name, i + 1, errors.New("a tab in the indentation; indent with spaces")}
 		}
 	}
