@@ -56,7 +56,7 @@ func newRouter(cfg *config.Border, log *slog.Logger) *router {
 		ports: forwarder.Ports{LAN: string(cfg.LAN), Neighbours: map[addressing.Domain]forwarder.Port{}},
 	}
 	if cfg.Core != nil {
-		r.core = bgp.New(*cfg.Core, log)
+		r.core, r.ports.Transit = bgp.New(*cfg.Core, log), cfg.Core.Transit
 	}
 	for _, n := range r.coreNeighbours() {
 		port := forwarder.Port{Interface: string(n.Interface), Address: n.Address, Sources: n.Sources}
@@ -153,8 +153,7 @@ func (r *router) forward() {
 	r.stale, r.tables = false, fib.Build(r.speaker)
 	if r.core != nil {
 		for prefix, name := range r.core.Routes() {
-			_, up := r.kernel.Interface(r.ports.Neighbours[name.Fold()].Interface)
-			r.tables.Routing.Set(prefix, forwarder.NextHop{Action: forwarder.Forward, Neighbour: name, Down: !up})
+			r.tables.Routing.Set(prefix, forwarder.NextHop{Action: forwarder.Forward, Neighbour: name, Down: !r.core.Established(name)})
 		}
 	}
 	r.failures.SetTables(r.tables)

@@ -54,8 +54,14 @@ func (p plan) fromCore(index int, sources []netip.Prefix) []nft.Rule {
 	for _, own := range p.held() {
 		rules = append(rules, nft.When(from, nft.Source().In(own), nft.Drop()))
 	}
-	for _, allowed := range sources {
-		rules = append(rules, nft.When(from, nft.Source().In(allowed), nft.Accept()))
+	destinations := p.held()
+	if p.ports.Transit {
+		destinations = []netip.Prefix{addressing.Global()}
+	}
+	for _, source := range sources {
+		for _, destination := range destinations {
+			rules = append(rules, nft.When(from, nft.Source().In(source), nft.Destination().In(destination), nft.Accept()))
+		}
 	}
 	return append(rules, nft.When(from, nft.Drop()))
 }

@@ -24,6 +24,8 @@ type Port struct {
 type Ports struct {
 	// LAN is the hosts' interface, if there is one.
 	LAN string
+	// Transit lets packets pass from one Core neighbour to another.
+	Transit bool
 	// Neighbours is by folded name.
 	Neighbours map[addressing.Domain]Port
 }

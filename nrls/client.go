@@ -19,6 +19,9 @@ const (
 	maxTTL    = time.Hour
 	// maxStale is how long an expired answer serves while no server answers.
 	maxStale = 24 * time.Hour
+	// With an expired answer to hand, a caller waits staleWait and a few round
+	// trips for a new one; and not at all for a while after that was in vain.
+	staleWait, staleRecheck = 400 * time.Millisecond, 5 * time.Second
 )
 
 // ErrUnknownName means that a name does not exist, or has no IPv6 address.
@@ -39,6 +42,7 @@ type Client struct {
 	cache   map[dns.Question]cached
 	last    route         // that answered
 	rtt     time.Duration // of last
+	outage  time.Time     // when a wait was last in vain, or zero after an answer
 }
 
 type cached struct {
@@ -84,6 +88,10 @@ func (c *Client) Query(ctx context.Context, name string, kind uint16) (*dns.Msg,
 	q := question(name, kind)
 	c.mu.Lock()
 	entry, found := c.cache[q]
+	wait := staleWait + 3*c.rtt
+	if time.Since(c.outage) < staleRecheck {
+		wait = 0
+	}
 	c.mu.Unlock()
 	if found && time.Now().Before(entry.expiry) {
 		return entry.aged(), nil
@@ -96,13 +104,24 @@ func (c *Client) Query(ctx context.Context, name string, kind uint16) (*dns.Msg,
 		}
 		return c.remember(q, answer), nil
 	})
+	var tired <-chan time.Time
+	if found = found && time.Since(entry.expiry) < maxStale; found {
+		tired = time.After(wait)
+	}
 	select {
 	case <-ctx.Done():
 		return nil, ctx.Err()
+	case <-tired:
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if wait > 0 {
+			c.outage = time.Now()
+		}
+		return entry.aged(), nil
 	case result := <-flight:
 		if fresh, ok := result.Val.(cached); ok {
 			return fresh.aged(), nil
-		} else if found && time.Since(entry.expiry) < maxStale {
+		} else if found {
 			return entry.aged(), nil
 		}
 		return nil, result.Err
@@ -130,7 +149,7 @@ func (c *Client) remember(q dns.Question, answer *dns.Msg) cached {
 		}
 		delete(c.cache, victim)
 	}
-	c.cache[q] = entry
+	c.cache[q], c.outage = entry, time.Time{}
 	return entry
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/lab"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/nrls"
@@ -51,7 +52,11 @@ func checkTopology(_ string, doc *textfile.Document) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return fmt.Sprintf("a topology of %d domains, %d hosts and %d links", len(t.Domains), len(t.Hosts), len(t.Links)-len(t.Hosts)), nil
+	summary := fmt.Sprintf("a topology of %d domains, %d hosts and %d links", len(t.Domains), len(t.Hosts), len(t.Links)-len(t.Hosts))
+	if lab.Fits(t) != nil {
+		summary += ", which is too large for a lab"
+	}
+	return summary, nil
 }
 
 func checkBorder(_ string, doc *textfile.Document) (string, error) {

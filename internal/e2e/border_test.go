@@ -158,7 +158,11 @@ func TestTheCoreGivesTransitOnlyWhenConfigured(t *testing.T) {
 	n := start(t, "")
 	nextHop := func() string { return rows(n.status("B1").Tables.Routing) }
 	n.lab("cut B1 B2")
-	n.until("B1 has no route to B2", func() bool { return nextHop() == "3fff:3::/32 B3, 3fff:4::/32 B4" })
+	n.untilRoutes(3, peering)
+	n.on("B1", "ip route add 3fff:2::1/128 via fe80::2 dev B3")
+	if n.try("B1", "ping -c1 -W0.2 3fff:2::1").ok || !strings.Contains(n.on("B3", "nft list ruleset"), `iif "B1" counter packets 1 `) {
+		t.Error("B3 carried a packet from B1 to B2")
+	}
 	n.reconfigure("B3", func(text string) string { return strings.Replace(text, "core:\n", "core:\n  transit: true\n", 1) })
 	n.untilRoutes(5, peering)
 	testbed.Contains(t, nextHop(), "3fff:2::/32 B3")

@@ -78,7 +78,7 @@ func reference(s *api.Tables) *forwarder.Tables {
 func expected(tables *forwarder.Tables, status api.Status, from api.Neighbour, src, dst netip.Addr) (device, outcome string) {
 	accepted := tables.Accepts(from.Name, src, dst)
 	if from.Relationship == "core" {
-		accepted = addressing.Global().Contains(src) && !status.Addresses[0].Prefix.Contains(src)
+		accepted = addressing.Global().Contains(src) && !status.Addresses[0].Prefix.Contains(src) && status.Addresses[0].Prefix.Contains(dst)
 	}
 	switch next := tables.Lookup(src, dst); {
 	case !accepted:

@@ -53,7 +53,7 @@ func TestPingRecovers(t *testing.T) {
 	}{
 		"from a cut on Bob's side":   {"R1", "cut R1 B1", "R1", 3, "the link R1-B1 is down"},
 		"from a cut on Alice's side": {"B2", "cut B2 R3", "B2", 3, "the link B2-R3 is down"},
-		"from a cut in the Core":     {"B2", "cut B1 B2", "B2", 3, "B1 has no route for this pair"},
+		"from a cut in the Core":     {"B2", "cut B1 B2", "B2", 3, "the link B1-B2 is down"},
 		"from a silent cut":          {"B2", "cut B2 R3 --silent", "B2", 3, "the link B2-R3 is down"}, // once the border notices
 		"from a blackhole":           {"R2", "blackhole R2", "R2", 2, "its probes went unanswered"},
 	} {

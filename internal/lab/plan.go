@@ -70,9 +70,17 @@ func linkLocal(n int) netip.Addr {
 	return netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 14: byte(n >> 8), 15: byte(n)})
 }
 
-func newPlan(t *topology.Topology) (*plan, error) {
+// Fits returns an error if a topology is too large for a lab.
+func Fits(t *topology.Topology) error {
 	if nodes := len(t.Domains) + len(t.Hosts); nodes > maxNodes || len(t.Links) > maxLinks {
-		return nil, fmt.Errorf("the topology has %d nodes and %d links, and a lab's limits are %d and %d; use a smaller one", nodes, len(t.Links), maxNodes, maxLinks)
+		return fmt.Errorf("the topology has %d nodes and %d links, and a lab's limits are %d and %d; use a smaller one", nodes, len(t.Links), maxNodes, maxLinks)
+	}
+	return nil
+}
+
+func newPlan(t *topology.Topology) (*plan, error) {
+	if err := Fits(t); err != nil {
+		return nil, err
 	}
 	p := &plan{Zone: string(t.Zone)}
 	var core addressing.Path

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/loop"
@@ -47,13 +49,22 @@ func (l Lab) Up(ctx context.Context, t *topology.Topology) error {
 		return err
 	}
 	defer lock.Close()
-	if err := l.start(ctx, p, t); err != nil {
-		return errors.Join(explain(err), l.remove())
+	if err = l.start(p, t); err == nil {
+		// Others may use the lab while it settles, or remove it.
+		_ = unix.Flock(int(lock.Fd()), unix.LOCK_UN)
+		if err = l.settle(ctx, p, t); err == nil {
+			return nil
+		}
+		_ = unix.Flock(int(lock.Fd()), unix.LOCK_EX)
 	}
-	return nil
+	ours, _ := lock.Stat()
+	if present, missing := os.Stat(l.folder); missing != nil || !os.SameFile(ours, present) {
+		return errors.New("the lab was removed while it was starting")
+	}
+	return errors.Join(explain(err), l.remove())
 }
 
-func (l Lab) start(ctx context.Context, p *plan, t *topology.Topology) error {
+func (l Lab) start(p *plan, t *topology.Topology) error {
 	if err := l.build(p); err != nil {
 		return err
 	}
@@ -65,9 +76,10 @@ func (l Lab) start(ctx context.Context, p *plan, t *topology.Topology) error {
 			return err
 		}
 	}
-	if err := l.save(p); err != nil {
-		return err
-	}
+	return l.save(p)
+}
+
+func (l Lab) settle(ctx context.Context, p *plan, t *topology.Topology) error {
 	r := readiness{l, p, t, t.Customers(), map[addressing.Domain]api.Status{}}
 	for _, d := range r.topDown() {
 		if err := l.await(ctx, p.Nodes, func(ctx context.Context) error { return r.domain(ctx, d) }); err != nil {
@@ -171,7 +183,9 @@ func (r readiness) host(ctx context.Context, i int) error {
 	if err != nil {
 		return err
 	}
-	if len(status.Addresses) < min(len(r.settled[h.Domain].Addresses), tipp.MaxHostChains) {
+	if len(r.settled[h.Domain].Addresses) == 0 {
+		return fmt.Errorf("%s, where %s is, has no address; give it a link that loses less", h.Domain, h.Name)
+	} else if len(status.Addresses) < min(len(r.settled[h.Domain].Addresses), tipp.MaxHostChains) {
 		return fmt.Errorf("%s lacks some of its addresses: %s", h.Name, status.Neighbours[0].Reason)
 	}
 	for _, server := range status.Servers {

@@ -33,6 +33,7 @@ type Speaker struct {
 
 	mu          sync.Mutex
 	routes      map[netip.Prefix]addressing.Domain
+	withdrawn   map[netip.Prefix]addressing.Domain // since the neighbour's session began
 	established map[addressing.Domain]bool
 	carrier     map[addressing.Domain]bool
 }
@@ -41,7 +42,8 @@ type Speaker struct {
 func New(core config.Core, log *slog.Logger) *Speaker {
 	s := &Speaker{
 		core: core, log: log, names: map[uint32]addressing.Domain{}, changed: make(chan struct{}, 1), rewired: make(chan struct{}, 1),
-		routes: map[netip.Prefix]addressing.Domain{}, established: map[addressing.Domain]bool{}, carrier: map[addressing.Domain]bool{},
+		routes: map[netip.Prefix]addressing.Domain{}, withdrawn: map[netip.Prefix]addressing.Domain{},
+		established: map[addressing.Domain]bool{}, carrier: map[addressing.Domain]bool{},
 	}
 	for _, n := range core.Neighbours {
 		s.names[uint32(n.AS)] = n.Name
@@ -52,11 +54,15 @@ func New(core config.Core, log *slog.Logger) *Speaker {
 // Changed signals news in Routes or Established.
 func (s *Speaker) Changed() <-chan struct{} { return s.changed }
 
-// Routes returns the neighbour that leads to each prefix.
+// Routes returns the neighbour that leads to each prefix. A route that was lost
+// with its session is still listed, so that an error can name the link.
 func (s *Speaker) Routes() map[netip.Prefix]addressing.Domain {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return maps.Clone(s.routes)
+	routes := maps.Clone(s.withdrawn)
+	maps.DeleteFunc(routes, func(_ netip.Prefix, name addressing.Domain) bool { return s.established[name] && s.carrier[name] })
+	maps.Copy(routes, s.routes)
+	return routes
 }
 
 // Established reports whether there is a session with a neighbour.
@@ -161,8 +167,10 @@ func (s *Speaker) onBestPaths(paths []*apiutil.Path, _ time.Time) {
 		if nlri, ok := path.Nlri.(*packet.IPAddrPrefix); ok {
 			if name, learned := s.names[path.PeerASN]; learned && !path.Withdrawal {
 				s.routes[nlri.Prefix] = name
-			} else {
-				delete(s.routes, nlri.Prefix)
+			} else if old, had := s.routes[nlri.Prefix]; had {
+				if delete(s.routes, nlri.Prefix); len(s.withdrawn) < maxPrefixes {
+					s.withdrawn[nlri.Prefix] = old
+				}
 			}
 		}
 	}
@@ -174,6 +182,7 @@ func (s *Speaker) onPeer(event *apiutil.WatchEventMessage_PeerEvent, _ time.Time
 	defer s.mu.Unlock()
 	if name, ok := s.names[event.Peer.Conf.PeerASN]; ok {
 		s.established[name] = event.Peer.State.SessionState == packet.BGP_FSM_ESTABLISHED
+		maps.DeleteFunc(s.withdrawn, func(_ netip.Prefix, from addressing.Domain) bool { return from == name && s.established[name] })
 		loop.Signal(s.changed)
 	}
 }

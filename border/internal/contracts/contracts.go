@@ -56,6 +56,9 @@ type border struct {
 	// LastSlot is the last that was given. Counting on from it leaves a freed
 	// slot unused for as long as possible.
 	LastSlot uint32 `json:"last_slot"`
+	// Holders has each slot's last holder, which gets it back if it returns. So a
+	// mistake in the configuration, once mended, has renumbered nobody.
+	Holders map[uint32]addressing.Domain `json:"holders,omitempty"`
 }
 
 // Load merges the configuration with what is stored, and stores the result.
@@ -126,6 +129,18 @@ func (b *border) giveSlots(contracts []Contract, bits int) error {
 			taken[c.Slot] = true
 		}
 	}
+	former := map[addressing.Domain]uint32{}
+	for slot, name := range b.Holders {
+		former[name] = slot
+	}
+	for i, c := range contracts {
+		if slot := former[c.Name.Fold()]; c.Relationship == tipp.Customer && c.Slot == 0 && slot > 0 && slot <= highest && !taken[slot] {
+			contracts[i].Slot, taken[slot] = slot, true
+		}
+	}
+	if b.Holders == nil {
+		b.Holders = map[uint32]addressing.Domain{}
+	}
 	for i := range contracts {
 		c := &contracts[i]
 		for c.Relationship == tipp.Customer && c.Slot == 0 {
@@ -133,7 +148,7 @@ func (b *border) giveSlots(contracts []Contract, bits int) error {
 				return fmt.Errorf("there is no slot for %s until an ended contract's grace period is over; wait, or shorten grace", c.Name)
 			}
 			if b.LastSlot = b.LastSlot%highest + 1; !taken[b.LastSlot] {
-				c.Slot, taken[b.LastSlot] = b.LastSlot, true
+				c.Slot, taken[b.LastSlot], b.Holders[b.LastSlot] = b.LastSlot, true, c.Name.Fold()
 			}
 		}
 	}

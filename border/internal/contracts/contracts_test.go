@@ -47,6 +47,13 @@ func TestSlotsOutliveRestarts(t *testing.T) {
 			t.Fatalf("with %s: got %v, %v; want %s", step.customers, got, err, step.want)
 		}
 	}
+	cfg := &config.Border{Domain: "R1", SlotBits: 2, Neighbours: []config.Neighbour{{Adjacency: config.Adjacency{Name: "a", Interface: "a"}, Key: keys.Public{1}}}}
+	for _, relationship := range []config.Relationship{"peer", "customer"} { // a mistake, and its mending
+		cfg.Neighbours[0].Relationship = relationship
+		if contracts, err := Load(db, cfg, now); err != nil || relationship == "customer" && contracts[0].Slot != 1 {
+			t.Errorf("got %+v, %v", contracts, err)
+		}
+	}
 	if _, err := Load(db, &config.Border{Domain: "R2"}, now); err == nil {
 		t.Error("R2 took the data of R1")
 	}

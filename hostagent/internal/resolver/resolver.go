@@ -47,7 +47,10 @@ func (r Resolver) Handle(ctx context.Context, request dnsserver.Request, reply *
 }
 
 func (r Resolver) forward(ctx context.Context, query, reply *dns.Msg) {
-	reply.Rcode = dns.RcodeRefused
+	// A refusal would send ping's reverse lookup on to servers that have no failover.
+	if reply.Rcode = dns.RcodeRefused; dns.IsSubDomain("ip6.arpa.", query.Question[0].Name) {
+		reply.Rcode = dns.RcodeNameError
+	}
 	for _, server := range r.Upstream {
 		answer, _, err := new(dns.Client).ExchangeContext(ctx, query, server.String())
 		if err == nil && answer.Truncated {

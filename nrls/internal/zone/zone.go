@@ -43,6 +43,10 @@ func Load(origin, path string) (*Zone, error) {
 	if err != nil {
 		return nil, err
 	}
+	return parse(origin, path, text)
+}
+
+func parse(origin, path string, text []byte) (*Zone, error) {
 	z := &Zone{Origin: dns.CanonicalName(origin), nodes: map[string]*node{}}
 	reader := bytes.NewReader(text)
 	mistake := func(err error) error {
