@@ -18,7 +18,7 @@ import (
 func (p plan) filter() nft.Table {
 	checked := nft.Set{Name: "checked", Type: nftables.TypeIFIndex}
 	if lan, ok := p.links[p.ports.LAN]; ok {
-		checked.Elements = append(checked.Elements, nft.Number(lan.Index))
+		checked.Put(nil, nft.Number(lan.Index))
 	}
 	var core []nft.Rule
 	for _, name := range slices.Sorted(maps.Keys(p.ports.Neighbours)) {
@@ -26,11 +26,11 @@ func (p plan) filter() nft.Table {
 		if link, ok := p.links[port.Interface]; ok && port.Sources != nil {
 			core = append(core, p.fromCore(link.Index, port.Sources)...)
 		} else if ok {
-			checked.Elements = append(checked.Elements, nft.Number(link.Index))
+			checked.Put(nil, nft.Number(link.Index))
 		}
 	}
 	linkLocal, multicast := netip.MustParsePrefix("fe80::/10"), netip.MustParsePrefix("ff02::/16")
-	ours := nft.Rule{&expr.Meta{Key: expr.MetaKeyIIF, Register: 1}, &expr.Lookup{SourceRegister: 1, SetName: checked.Name}}
+	ours := nft.InSet(checked.Name, nft.Known(expr.MetaKeyIIF))
 	noWayBack := nft.Rule{
 		&expr.Fib{Register: 1, FlagSADDR: true, FlagIIF: true, ResultOIF: true},
 		&expr.Cmp{Register: 1, Data: nft.Number(0)},

@@ -2,7 +2,6 @@ package nrls
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/nira/nira/internal/dnsserver"
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/race"
 )
 
 const (
@@ -23,8 +23,6 @@ const (
 	minStagger, maxStagger = 20 * time.Millisecond, 250 * time.Millisecond
 	// patience bounds one exchange over all routes.
 	patience = 3 * time.Second
-	// laps is how often each route is tried, since a packet may simply be lost.
-	laps = 3
 )
 
 // route is a server, and the source address that selects the way to it.
@@ -54,56 +52,32 @@ func (c *Client) routes(servers []netip.AddrPort) (routes []route, stagger time.
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	first := max(0, slices.Index(routes, c.last))
-	return slices.Concat(routes[first:], routes[:first]), min(max(2*c.rtt, minStagger), maxStagger)
+	last := max(0, slices.Index(routes, c.last))
+	return slices.Concat(routes[last:], routes[:last]), min(max(2*c.rtt, minStagger), maxStagger)
 }
 
-// race tries routes, and returns the first result. It starts the next when one
-// fails or is slow, and gives up on none, so a slow route can still win.
-// Results that come too late go to discard.
-func race[T any](ctx context.Context, c *Client, servers []netip.AddrPort, try func(context.Context, route) (T, error), discard func(T)) (T, error) {
-	type outcome struct {
-		route
+// first races the routes to some servers, and remembers the winner.
+func first[T any](ctx context.Context, c *Client, servers []netip.AddrPort, try func(context.Context, route) (T, error), discard func(T)) (T, error) {
+	type result struct {
 		value T
-		err   error
+		route route
 		took  time.Duration
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	routes, stagger := c.routes(servers)
-	outcomes, running, failure := make(chan outcome), 0, errors.New("none answered in time")
-	for started := 0; ctx.Err() == nil && (running > 0 || started < laps*len(routes)); started++ {
-		if started < laps*len(routes) {
-			running++
-			go func() {
-				o, start := outcome{route: routes[started%len(routes)]}, time.Now()
-				o.value, o.err = try(ctx, o.route)
-				o.took = time.Since(start)
-				select {
-				case outcomes <- o:
-				case <-ctx.Done():
-					if o.err == nil {
-						discard(o.value)
-					}
-				}
-			}()
-		}
-		select {
-		case o := <-outcomes:
-			if running--; o.err == nil {
-				c.mu.Lock()
-				c.last, c.rtt = o.route, o.took
-				c.mu.Unlock()
-				return o.value, nil
-			} else if ctx.Err() == nil {
-				failure = o.err
-			}
-		case <-time.After(stagger << (2 * min(started/len(routes), laps))):
-		case <-ctx.Done():
-		}
+	won, err := race.First(ctx, routes, stagger, func(ctx context.Context, r route) (result, error) {
+		start := time.Now()
+		value, err := try(ctx, r)
+		return result{value, r, time.Since(start)}, err
+	}, func(late result) { discard(late.value) })
+	if err != nil {
+		return won.value, fmt.Errorf("no NRLS server of %v can be used (%w); check them, and the links in \"nira status\"", servers, err)
 	}
-	var none T
-	return none, fmt.Errorf("no NRLS server of %v can be used (%w); check them, and the links in \"nira status\"", servers, failure)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.last, c.rtt = won.route, won.took
+	return won.value, nil
 }
 
 func (c *Client) dial(ctx context.Context, network string, r route) (*dns.Conn, error) {
@@ -140,7 +114,7 @@ func (c *Client) ask(ctx context.Context, q dns.Question) (*dns.Msg, error) {
 		}
 		return exchange(ctx, conn, new(dns.Msg).SetQuestion(q.Name, q.Qtype).SetEdns0(dnsserver.UDPSize, false), nil)
 	}
-	return race(ctx, c, c.Servers, func(ctx context.Context, r route) (*dns.Msg, error) {
+	return first(ctx, c, c.Servers, func(ctx context.Context, r route) (*dns.Msg, error) {
 		answer, err := over(ctx, "udp", r)
 		if err == nil && answer.Truncated {
 			answer, err = over(ctx, "tcp", r)

@@ -24,7 +24,7 @@ type Key struct{ Name, Algorithm, Secret string }
 // route to that server works.
 func (c *Client) Publish(ctx context.Context, server netip.AddrPort, zone string, key Key, h Host) error {
 	// Only the connections race. An update sent twice could undo a later one.
-	conn, err := race(ctx, c, []netip.AddrPort{server},
+	conn, err := first(ctx, c, []netip.AddrPort{server},
 		func(ctx context.Context, r route) (*dns.Conn, error) { return c.dial(ctx, "tcp", r) },
 		func(conn *dns.Conn) { _ = conn.Close() })
 	if err != nil {

@@ -182,12 +182,12 @@ func (s *Speaker) collectChains(now time.Time) []Chain {
 	self := addressing.Path{s.config.Domain}
 	var global, inherited, own []Chain
 	if s.config.Prefix.IsValid() {
-		global = append(global, Chain{Segment: addressing.Segment{Prefix: s.config.Prefix, Path: self}, MTU: maxMTU, Tags: union(s.config.Tags)})
+		global = append(global, Chain{Segment: addressing.Segment{Prefix: s.config.Prefix, Path: self}, Hops: []Hop{{Tags: union(s.config.Tags), MTU: maxMTU}}})
 	}
 	for _, n := range s.uphill {
 		if ends := deadline.Earliest(n.Ends, n.notice); n.Relationship == Peer && !deadline.Due(ends, now) {
 			half := addressing.Segment{Prefix: addressing.PeeringHalf(s.config.Domain, n.Name), Path: self, Peer: n.Name}
-			own = append(own, Chain{half, n.Cost, n.MTU, union(s.config.Tags, n.Tags), ends})
+			own = append(own, Chain{half, []Hop{n.hop(s.config.Tags)}, ends})
 		}
 		for _, l := range n.leases {
 			if !l.allocated {
@@ -195,7 +195,9 @@ func (s *Speaker) collectChains(now time.Time) []Chain {
 			}
 			c := l.Chain
 			c.Path = slices.Concat(c.Path[:len(c.Path)-1], self) // our own spelling
-			c.MTU, c.Tags, c.Expires = min(c.MTU, n.MTU), union(c.Tags, s.config.Tags), deadline.Earliest(l.expires(), n.Ends)
+			c.Hops, c.Expires = slices.Clone(c.Hops), deadline.Earliest(l.expires(), n.Ends)
+			last := &c.Hops[len(c.Hops)-1]
+			last.MTU, last.Tags = min(last.MTU, n.MTU), union(s.config.Tags)
 			if c.Peering() {
 				inherited = append(inherited, c)
 			} else {
@@ -204,10 +206,4 @@ func (s *Speaker) collectChains(now time.Time) []Chain {
 		}
 	}
 	return slices.Concat(global, inherited, own)
-}
-
-func union(lists ...[]string) []string {
-	tags := slices.Concat(lists...)
-	slices.Sort(tags)
-	return slices.Compact(tags)
 }

@@ -67,26 +67,6 @@ func (r Relationship) inverse() Relationship {
 	return ""
 }
 
-// Chain is a segment with what policy needs to know of it.
-type Chain struct {
-	addressing.Segment
-	// Cost is the sum over the chain's links, and MTU the least.
-	Cost uint32 `json:"cost"`
-	MTU  int    `json:"mtu"`
-	// Tags are those of all its domains and links, sorted.
-	Tags []string `json:"tags,omitempty"`
-	// Expires is set once the prefix is withdrawn. It works until then.
-	Expires time.Time `json:"expires,omitzero"`
-}
-
-// Withdrawn reports whether the prefix is in its grace period.
-func (c Chain) Withdrawn() bool { return !c.Expires.IsZero() }
-
-func (c Chain) equal(other Chain) bool {
-	return c.Equal(other.Segment) && c.Cost == other.Cost && c.MTU == other.MTU &&
-		slices.Equal(c.Tags, other.Tags) && c.Expires.Equal(other.Expires)
-}
-
 // CheckTag returns an error unless tag is 1 to 32 printable ASCII characters
 // without a space.
 func CheckTag(tag string) error {

@@ -143,3 +143,6 @@ func (n *neighbour) status() Status {
 	}
 	return s
 }
+
+// hop describes the link, and the domain below it.
+func (n *neighbour) hop(tags []string) Hop { return Hop{union(tags), n.Cost, n.MTU, union(n.Tags)} }

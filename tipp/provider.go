@@ -1,8 +1,6 @@
 package tipp
 
 import (
-	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 
@@ -11,9 +9,6 @@ import (
 )
 
 // This file is a domain as a provider: what it offers and allocates.
-
-// maxMTU stands for "no link yet" at the top of a chain.
-const maxMTU = math.MaxUint16
 
 // allocate settles what a customer has, and returns the messages that tell it.
 func (s *Speaker) allocate(n *neighbour) []Message {
@@ -80,19 +75,8 @@ func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
 	}
 	sub := Chain{
 		Segment: addressing.Segment{Prefix: prefix, Path: append(slices.Clip(c.Path), n.Name), Peer: c.Peer},
-		Cost:    uint32(min(uint64(c.Cost)+uint64(n.Cost), math.MaxUint32)),
-		MTU:     min(c.MTU, n.MTU),
-		Tags:    union(c.Tags, n.Tags),
+		Hops:    append(slices.Clip(c.Hops), n.hop(nil)),
 		Expires: deadline.Earliest(c.Expires, n.Ends),
 	}
 	return sub, sub.fits()
-}
-
-// fits checks the limits that a chain can outgrow on its way down.
-func (c Chain) fits() error {
-	if len(c.Path) > addressing.MaxPath || len(c.Tags) > maxTags {
-		return fmt.Errorf("the chain of %s has %d domains and %d tags; the limits are %d and %d",
-			c.Prefix, len(c.Path), len(c.Tags), addressing.MaxPath, maxTags)
-	}
-	return nil
 }

@@ -12,9 +12,6 @@ import (
 	"github.com/nira/nira/internal/deadline"
 )
 
-// minMTU is IPv6's.
-const minMTU = 1280
-
 // Config describes a domain.
 type Config struct {
 	Domain addressing.Domain

@@ -81,7 +81,8 @@ func (l *line) restart(ends time.Time) {
 
 func TestAChainGathersCostMTUAndTags(t *testing.T) {
 	chains := newLine(t).speakers["N1"].Chains()
-	if got := fmt.Sprint(chains[0].Prefix, chains[0].Path, chains[0].Cost, chains[0].MTU, chains[0].Tags); got != "3fff:1:1100::/40 [B1 R1 N1] 10 1400 [B1 R1]" {
+	cost, mtu, tags := Total(chains[0].Hops)
+	if got := fmt.Sprint(chains[0].Prefix, chains[0].Path, cost, mtu, tags); got != "3fff:1:1100::/40 [B1 R1 N1] 10 1400 [B1 R1]" {
 		t.Errorf("got %s", got)
 	}
 }
@@ -148,7 +149,7 @@ func TestACustomerSpeaksOnlyForItsOwnLink(t *testing.T) {
 
 func TestANeighbourMayNotOverstep(t *testing.T) {
 	offer := func(prefix string, path ...addressing.Domain) Chain {
-		return Chain{Segment: addressing.Segment{Prefix: netip.MustParsePrefix(prefix), Path: path}, MTU: 1500}
+		return Chain{Segment: addressing.Segment{Prefix: netip.MustParsePrefix(prefix), Path: path}, Hops: make([]Hop, 2)}
 	}
 	var flood Topology
 	for i := range MaxRecords + 1 {

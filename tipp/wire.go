@@ -1,7 +1,6 @@
 package tipp
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"net/netip"
@@ -36,10 +35,15 @@ type wireChain struct {
 	Prefix  []byte    `cbor:"1,keyasint"`
 	Path    []string  `cbor:"2,keyasint"`
 	Peer    string    `cbor:"3,keyasint,omitempty"`
-	Cost    uint32    `cbor:"4,keyasint,omitempty"`
-	MTU     uint16    `cbor:"5,keyasint"`
-	Tags    []string  `cbor:"6,keyasint,omitempty"`
-	Expires remaining `cbor:"7,keyasint,omitempty"`
+	Hops    []wireHop `cbor:"4,keyasint"`
+	Expires remaining `cbor:"5,keyasint,omitempty"`
+}
+
+type wireHop struct {
+	Tags     []string `cbor:"1,keyasint,omitempty"`
+	Cost     uint32   `cbor:"2,keyasint,omitempty"`
+	MTU      uint16   `cbor:"3,keyasint"`
+	LinkTags []string `cbor:"4,keyasint,omitempty"`
 }
 
 type wireRecord struct {
@@ -72,7 +76,8 @@ func encode(m Message, now time.Time) ([]byte, error) {
 	e := envelope{Version: version, Kind: m.kind()}
 	chain := func(c Chain) wireChain {
 		path := convert(c.Path, func(d addressing.Domain) string { return string(d) })
-		return wireChain{packPrefix(c.Prefix), path, string(c.Peer), c.Cost, uint16(min(c.MTU, math.MaxUint16)), c.Tags, until(c.Expires, now)}
+		hops := convert(c.Hops, func(h Hop) wireHop { return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, maxMTU)), h.LinkTags} })
+		return wireChain{packPrefix(c.Prefix), path, string(c.Peer), hops, until(c.Expires, now)}
 	}
 	record := func(r Record) wireRecord {
 		return wireRecord{string(r.From), string(r.To), r.Up, convert(r.Forward, packPrefix), convert(r.Back, packPrefix)}
@@ -210,13 +215,10 @@ func (d *decoder) prefix(b []byte) netip.Prefix {
 func (d *decoder) chain(w wireChain) Chain {
 	c := Chain{
 		Segment: addressing.Segment{Prefix: d.prefix(w.Prefix), Path: convert(w.Path, d.domain), Peer: addressing.Domain(w.Peer)},
-		Cost:    w.Cost, MTU: int(w.MTU), Expires: w.Expires.from(d.now),
-		Tags: bounded(d, "tags", maxTags, w.Tags, func(tag string) string { d.check(CheckTag(tag)); return tag }),
+		Hops:    convert(w.Hops, func(h wireHop) Hop { return Hop{union(h.Tags), h.Cost, int(h.MTU), union(h.LinkTags)} }),
+		Expires: w.Expires.from(d.now),
 	}
 	d.check(c.Validate())
-	if c.MTU < minMTU {
-		d.check(errors.New("a chain's MTU is under 1280"))
-	}
 	return c
 }
 

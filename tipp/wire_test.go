@@ -20,7 +20,7 @@ var epoch = time.Unix(1_000_000, 0)
 
 func samples() []Message {
 	prefix := netip.MustParsePrefix("3fff:1:1000::/36")
-	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, 3, 1400, []string{"eu"}, epoch.Add(time.Minute)}
+	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: maxMTU}, {nil, 3, 1400, []string{"fibre"}}}, epoch.Add(time.Minute)}
 	return []Message{
 		Hello{"R1", "B1", Customer}, Offer{[]Chain{chain}}, Request{[]netip.Prefix{prefix}}, Allocation{}, Notice{epoch.Add(time.Hour)},
 		Assignment{7, []Chain{chain}}, Topology{[]Record{{Link{"R1", "B1"}, true, []netip.Prefix{netip.MustParsePrefix("::/0")}, []netip.Prefix{prefix}}}, []Link{{"R2", "R3"}}},
@@ -64,8 +64,8 @@ func TestBadMessagesAreRefused(t *testing.T) {
 		"the limit is 128":   frame(object{0: 1, 1: 3, 6: slices.Repeat([][]byte{{0}}, MaxChains+1)}),
 		"past its length":    frame(object{0: 1, 1: 3, 6: [][]byte{{4, 0xff}}}),
 		"at most 96 bits":    frame(object{0: 1, 1: 3, 6: [][]byte{append([]byte{104}, make([]byte, 13)...)}}),
-		"not a subdivision":  frame(object{0: 1, 1: 2, 5: []object{{1: []byte{8, 0xfe}, 2: []string{"B1", "R1"}, 5: 1500}}}),
-		"MTU is under 1280":  frame(object{0: 1, 1: 2, 5: []object{{1: []byte{8, 0x3f}, 2: []string{"B1", "R1"}, 5: 576}}}),
+		"not a subdivision":  frame(object{0: 1, 1: 2, 5: []object{{1: []byte{8, 0xfe}, 2: []string{"B1", "R1"}, 4: []object{{3: 1500}, {3: 1500}}}}}),
+		"MTU is under 1280":  frame(object{0: 1, 1: 2, 5: []object{{1: []byte{8, 0x3f}, 2: []string{"B1", "R1"}, 4: []object{{3: 1500}, {3: 576}}}}}),
 		"number of elements": frame(object{0: 1, 1: 7, 9: make([]object, MaxRecords+1)}),
 	} {
 		if _, err := NewSession(bytes.NewBuffer(wire)).Receive(); err == nil || !strings.Contains(err.Error(), want) {

@@ -44,7 +44,7 @@ func newRoot() *cobra.Command {
 		commands []*cobra.Command
 	}{
 		{"Try it:", []*cobra.Command{demoCommand(), labCommand()}},
-		{"On a node:", []*cobra.Command{statusCommand(), routesCommand(), useCommand(), pingCommand(), tracerouteCommand()}},
+		{"On a node:", []*cobra.Command{statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand()}},
 		{"Run a node:", append(daemonCommands(), checkCommand(), keysCommand())},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

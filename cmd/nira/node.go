@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"strconv"
@@ -13,23 +12,30 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/lab"
 	"github.com/nira/nira/internal/report"
 )
 
 // clientCommand makes a command that asks this node's daemon about some names.
 func clientCommand(use, short string, names int, run func(*cobra.Command, *api.Client, []string) error) *cobra.Command {
-	var socket string
 	c := command(use, short, names, names, func(c *cobra.Command, args []string) error {
 		for _, name := range args {
 			if _, err := config.ParseName(name); err != nil {
 				return err
 			}
 		}
-		return run(c, api.NewClient(cmp.Or(socket, os.Getenv(lab.SocketVariable), runningDaemon())), args)
+		return run(c, daemonOf(c), args)
 	})
-	c.Flags().StringVar(&socket, "socket", "", "the daemon's socket `FILE` (default $"+lab.SocketVariable+", or the one in /run/nira)")
+	return withSocket(c)
+}
+
+func withSocket(c *cobra.Command) *cobra.Command {
+	c.Flags().String("socket", "", "the daemon's socket `FILE` (default $"+api.SocketVariable+", or the one in /run/nira)")
 	return c
+}
+
+func daemonOf(c *cobra.Command) *api.Client {
+	socket, _ := c.Flags().GetString("socket")
+	return api.NewClient(cmp.Or(socket, os.Getenv(api.SocketVariable), runningDaemon()))
 }
 
 func runningDaemon() string {
@@ -51,19 +57,6 @@ func statusCommand() *cobra.Command {
 	})
 }
 
-func routesCommand() *cobra.Command {
-	return clientCommand("routes NAME", "Probe every route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
-		routes, err := agent.Routes(c.Context(), args[0])
-		if err != nil {
-			return err
-		}
-		if err := show(c, routes, report.Routes); err != nil || routes.Problem == "" {
-			return err
-		}
-		return errors.New(routes.Problem)
-	})
-}
-
 func domains(names []string) (addressing.Path, error) {
 	path := make(addressing.Path, len(names))
 	for i, name := range names {
@@ -72,33 +65,6 @@ func domains(names []string) (addressing.Path, error) {
 		}
 	}
 	return path, nil
-}
-
-func useCommand() *cobra.Command {
-	var via, avoid []string
-	var auto bool
-	c := clientCommand("use NAME", "Choose the route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
-		if auto == (len(via)+len(avoid) > 0) {
-			return usageError(c, errors.New("give --via DOMAIN, --avoid DOMAIN or both, or else --auto"))
-		}
-		named, err := domains(append(via, avoid...))
-		if err != nil {
-			return err
-		}
-		routes, err := agent.Use(c.Context(), api.Choice{Name: args[0], Via: named[:len(via)], Avoid: named[len(via):]})
-		if err != nil {
-			return err
-		}
-		if routes.Problem != "" {
-			defer fmt.Fprintln(c.ErrOrStderr(), "nira: the choice is in force, but there is a problem:", report.Plain(routes.Problem))
-		}
-		return show(c, routes, report.Routes)
-	})
-	c.Long = c.Short + ". Each use replaces the last, and outlives a restart."
-	c.Flags().StringSliceVar(&via, "via", nil, "prefer routes through `DOMAIN`, while one works")
-	c.Flags().StringSliceVar(&avoid, "avoid", nil, "never use a route through `DOMAIN`, even if no other works")
-	c.Flags().BoolVar(&auto, "auto", false, "leave the choice to the agent")
-	return c
 }
 
 func pingCommand() *cobra.Command {

@@ -54,10 +54,15 @@ func withCaller(ctx context.Context, conn net.Conn) context.Context {
 	return context.WithValue(ctx, callerKey{}, conn.RemoteAddr())
 }
 
+// Caller returns the process that made a request, or nil if that is unknown.
+func Caller(c *gin.Context) *unix.Ucred {
+	who, _ := c.Request.Context().Value(callerKey{}).(caller)
+	return who.credentials
+}
+
 // Privileged lets through root, the daemon's own user and the nira group.
 func Privileged(c *gin.Context) {
-	who, _ := c.Request.Context().Value(callerKey{}).(caller)
-	if who.credentials == nil || !mayChange(who.credentials) {
+	if who := Caller(c); who == nil || !mayChange(who) {
 		c.AbortWithStatusJSON(http.StatusForbidden, Error{Message: "only root and the group " + group + " may change choices; run the command with sudo"})
 	}
 }

@@ -12,7 +12,12 @@ import (
 	"net/url"
 	"strconv"
 	"time"
+
+	"github.com/nira/nira/internal/loop"
 )
+
+// SocketVariable tells clients which daemon to ask.
+const SocketVariable = "NIRA_SOCKET"
 
 // Client talks to one daemon.
 type Client struct {
@@ -33,9 +38,47 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 	return call[Status](ctx, c, http.MethodGet, "/v1/status", nil)
 }
 
-// Routes probes every route to a name.
-func (c *Client) Routes(ctx context.Context, name string) (Routes, error) {
-	return call[Routes](ctx, c, http.MethodGet, "/v1/routes/"+url.PathEscape(name), nil)
+// Routes probes every route to a name, under a profile unless that is empty.
+func (c *Client) Routes(ctx context.Context, name, profile string) (Routes, error) {
+	return call[Routes](ctx, c, http.MethodGet, "/v1/routes/"+url.PathEscape(name)+"?profile="+url.QueryEscape(profile), nil)
+}
+
+// WatchRoutes hands a name's routes to a function each second, and at each change
+// of route, until the context ends.
+func (c *Client) WatchRoutes(ctx context.Context, name, profile string, each func(Routes)) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	changed := make(chan struct{}, 1)
+	go func() { // without events, the seconds still come
+		_ = c.Events(ctx, func(e Event) {
+			if e.Type == "route" {
+				loop.Signal(changed)
+			}
+		})
+	}()
+	for {
+		routes, err := c.Routes(ctx, name, profile)
+		if err != nil {
+			return err
+		}
+		each(routes)
+		select {
+		case <-changed:
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// Resolve returns the address that programs get for a name.
+func (c *Client) Resolve(ctx context.Context, name string) (Resolution, error) {
+	return call[Resolution](ctx, c, http.MethodGet, "/v1/resolve/"+url.PathEscape(name), nil)
+}
+
+// Bind puts this process, or one of its sockets, under a rule.
+func (c *Client) Bind(ctx context.Context, b Binding) error {
+	_, err := call[Binding](ctx, c, http.MethodPost, "/v1/bindings", b)
+	return err
 }
 
 // Use replaces the choice for a name, and returns the routes under it.

@@ -10,14 +10,15 @@ import (
 // Event is a line of a daemon's event stream.
 type Event struct {
 	Time time.Time `json:"time"`
-	// Type is neighbour, addresses, route or update.
+	// Type is neighbour, addresses, route, blocked, policy or update.
 	Type string `json:"type"`
 	// Name is the neighbour or the DNS name that the event is about.
-	Name   string          `json:"name,omitempty"`
-	State  string          `json:"state,omitempty"`
-	Path   addressing.Path `json:"path,omitempty"`
-	Cause  string          `json:"cause,omitempty"`
-	Reason string          `json:"reason,omitempty"`
+	Name    string          `json:"name,omitempty"`
+	Profile string          `json:"profile,omitempty"`
+	State   string          `json:"state,omitempty"`
+	Path    addressing.Path `json:"path,omitempty"`
+	Cause   string          `json:"cause,omitempty"`
+	Reason  string          `json:"reason,omitempty"`
 }
 
 // backlog is how many events a reader may fall behind before it is cut off.

@@ -5,38 +5,72 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/tipp"
 )
 
 // Routes is every route to a name, the most preferred first.
 type Routes struct {
 	Choice
-	Routes []Route `json:"routes"`
+	// Identity is set if the name has an agent.
+	Identity netip.Addr `json:"identity,omitzero"`
+	Profile  string     `json:"profile,omitempty"`
+	Routes   []Route    `json:"routes"`
+	// Why says why the active route won.
+	Why string `json:"why,omitempty"`
 	// Problem is set when no route works, and says why.
 	Problem string `json:"problem,omitempty"`
 }
 
 // Choice is what the user asks of the routes to a name.
 type Choice struct {
-	Name  string          `json:"name"`
-	Via   addressing.Path `json:"via,omitempty"`
-	Avoid addressing.Path `json:"avoid,omitempty"`
+	Name      string          `json:"name"`
+	Via       addressing.Path `json:"via,omitempty"`
+	Avoid     addressing.Path `json:"avoid,omitempty"`
+	Redundant bool            `json:"redundant,omitempty"`
+}
+
+// Resolution is the address that programs get for a name.
+type Resolution struct {
+	Name    string     `json:"name"`
+	Address netip.Addr `json:"address"`
+	// Agent means that it is an identity, so connections to it outlive their route.
+	Agent bool `json:"agent"`
+}
+
+// Binding puts the calling process under a profile or a rule; or, given a
+// protocol and a port, the caller's socket.
+type Binding struct {
+	Profile  string      `json:"profile,omitempty"`
+	Rule     choice.Rule `json:"rule,omitzero"`
+	Protocol string      `json:"protocol,omitempty"`
+	Port     uint16      `json:"port,omitempty"`
+	// Listen applies it to the connections that come in, too.
+	Listen bool `json:"listen,omitempty"`
 }
 
 // Route is a way to a name.
 type Route struct {
 	Path addressing.Path `json:"path"`
 	// Partial means that the name publishes no chain, so Path is only our half.
-	Partial bool       `json:"partial,omitempty"`
-	Src     netip.Addr `json:"src"`
-	Dst     netip.Addr `json:"dst"`
-	State   tipp.State `json:"state"`
-	Active  bool       `json:"active"`
-	// RTT is null until the route has answered.
-	RTT      *float64 `json:"rtt_ms"`
-	Avoided  bool     `json:"avoided,omitempty"`
-	Failures int      `json:"failures,omitempty"`
-	Reason   string   `json:"reason,omitempty"`
+	Partial bool `json:"partial,omitempty"`
+	// AcrossCore means that BGP may add domains that Path does not list.
+	AcrossCore bool       `json:"across_core,omitempty"`
+	Src        netip.Addr `json:"src"`
+	Dst        netip.Addr `json:"dst"`
+	State      tipp.State `json:"state"`
+	Active     bool       `json:"active"`
+	// RTT is null unless the route is up.
+	RTT *float64 `json:"rtt_ms"`
+	// Loss is the share of recent probes that were lost, from 0 to 1.
+	Loss     float64  `json:"loss"`
+	Failures int      `json:"failures"`
+	Cost     uint64   `json:"cost"`
+	MTU      int      `json:"mtu"`
+	Tags     []string `json:"tags,omitempty"`
+	// Forbidden names the hard rule that forbids it, if one does.
+	Forbidden string `json:"forbidden,omitempty"`
+	Reason    string `json:"reason,omitempty"`
 }
 
 // Milliseconds converts a time for JSON, to the microsecond.
@@ -60,4 +94,9 @@ type Hop struct {
 	Domain addressing.Domain `json:"domain,omitempty"`
 	RTT    float64           `json:"rtt_ms,omitempty"`
 	Error  string            `json:"error,omitempty"`
+}
+
+// Rule returns the choice as a rule.
+func (c Choice) Rule() choice.Rule {
+	return choice.Rule{Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Redundant: c.Redundant}
 }

@@ -24,8 +24,11 @@ type Status struct {
 	Forwarding string  `json:"forwarding,omitempty"`
 	Tables     *Tables `json:"tables,omitempty"`
 
-	Servers []Server `json:"servers,omitempty"`
-	Choices []Choice `json:"choices,omitempty"`
+	Identity netip.Addr `json:"identity,omitzero"`
+	Channels []Channel  `json:"channels,omitempty"`
+	Policy   *Policy    `json:"policy,omitempty"`
+	Servers  []Server   `json:"servers,omitempty"`
+	Choices  []Choice   `json:"choices,omitempty"`
 
 	Zones []Zone `json:"zones,omitempty"`
 }
@@ -34,6 +37,10 @@ type Status struct {
 type Address struct {
 	Address netip.Addr `json:"address"`
 	tipp.Chain
+	// Cost, MTU and Tags are those of the whole chain.
+	Cost  uint64     `json:"cost"`
+	MTU   int        `json:"mtu"`
+	Tags  []string   `json:"tags,omitempty"`
 	State tipp.State `json:"state"`
 }
 
@@ -51,7 +58,8 @@ func NewStatus(role string, chains []tipp.Chain, graph tipp.UpGraph, address fun
 	s := Status{Role: role, Addresses: []Address{}, UpGraph: []Link{}, Neighbours: []Neighbour{}}
 	seen := map[tipp.Link]bool{}
 	for _, c := range chains {
-		s.Addresses = append(s.Addresses, Address{address(c.Prefix), c, graph.SegmentState(c.Segment)})
+		cost, mtu, tags := tipp.Total(c.Hops)
+		s.Addresses = append(s.Addresses, Address{address(c.Prefix), c, cost, mtu, tags, graph.SegmentState(c.Segment)})
 		for _, l := range tipp.Links(c.Segment) {
 			if folded := (tipp.Link{From: l.From.Fold(), To: l.To.Fold()}); !seen[folded] {
 				seen[folded] = true
@@ -117,4 +125,26 @@ type Zone struct {
 	Name   string `json:"name"`
 	Serial uint32 `json:"serial"`
 	Names  int    `json:"names"`
+}
+
+// Channel is an agent's traffic with one peer under one rule.
+type Channel struct {
+	Name     string     `json:"name"`
+	Identity netip.Addr `json:"identity"`
+	Number   int        `json:"number"`
+	// Ours means that this host opened it.
+	Ours    bool   `json:"ours"`
+	Profile string `json:"profile,omitempty"`
+	// Paths has two routes in redundant mode.
+	Paths   []addressing.Path `json:"paths"`
+	MTU     int               `json:"mtu,omitempty"`
+	Problem string            `json:"problem,omitempty"`
+}
+
+// Policy is an agent's policy file.
+type Policy struct {
+	File     string   `json:"file"`
+	Profiles []string `json:"profiles"`
+	// Error is what is wrong with the file. An earlier version is then in force.
+	Error string `json:"error,omitempty"`
 }

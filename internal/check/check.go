@@ -2,7 +2,9 @@
 package check
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 
 	"github.com/nira/nira/internal/config"
@@ -15,7 +17,7 @@ import (
 // Result describes a valid file.
 type Result struct {
 	File string `json:"file"`
-	// Kind is topology, border, agent or nrls.
+	// Kind is topology, border, agent, nrls or policy.
 	Kind    string `json:"kind"`
 	Summary string `json:"summary"`
 }
@@ -42,6 +44,7 @@ func File(path string) (Result, error) {
 		{"border", []string{"domain", "neighbours", "core", "lan", "slot_bits", "budget", "grace"}, checkBorder},
 		{"agent", []string{"name", "interface", "nrls", "resolver", "prefer"}, checkAgent},
 		{"nrls", []string{"listen", "zones"}, checkNRLS},
+		{"policy", []string{"profiles"}, checkPolicy},
 	}, func(a, b kind) int { return found(a) - found(b) })
 	summary, err := best.check(path, doc)
 	return Result{path, best.name, summary}, err
@@ -72,9 +75,20 @@ func checkAgent(_ string, doc *textfile.Document) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	if _, err := config.Load(a.PolicyFile, config.DecodePolicy); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return "", err
+	}
 	return fmt.Sprintf("the configuration of the agent of %s", a.Name), nil
 }
 
 func checkNRLS(path string, _ *textfile.Document) (string, error) {
 	return "the configuration of a name server", nrls.Check(path)
+}
+
+func checkPolicy(_ string, doc *textfile.Document) (string, error) {
+	p, err := config.DecodePolicy(doc)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("a policy of %d profiles", len(p.Profiles)), nil
 }

@@ -1,6 +1,7 @@
 package choice
 
 import (
+	"slices"
 	"time"
 
 	"github.com/nira/nira/internal/deadline"
@@ -34,15 +35,17 @@ const (
 // candidate is a route, and the evidence about it.
 type candidate struct {
 	Route
-	allowed bool
-	misses  int // of the domains to go via
+	forbidden string // why, if it is
+	misses    []int  // of what each rule prefers
+	measures
+	pathMTU     int // from a Packet Too Big, until pathMTUEnds
+	pathMTUEnds time.Time
 
-	verdict     tipp.State // from probes alone
-	rtt, jitter time.Duration
-	answeredAt  time.Time
-	trial       *trial // nil unless one is running
-	lastTrial   trial  // the last that failed, or zero
-	triedAt     time.Time
+	verdict    tipp.State // from probes alone
+	answeredAt time.Time
+	trial      *trial // nil unless one is running
+	lastTrial  trial  // the last that failed, or zero
+	triedAt    time.Time
 
 	failures  int
 	failedAt  time.Time
@@ -55,7 +58,9 @@ type candidate struct {
 // trial is a test of one route.
 type trial struct {
 	started, last time.Time
-	sent          int
+	probes        []time.Time
+	// hinted means that the peer began it, so the peer need not be told.
+	hinted bool
 	// witnessed is when another route's answer starts to count against this one.
 	witnessed time.Time
 	icmp      string // what an error said, if one came
@@ -65,6 +70,8 @@ type trial struct {
 }
 
 func (c *candidate) broken() bool { return c.Broken != tipp.Link{} }
+
+func (c *candidate) allowed() bool { return c.forbidden == "" }
 
 func (c *candidate) margin() time.Duration { return max(minMargin, 4*c.jitter) }
 
@@ -84,9 +91,9 @@ func (c *candidate) try(now time.Time) {
 
 func (c *candidate) nextProbe() time.Time {
 	switch t := c.trial; {
-	case t == nil || t.sent == probesPerTrial:
+	case t == nil || len(t.probes) == probesPerTrial:
 		return time.Time{}
-	case t.sent == 0:
+	case len(t.probes) == 0:
 		return t.started
 	default:
 		return t.last.Add(spacing)
@@ -95,7 +102,7 @@ func (c *candidate) nextProbe() time.Time {
 
 // overdue is when the last probe of a trial should have been answered.
 func (c *candidate) overdue() time.Time {
-	if c.trial == nil || c.trial.sent < probesPerTrial {
+	if c.trial == nil || len(c.trial.probes) < probesPerTrial {
 		return time.Time{}
 	}
 	return c.trial.last.Add(c.timeout())
@@ -129,19 +136,6 @@ func (c *candidate) witness(now, sent time.Time, other *candidate) {
 	}
 }
 
-func (c *candidate) measure(sample time.Duration) {
-	sample = max(sample, time.Microsecond)
-	switch {
-	case c.rtt == 0:
-		c.rtt, c.jitter = sample, sample/16
-	case sample < c.rtt/2: // the estimate came of a stall, such as neighbour discovery
-		c.rtt, c.jitter = (c.rtt+sample)/2, c.jitter/2
-	default:
-		c.jitter += ((sample - c.rtt).Abs() - c.jitter) / 4
-		c.rtt += (sample - c.rtt) / 8
-	}
-}
-
 // answer takes the reply to a packet. One sent before a trial says nothing of
 // what has happened since.
 func (c *candidate) answer(now, sent time.Time) {
@@ -151,6 +145,9 @@ func (c *candidate) answer(now, sent time.Time) {
 	}
 	if c.lastTrial.counted && !sent.After(c.lastTrial.last) { // it was only slow
 		c.failures, c.held, c.lastTrial.counted = c.failures-1, false, false
+	}
+	if c.trial != nil && c.verdict == tipp.Up { // the probes before this one were lost
+		c.count(len(slices.DeleteFunc(c.trial.probes, func(at time.Time) bool { return !at.Before(sent) })))
 	}
 	c.verdict, c.answeredAt, c.trial, c.backoff = tipp.Up, now, nil, 0
 	c.held, c.retryAt = c.held && now.Before(c.heldUntil), c.heldUntil

@@ -28,13 +28,9 @@ func end(host, n, priority int, chain, peer string) End {
 }
 
 func example(down ...tipp.Link) []Route {
-	var host tipp.Subscriber
-	for _, l := range down {
-		_ = host.Receive(tipp.Topology{Set: []tipp.Record{{Link: l}}})
-	}
 	return Combine(
-		[]End{end(1, 1, 20, "B1/R1/N1", ""), end(1, 2, 20, "B1/R2/N1", ""), end(1, 3, 10, "R2/N1", "R3")}, host.UpGraph,
-		[]End{end(2, 1, 20, "B1/R3/N3", ""), end(2, 2, 20, "B2/R3/N3", ""), end(2, 3, 10, "R3/N3", "R2")})
+		[]End{end(1, 1, 20, "B1/R1/N1", ""), end(1, 2, 20, "B1/R2/N1", ""), end(1, 3, 10, "R2/N1", "R3")},
+		[]End{end(2, 1, 20, "B1/R3/N3", ""), end(2, 2, 20, "B2/R3/N3", ""), end(2, 3, 10, "R3/N3", "R2")}, down)
 }
 
 // rig is a Chooser on a virtual clock, in steps of 100 µs.
@@ -143,7 +139,7 @@ func TestCombine(t *testing.T) {
 	if want := []string{peering, viaR1, "N1 R2 B1 R3 N3R2", "N1 R1 B1 B2 R3 N3", "N1 R2 B1 B2 R3 N3R2"}; !slices.Equal(got, want) {
 		t.Errorf("got %q", got)
 	}
-	merged := Combine([]End{end(1, 1, 20, "B1/R2/N1", ""), end(1, 2, 20, "B2/R2/N1", "")}, tipp.UpGraph{}, []End{end(2, 1, 20, "B2/R2/N2", "")})
+	merged := Combine([]End{end(1, 1, 20, "B1/R2/N1", ""), end(1, 2, 20, "B2/R2/N1", "")}, []End{end(2, 1, 20, "B2/R2/N2", "")}, nil)
 	if len(merged) != 1 || len(merged[0].Pairs) != 2 || merged[0].Pair().Src.String() != "3fff:1::2" {
 		t.Errorf("pairs with the same domains are one route, with the same root first: %+v", merged)
 	}
@@ -215,16 +211,16 @@ func TestAnICMPErrorStartsProbesAndDecidesNothing(t *testing.T) {
 
 func TestViaYieldsAndAvoidDoesNot(t *testing.T) {
 	r := newRig(example())
-	r.SetRule(Rule{Via: addressing.Path{"r1"}})
+	r.SetPolicy(Policy{{Prefer: Terms{Domains: addressing.Path{"r1"}}}})
 	r.run(time.Millisecond, true)
 	r.fail("R1")
 	r.run(time.Second, true)
 	r.expect(t, "choice: "+viaR1, "timeout: "+peering)
 
-	r.SetRule(Rule{Avoid: addressing.Path{"R2"}})
+	r.SetPolicy(Policy{{Avoid: Terms{Domains: addressing.Path{"R2"}}}})
 	r.run(5*time.Second, true)
 	r.expect(t, "choice: "+viaR1)
-	r.SetRule(Rule{Avoid: addressing.Path{"R3"}})
+	r.SetPolicy(Policy{{Avoid: Terms{Domains: addressing.Path{"R3"}}}})
 	r.run(time.Second, true)
 	r.expect(t, "choice: ")
 }
@@ -278,7 +274,7 @@ func TestTheSearchWidensUntilARouteAnswers(t *testing.T) {
 	for i := range 8 {
 		own, far = append(own, end(1, i, 20, fmt.Sprintf("B/P%d/N1", i), "")), append(far, end(2, i, 20, fmt.Sprintf("B/Q%d/N3", i), ""))
 	}
-	r := newRig(Combine(own, tipp.UpGraph{}, far))
+	r := newRig(Combine(own, far, nil))
 	r.fail("P0")
 	if gap := r.run(time.Second, true); gap > 50*time.Millisecond {
 		t.Errorf("a silence of %s", gap)

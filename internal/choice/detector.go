@@ -23,22 +23,72 @@ const (
 	// lateWake is how late a Step must be to show that we were not running, and
 	// that answers may be waiting to be read.
 	lateWake = 5 * time.Millisecond
+	// Redundancy hides the failure of one carrier, and an order by latency or
+	// loss needs samples. So those routes are tried while the peer is in use.
+	twinPeriod, samplePeriod = 100 * time.Millisecond, 500 * time.Millisecond
+	// maxUnanswered covers a round trip of a second, at one report every 4 ms.
+	maxUnanswered = 256
 )
 
 type detector struct {
-	usedAt      time.Time
-	sentAt      time.Time // the last packet on the active route
-	silentSince time.Time // the first that is unanswered, or zero
-	checking    bool      // one probe is owed to the active route
-	icmpAt      time.Time
-	deadline    time.Time
-	excused     time.Time // no verdict is given before this
+	// Lag is how much later than a round trip the peer's answer may be reported.
+	Lag time.Duration
+
+	usedAt         time.Time
+	unanswered     []time.Time // when packets were sent on the active route
+	heardAt        time.Time
+	doubted        time.Time // when the active route was last suspected
+	checking       bool      // one probe is owed to the active route
+	icmpAt, hintAt time.Time
+	deadline       time.Time
+	excused        time.Time // no verdict is given before this
 }
 
-// Sent reports a packet on the active route that calls for an answer.
-func (c *Chooser) Sent(now time.Time) {
-	c.usedAt, c.sentAt = now, now
-	c.silentSince = deadline.Earliest(c.silentSince, now)
+// Sent reports packets on the active route that call for an answer. It returns
+// true if a Step is due.
+func (c *Chooser) Sent(now time.Time) bool {
+	idle := !c.InUse(now)
+	if c.usedAt = now; len(c.unanswered) < maxUnanswered {
+		c.unanswered = append(c.unanswered, now)
+	}
+	silence := c.silenceDeadline()
+	return idle || !silence.IsZero() && (c.deadline.IsZero() || silence.Before(c.deadline))
+}
+
+// Heard reports packets from the peer. They answer only what was sent a round
+// trip ago, so when a stream stops, the silence need not last a round trip more.
+func (c *Chooser) Heard(now time.Time) {
+	c.heardAt = now
+	c.Acknowledged(now)
+}
+
+// Acknowledged reports the peer's word that packets have come.
+func (c *Chooser) Acknowledged(now time.Time) {
+	if c.active != nil {
+		c.settle(now.Add(min(-1, c.active.margin()-c.active.rtt)))
+	}
+}
+
+func (c *Chooser) settle(upTo time.Time) {
+	c.unanswered = slices.DeleteFunc(c.unanswered, func(sent time.Time) bool { return !sent.After(upTo) })
+}
+
+// InUse reports whether there has lately been traffic, or a connection about to open.
+func (c *Chooser) InUse(now time.Time) bool {
+	return now.Sub(c.usedAt) < inUse || now.Sub(c.heardAt) < inUse
+}
+
+// Hint reports that the peer doubts the active route, or has left it.
+// It returns true if that starts a trial.
+func (c *Chooser) Hint(now time.Time) bool {
+	if c.active == nil || c.active.trial != nil || now.Sub(c.hintAt) < icmpPause {
+		return false
+	}
+	c.hintAt = now
+	if c.suspect(now); c.active.trial != nil {
+		c.active.trial.hinted = true
+	}
+	return true
 }
 
 // Answered reports the answer to a probe, or to any packet whose time of
@@ -49,15 +99,14 @@ func (c *Chooser) Answered(now time.Time, pair Pair, sent time.Time) {
 		return
 	}
 	r.answer(now, sent)
+	c.unordered = r.rerank() || c.unordered
 	for _, other := range c.candidates {
 		if other != r {
 			other.witness(now, sent, r)
 		}
 	}
 	if r == c.active {
-		if c.silentSince = (time.Time{}); c.sentAt.After(sent) {
-			c.silentSince = c.sentAt
-		}
+		c.settle(sent)
 	}
 }
 
@@ -117,9 +166,10 @@ func (c *Chooser) better() []*candidate {
 }
 
 func (c *Chooser) suspect(now time.Time) {
-	c.silentSince = time.Time{}
-	if c.active != nil {
-		c.active.try(now)
+	if c.unanswered = nil; c.active != nil {
+		if c.active.try(now); c.active.trial != nil {
+			c.doubted = c.active.trial.started
+		}
 		c.widen(now, now, firstWave)
 	}
 }
@@ -149,15 +199,14 @@ func (c *Chooser) judge(now time.Time) {
 // investigate starts the trials that are due.
 func (c *Chooser) investigate(now time.Time, change *Switch) {
 	if c.active == nil {
-		c.silentSince, c.checking = time.Time{}, false
+		c.unanswered, c.checking = nil, false
 		return
 	}
-	used := now.Sub(c.usedAt) < inUse
 	if change != nil {
-		c.silentSince = time.Time{}
+		c.unanswered = nil
 	}
 	// A switch that no probe has confirmed is checked at once.
-	unconfirmed := change != nil && used && c.active.answeredAt.Before(now.Add(-c.active.timeout()-spacing*probesPerTrial))
+	unconfirmed := change != nil && c.InUse(now) && c.active.answeredAt.Before(now.Add(-c.active.timeout()-spacing*probesPerTrial))
 	if unconfirmed || deadline.Due(c.silenceDeadline(), now) || c.checking && c.active.verdict != tipp.Up {
 		c.suspect(now)
 	}
@@ -165,8 +214,8 @@ func (c *Chooser) investigate(now time.Time, change *Switch) {
 		c.active.trial.widened = now
 		c.widen(now, c.active.trial.started, laterWave)
 	}
-	for _, r := range c.retries(now) {
-		if !r.retryAt.After(now) {
+	for _, r := range c.candidates {
+		if deadline.Due(c.nextTrial(now, r), now) {
 			r.try(now)
 		}
 	}
@@ -174,10 +223,10 @@ func (c *Chooser) investigate(now time.Time, change *Switch) {
 
 // silenceDeadline is when silence on a route that was working starts the probes.
 func (c *Chooser) silenceDeadline() time.Time {
-	if c.active == nil || c.silentSince.IsZero() || c.active.trial != nil || c.active.standing(true) >= silent {
+	if c.active == nil || len(c.unanswered) == 0 || c.active.trial != nil && c.doubted.Equal(c.active.trial.started) || c.active.standing(true) >= silent {
 		return time.Time{}
 	}
-	return c.silentSince.Add(c.active.timeout())
+	return c.unanswered[0].Add(c.active.timeout() + c.Lag)
 }
 
 // widenDeadline is when to try more routes, since none tried has answered.
@@ -186,24 +235,27 @@ func (c *Chooser) widenDeadline() time.Time {
 		return time.Time{}
 	}
 	t := c.active.trial
-	if !slices.ContainsFunc(c.candidates, func(r *candidate) bool { return r.allowed && !r.broken() && r.triedAt.Before(t.started) }) {
+	if !slices.ContainsFunc(c.candidates, func(r *candidate) bool { return r.allowed() && !r.broken() && r.triedAt.Before(t.started) }) {
 		return time.Time{}
 	}
 	return cmp.Or(t.widened, t.last).Add(min(doubt, c.active.timeout()))
 }
 
-// retries returns the routes that could take over if they answered.
-func (c *Chooser) retries(now time.Time) []*candidate {
-	if c.active == nil || now.Sub(c.usedAt) >= inUse {
-		return nil
+// nextTrial is when a route is due a trial that nothing has prompted: because it
+// could take over if it answered, or to keep its measures fresh.
+func (c *Chooser) nextTrial(now time.Time, r *candidate) time.Time {
+	switch {
+	case c.active == nil || !c.InUse(now) || !r.allowed() || r.broken() || r.trial != nil:
+	case slices.Contains(c.twins, r):
+		return r.triedAt.Add(twinPeriod)
+	case r.standing(false) != sound:
+		if c.active.verdict == tipp.Down || c.policy.Redundant() || c.policy.measures() || slices.Contains(c.better(), r) {
+			return cmp.Or(r.retryAt, now)
+		}
+	case c.policy.measures():
+		return r.triedAt.Add(samplePeriod)
 	}
-	rivals := c.better()
-	if c.active.verdict == tipp.Down {
-		rivals = c.candidates
-	}
-	return slices.DeleteFunc(slices.Clone(rivals), func(r *candidate) bool {
-		return !r.allowed || r.broken() || r.trial != nil || r.standing(false) == sound
-	})
+	return time.Time{}
 }
 
 func (c *Chooser) probe(now time.Time) []Pair {
@@ -215,7 +267,7 @@ func (c *Chooser) probe(now time.Time) []Pair {
 	c.checking = false
 	for _, r := range c.candidates {
 		if deadline.Due(r.nextProbe(), now) {
-			r.trial.sent, r.trial.last = r.trial.sent+1, now
+			r.trial.probes, r.trial.last = append(r.trial.probes, now), now
 			probes = append(probes, r.Pair())
 		}
 	}
@@ -229,13 +281,10 @@ func (c *Chooser) nextDeadline(now time.Time) time.Time {
 		if !verdict.IsZero() && verdict.Before(c.excused) {
 			verdict = c.excused
 		}
-		next = deadline.Earliest(next, r.nextProbe(), verdict)
+		next = deadline.Earliest(next, r.nextProbe(), verdict, c.nextTrial(now, r))
 		if awaited := r.awaited(); awaited.After(now) {
 			next = deadline.Earliest(next, awaited)
 		}
-	}
-	for _, r := range c.retries(now) {
-		next = deadline.Earliest(next, r.retryAt)
 	}
 	c.deadline = next
 	return next

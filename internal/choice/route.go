@@ -5,6 +5,7 @@ package choice
 
 import (
 	"cmp"
+	"math"
 	"net/netip"
 	"slices"
 
@@ -22,7 +23,8 @@ type End struct {
 	addressing.Segment
 	// Priority is that host's preference. Lower is better.
 	Priority int
-	Cost     uint32
+	// Hops is empty unless the host's agent has given them.
+	Hops []tipp.Hop
 }
 
 // Route is a sequence of domains, and the pairs that mean it.
@@ -30,20 +32,29 @@ type Route struct {
 	Path addressing.Path
 	// Partial means that Path stops at the Core, since the rest is unknown.
 	Partial bool
+	// AcrossCore means that BGP may add domains between two of the Core.
+	AcrossCore bool
 	// Pairs has the best first, which is the one to use.
 	Pairs []Pair
 	// Broken is a link on the route that TIPP says is down, or zero.
 	Broken tipp.Link
 
-	far, own int // priorities
-	cost     uint32
+	// Cost, MTU and Tags leave out the peer's half unless it is Described, and
+	// always the inside of the Core.
+	Cost      uint64
+	MTU       int
+	Tags      []string
+	Described bool
+
+	far, own int  // priorities
 	mixed    bool // the two chains have different roots
 }
 
 // Pair returns the pair to use.
 func (r Route) Pair() Pair { return r.Pairs[0] }
 
-func (r Route) key() string {
+// Key is the same for routes that have the same domains.
+func (r Route) Key() string {
 	if r.Partial {
 		return r.Path.Join("/") + " " + r.Pair().Dst.String()
 	}
@@ -55,7 +66,7 @@ func (r Route) key() string {
 func (r Route) compare(other Route) int {
 	return cmp.Or(
 		cmp.Compare(r.far, other.far), cmp.Compare(r.own, other.own),
-		cmp.Compare(len(r.Path), len(other.Path)), cmp.Compare(r.cost, other.cost), compareBools(r.mixed, other.mixed),
+		cmp.Compare(len(r.Path), len(other.Path)), cmp.Compare(r.Cost, other.Cost), compareBools(r.mixed, other.mixed),
 		r.Pair().Src.Compare(other.Pair().Src), r.Pair().Dst.Compare(other.Pair().Dst))
 }
 
@@ -70,12 +81,13 @@ func compareBools(a, b bool) int {
 }
 
 // Combine joins our segments with a peer's, and returns the routes in order.
-func Combine(own []End, graph tipp.UpGraph, far []End) []Route {
+// The links that are down are those that either side has heard of.
+func Combine(own, far []End, down []tipp.Link) []Route {
 	var pairs []Route
 	for _, src := range own {
 		for _, dst := range far {
 			if r, ok := join(src, dst); ok {
-				r.Broken = broken(src.Segment, r.Path, graph)
+				r.Broken = broken(r.Path, down)
 				pairs = append(pairs, r)
 			}
 		}
@@ -84,58 +96,76 @@ func Combine(own []End, graph tipp.UpGraph, far []End) []Route {
 	var routes []Route
 	index := map[string]int{}
 	for _, r := range pairs {
-		if i, seen := index[r.key()]; seen {
+		if i, seen := index[r.Key()]; seen {
 			routes[i].Pairs = append(routes[i].Pairs, r.Pair())
 		} else {
-			index[r.key()], routes = len(routes), append(routes, r)
+			index[r.Key()], routes = len(routes), append(routes, r)
 		}
 	}
 	return routes
 }
 
 func join(src, dst End) (Route, bool) {
-	r := Route{Pairs: []Pair{{src.Addr, dst.Addr}}, far: dst.Priority, own: src.Priority, cost: src.Cost}
-	if len(dst.Path) == 0 {
-		r.Path, r.Partial = slices.Clone(src.Path), true
-		slices.Reverse(r.Path)
-		return r, !src.Peering() && addressing.Global().Contains(dst.Addr)
-	}
+	r := Route{Pairs: []Pair{{src.Addr, dst.Addr}}, far: dst.Priority, own: src.Priority, Described: len(dst.Hops) > 0}
 	var ok bool
-	r.Path, ok = addressing.Route(src.Segment, dst.Segment)
-	r.mixed = !src.Path[0].Is(dst.Path[0]) || !src.Peer.Is(dst.Peer)
+	if r.Partial = len(dst.Path) == 0; r.Partial {
+		r.Path, ok = slices.Clone(src.Path), !src.Peering() && addressing.Global().Contains(dst.Addr)
+		slices.Reverse(r.Path)
+	} else if r.Path, ok = addressing.Route(src.Segment, dst.Segment); ok {
+		r.mixed = !src.Path[0].Is(dst.Path[0]) || !src.Peer.Is(dst.Peer)
+	}
+	if ok {
+		r.AcrossCore = !src.Peering() && !slices.ContainsFunc(src.Path, dst.Path.Contains)
+		r.Cost, r.MTU, r.Tags = tipp.Total(hops(src, dst, r.Path))
+	}
 	return r, ok
 }
 
-// broken looks only at the links that the route takes. It may turn below a failure.
-func broken(own addressing.Segment, route addressing.Path, graph tipp.UpGraph) tipp.Link {
-	for i, link := range tipp.Links(own) {
-		if i+1 >= len(route) || !route[i+1].Is(link.To) {
-			break
+// hops returns what a route crosses of two chains. Each end of a peering gives
+// it a cost, and the higher counts, so that both hosts reckon the same.
+func hops(src, dst End, route addressing.Path) []tipp.Hop {
+	var crossed []tipp.Hop
+	var peering uint32
+	for _, end := range []End{src, dst} {
+		for i, hop := range end.Hops {
+			switch above := slices.Concat(addressing.Path{end.Peer}, end.Path)[i]; {
+			case !route.Contains(end.Path[i]):
+				continue
+			case !crosses(route, tipp.Link{From: end.Path[i], To: above}): // the route turns here
+				hop = tipp.Hop{Tags: hop.Tags, MTU: math.MaxInt}
+			case i == 0:
+				peering, hop.Cost = max(peering, hop.Cost), 0
+			}
+			crossed = append(crossed, hop)
 		}
-		if graph.State(link) == tipp.Down {
-			return link
-		}
+	}
+	return append(crossed, tipp.Hop{Cost: peering, MTU: math.MaxInt})
+}
+
+func crosses(route addressing.Path, link tipp.Link) bool {
+	from, to := route.Index(link.From), route.Index(link.To)
+	return from >= 0 && to >= 0 && max(from-to, to-from) == 1
+}
+
+func broken(route addressing.Path, down []tipp.Link) tipp.Link {
+	if i := slices.IndexFunc(down, func(l tipp.Link) bool { return crosses(route, l) }); i >= 0 {
+		return down[i]
 	}
 	return tipp.Link{}
 }
 
-// Rule is a user's choice.
-type Rule struct {
-	// Via prefers the routes that cross most of these domains.
-	Via addressing.Path
-	// Avoid forbids every route that crosses any of these.
-	Avoid addressing.Path
+// overlap counts the domains and the links that two routes share.
+func overlap(a, b addressing.Path) (shared int) {
+	for i, d := range a {
+		if b.Contains(d) {
+			shared++
+		}
+		if i > 0 && crosses(b, tipp.Link{From: a[i-1], To: d}) {
+			shared++
+		}
+	}
+	return shared
 }
 
-// Allows reports whether traffic may take a route. One that is partly unknown
-// cannot be shown to avoid anything.
-func (rule Rule) Allows(r Route) bool {
-	return len(rule.Avoid) == 0 || !r.Partial && !slices.ContainsFunc(rule.Avoid, r.Path.Contains)
-}
-
-func (rule Rule) misses(r Route) int {
-	return len(slices.DeleteFunc(slices.Clone(rule.Via), r.Path.Contains))
-}
-
-// IsZero reports whether the rule asks for nothing.
-func (rule Rule) IsZero() bool { return len(rule.Via)+len(rule.Avoid) == 0 }
+// Reverse returns the pair as the other end sees it.
+func (p Pair) Reverse() Pair { return Pair{p.Dst, p.Src} }

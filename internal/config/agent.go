@@ -4,6 +4,7 @@ import (
 	"crypto/ed25519"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/keys"
@@ -24,9 +25,14 @@ type Agent struct {
 	// BorderKey, if set, is the only border that the agent believes.
 	BorderKey keys.Public `yaml:"border_key,omitempty"`
 	// Prefer lists domains, best first. Segments through them come first.
-	Prefer   []addressing.Domain `yaml:"prefer,omitempty"`
-	NRLS     AgentNRLS           `yaml:"nrls"`
-	Resolver Resolver            `yaml:"resolver,omitempty"`
+	Prefer []addressing.Domain `yaml:"prefer,omitempty"`
+	// PolicyFile need not exist.
+	PolicyFile string `yaml:"policy_file,omitempty"`
+	MaxPeers   int    `yaml:"max_peers,omitempty" range:"2 16384"`
+	// PeerIdle is how long a peer's channels outlast its traffic and its sockets.
+	PeerIdle time.Duration `yaml:"peer_idle,omitempty" range:"1s 720h"`
+	NRLS     AgentNRLS     `yaml:"nrls"`
+	Resolver Resolver      `yaml:"resolver,omitempty"`
 
 	Key ed25519.PrivateKey `yaml:"-"`
 }
@@ -43,17 +49,21 @@ type AgentNRLS struct {
 // Resolver configures the DNS server that ordinary programs ask.
 type Resolver struct {
 	Listen []Server `yaml:"listen,omitempty"`
-	// Upstream answers for names outside the zone.
-	Upstream []Server `yaml:"upstream,omitempty"`
+	// Upstream answers for names outside the zone. Without it, the other servers
+	// in ResolvConf do.
+	Upstream   []Server `yaml:"upstream,omitempty"`
+	ResolvConf string   `yaml:"resolv_conf,omitempty"`
 }
 
 // DecodeAgent checks an agent's configuration, and reads its keys.
 func DecodeAgent(doc *textfile.Document) (*Agent, error) {
-	a := &Agent{Daemon: defaultDaemon("agent")}
+	a := &Agent{Daemon: defaultDaemon("agent"), PolicyFile: "policy.yaml", MaxPeers: 1024, PeerIdle: 10 * time.Minute}
+	a.Resolver.ResolvConf = "/etc/resolv.conf"
 	if err := doc.Decode(a); err != nil {
 		return nil, err
 	}
 	a.check(doc)
+	doc.Resolve(&a.PolicyFile, &a.Resolver.ResolvConf)
 	if _, parent, _ := strings.Cut(string(a.Name), "."); a.NRLS.Zone == "" {
 		a.NRLS.Zone = Name(parent)
 	}

@@ -98,7 +98,7 @@ func (s *story) show(keep *[]api.Route, routes api.Routes, err error) error {
 
 func (s *story) routes(ctx context.Context) error {
 	s.tell("2. Alice publishes hers in DNS. A pair of addresses is a route.", "nira routes "+alice)
-	routes, err := s.bob.Routes(ctx, alice)
+	routes, err := s.bob.Routes(ctx, alice, "")
 	return s.show(&s.Routes, routes, err)
 }
 
@@ -138,7 +138,7 @@ func (s *story) failure(ctx context.Context) error {
 		return errors.New("the ping never left the failed route; this is a bug in nira, so please report it")
 	}
 	fmt.Fprintln(s.out, "bob$ nira routes "+alice)
-	routes, err := s.bob.Routes(ctx, alice)
+	routes, err := s.bob.Routes(ctx, alice, "")
 	if err := s.show(&s.After, routes, err); err != nil {
 		return err
 	}

@@ -76,8 +76,9 @@ func (f Failure) Marshal(packet []byte) ([]byte, error) {
 // Packet is the start of an IPv6 packet.
 type Packet struct {
 	Src, Dst netip.Addr
-	// ICMP is the ICMPv6 message that it carries, if any.
-	ICMP []byte
+	// Protocol is that of Payload, which follows any extension headers.
+	Protocol uint8
+	Payload  []byte
 }
 
 // ParsePacket reads a packet that may be cut short.
@@ -96,24 +97,26 @@ func ParsePacket(b []byte) (Packet, bool) {
 		}
 		next, rest = rest[0], rest[min(length, len(rest)):]
 	}
-	if next == unix.IPPROTO_ICMPV6 {
-		p.ICMP = rest
-	}
+	p.Protocol, p.Payload = next, rest
 	return p, true
 }
 
 // DeservesError applies RFC 4443: no error about an error, or about a packet
 // that is not from one node to one node.
 func (p Packet) DeservesError() bool {
-	isError := len(p.ICMP) > 0 && p.ICMP[0] < byte(ipv6.ICMPTypeEchoRequest)
+	isError := p.Protocol == unix.IPPROTO_ICMPV6 && len(p.Payload) > 0 && p.Payload[0] < byte(ipv6.ICMPTypeEchoRequest)
 	return !isError && p.Src.IsGlobalUnicast() && p.Dst.IsGlobalUnicast()
 }
 
-// Error is a Destination Unreachable or a Time Exceeded, as received.
+// Error is a Destination Unreachable, a Packet Too Big or a Time Exceeded, as received.
 type Error struct {
 	Expired bool // Time Exceeded
 	Code    int
-	Quoted  Packet
+	// MTU is set only by Packet Too Big.
+	MTU int
+	// Quote is the start of the packet, and Quoted its reading.
+	Quote  []byte
+	Quoted Packet
 	// Failure is zero unless a border gave one.
 	Failure Failure
 }
@@ -125,12 +128,15 @@ func ParseError(b []byte) (Error, bool) {
 		return Error{}, false
 	}
 	e, quote := Error{Expired: b[0] == byte(ipv6.ICMPTypeTimeExceeded), Code: int(b[1])}, b[header:]
-	if length := 8 * int(b[4]); length > 0 && length+extensionHeader <= len(quote) {
+	if b[0] == byte(ipv6.ICMPTypePacketTooBig) {
+		e.MTU = int(min(max(binary.BigEndian.Uint32(b[4:]), 1280), 1<<16))
+	} else if length := 8 * int(b[4]); length > 0 && length+extensionHeader <= len(quote) {
 		quote, e.Failure = quote[:length], parseFailure(quote[length+extensionHeader:])
 	}
 	var ok bool
-	e.Quoted, ok = ParsePacket(quote)
-	return e, ok && (e.Expired || b[0] == byte(ipv6.ICMPTypeDestinationUnreachable))
+	e.Quote = slices.Clone(quote)
+	e.Quoted, ok = ParsePacket(e.Quote)
+	return e, ok && (e.Expired || e.MTU > 0 || b[0] == byte(ipv6.ICMPTypeDestinationUnreachable))
 }
 
 func parseFailure(object []byte) Failure {

@@ -32,7 +32,7 @@ func Listen(mark int, types ...ipv6.ICMPType) (*Socket, error) {
 	for _, t := range types {
 		filter.Accept(t)
 	}
-	if err := errors.Join(s.conn.SetICMPFilter(&filter), s.conn.SetControlMessage(ipv6.FlagDst, true), s.raw.SetReadBuffer(1<<20)); err != nil {
+	if err := errors.Join(s.conn.SetICMPFilter(&filter), s.conn.SetControlMessage(ipv6.FlagDst, true), kernel.Buffer(s.raw, 1<<20)); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
 	return s, nil
@@ -41,19 +41,10 @@ func Listen(mark int, types ...ipv6.ICMPType) (*Socket, error) {
 // Close ends Receive.
 func (s *Socket) Close() { _ = s.conn.Close() }
 
-// Send never waits: a message that finds the socket full is dropped, as it
-// might be on the wire. A hop limit of 0 is the default one.
+// Send never waits. A hop limit of 0 is the default one.
 func (s *Socket) Send(message []byte, src, dst netip.Addr, hopLimit int) error {
 	control := (&ipv6.ControlMessage{Src: src.AsSlice(), HopLimit: hopLimit}).Marshal()
-	raw, err := s.raw.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var sendErr error
-	err = raw.Control(func(fd uintptr) {
-		sendErr = unix.Sendmsg(int(fd), message, control, &unix.SockaddrInet6{Addr: dst.As16()}, 0)
-	})
-	return errors.Join(err, sendErr)
+	return kernel.Send(s.raw, message, control, netip.AddrPortFrom(dst, 0))
 }
 
 // Receive hands each message to a function, until the context ends. The

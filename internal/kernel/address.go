@@ -20,8 +20,8 @@ type Address struct {
 	Deprecated bool
 }
 
-func (k *Keeper) applyAddresses(want []Address) (int, error) {
-	have, err := k.addresses()
+func (k *Keeper) applyAddresses(list func() ([]Address, error), want []Address) (int, error) {
+	have, err := list()
 	if err != nil {
 		return 0, fmt.Errorf("listing addresses: %w", err)
 	}

@@ -12,7 +12,6 @@ import (
 	"log/slog"
 	"maps"
 	"os"
-	"reflect"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -57,8 +56,8 @@ type Keeper struct {
 	filterPID uint32
 	watchers  []*netlink.Conn
 
-	changed                   chan struct{}
-	linksStale, filterTouched atomic.Bool
+	changed                                   chan struct{}
+	linksStale, routingTouched, filterTouched atomic.Bool
 
 	links   map[string]Link
 	applied *State // nil until an Apply has succeeded
@@ -127,7 +126,13 @@ func (k *Keeper) Watch(ctx context.Context) error {
 			if m.Header.Type == unix.RTM_NEWLINK || m.Header.Type == unix.RTM_DELLINK {
 				k.linksStale.Store(true)
 			}
-			return m.Header.PID != k.routing.PID()
+			// The kernel's own routes follow addresses, of which we hear anyway.
+			route := m.Header.Type == unix.RTM_NEWROUTE || m.Header.Type == unix.RTM_DELROUTE
+			foreign := m.Header.PID != k.routing.PID() && (!route || m.Data[routeProtocol] == k.mark.Protocol)
+			if foreign {
+				k.routingTouched.Store(true)
+			}
+			return foreign
 		})
 	})
 	group.Go(func() error {
@@ -151,6 +156,7 @@ func (k *Keeper) watch(ctx context.Context, conn *netlink.Conn, matters func(net
 			return nil
 		case errors.Is(err, unix.ENOBUFS): // events were lost
 			k.linksStale.Store(true)
+			k.routingTouched.Store(true)
 			k.filterTouched.Store(true)
 			k.signal()
 		case err != nil:
@@ -169,20 +175,30 @@ func (k *Keeper) watch(ctx context.Context, conn *netlink.Conn, matters func(net
 func (k *Keeper) Apply(want State) error {
 	previous := k.applied
 	k.applied = nil
+	touched := k.filterTouched.Swap(false)
 	// The filter goes first, so that no route is ever open without it.
 	var filterErr error
-	touched := k.filterTouched.Swap(false)
-	if touched || previous == nil || !reflect.DeepEqual(want.Filter, previous.Filter) {
+	if touched || previous == nil {
 		filterErr = nft.Replace(k.filter, k.mark.Table, want.Filter)
+	} else {
+		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
 	}
-	addresses, addressErr := k.applyAddresses(want.Addresses)
-	routes, routeErr := k.applyRoutes(want.Routes)
+	// Unless something else has been at work, the kernel has what we last gave it.
+	trusted := !k.routingTouched.Swap(false) && previous != nil
+	listAddresses, listRoutes := k.addresses, k.routes
+	if trusted {
+		listAddresses = func() ([]Address, error) { return previous.Addresses, nil }
+	}
+	addresses, addressErr := k.applyAddresses(listAddresses, want.Addresses)
+	if trusted && addresses == 0 { // a route loses its source with the address
+		listRoutes = func() ([]Route, error) { return previous.Routes, nil }
+	}
+	routes, routeErr := k.applyRoutes(listRoutes, want.Routes)
 	if err := errors.Join(filterErr, addressErr, routeErr); err != nil {
 		time.AfterFunc(retryAfter, k.signal)
 		return Explain(err)
 	}
-	unchanged := previous != nil && same(want.Addresses, previous.Addresses) && same(want.Routes, previous.Routes)
-	if touched || unchanged && addresses+routes > 0 {
+	if touched || addresses+routes > 0 && !trusted && previous != nil && same(want.Addresses, previous.Addresses) && same(want.Routes, previous.Routes) {
 		k.log.Warn("restored kernel state that something else had changed", "routes", routes, "addresses", addresses, "nftables", touched)
 	}
 	k.applied = &want
@@ -202,17 +218,23 @@ func setOf[T comparable](list []T) map[T]bool {
 // reconcile sets what is missing or different, then removes what has no place.
 // It returns the number of changes.
 func reconcile[T, Key comparable](have, want []T, key func(T) Key, set, remove func(T) error) (int, error) {
-	present, wanted := setOf(have), map[Key]bool{}
+	if slices.Equal(have, want) {
+		return 0, nil
+	}
+	present, wanted := make(map[Key]T, len(have)), make(map[Key]bool, len(want))
+	for _, v := range slices.Backward(have) { // of two with one key, the first counts
+		present[key(v)] = v
+	}
 	var results []error
 	for _, v := range want {
 		if k := key(v); !wanted[k] {
-			if wanted[k] = true; !present[v] {
+			if wanted[k] = true; present[k] != v {
 				results = append(results, set(v))
 			}
 		}
 	}
-	for _, v := range have {
-		if !wanted[key(v)] {
+	for k, v := range present {
+		if !wanted[k] {
 			results = append(results, remove(v))
 		}
 	}

@@ -81,3 +81,14 @@ func Sysctl(name, value string) error {
 	}
 	return Explain(os.WriteFile(path, []byte(value), 0o644))
 }
+
+// Persist keeps a TUN interface, with its addresses and routes, after its file is closed.
+func Persist(tun *os.File) error {
+	raw, err := tun.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var ioctlErr error
+	err = raw.Control(func(fd uintptr) { ioctlErr = unix.IoctlSetInt(int(fd), unix.TUNSETPERSIST, 1) })
+	return errors.Join(err, os.NewSyscallError("ioctl", ioctlErr))
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -22,10 +23,13 @@ type Route struct {
 	Source netip.Addr
 	// Backup ranks the route just below others of ours with its prefixes.
 	Backup bool
+	// MTU and MinRTO, which is TCP's least wait to retransmit, are 0 for the default.
+	MTU    int
+	MinRTO time.Duration
 }
 
-func (k *Keeper) applyRoutes(want []Route) (int, error) {
-	have, err := k.routes()
+func (k *Keeper) applyRoutes(list func() ([]Route, error), want []Route) (int, error) {
+	have, err := list()
 	if err != nil {
 		return 0, fmt.Errorf("listing routes: %w", err)
 	}
@@ -69,6 +73,14 @@ func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags,
 		metric++
 	}
 	attributes.Uint32(unix.RTA_PRIORITY, metric)
+	attributes.Nested(unix.RTA_METRICS, func(metrics *netlink.AttributeEncoder) error {
+		metrics.Uint32(unix.RTAX_MTU, uint32(r.MTU))
+		if r.MinRTO > 0 { // it counts only when locked
+			metrics.Uint32(unix.RTAX_LOCK, 1<<unix.RTAX_RTO_MIN)
+			metrics.Uint32(unix.RTAX_RTO_MIN, uint32(r.MinRTO.Milliseconds()))
+		}
+		return nil
+	})
 	if _, err := k.request(kind, flags|netlink.Acknowledge, header, attributes); err != nil && !errors.Is(err, unix.ESRCH) {
 		return fmt.Errorf("changing the route %+v: %w", r, err)
 	}
@@ -104,6 +116,8 @@ func (k *Keeper) routes() ([]Route, error) {
 				r.Link = int(attributes.Uint32())
 			case unix.RTA_PRIORITY:
 				metric = attributes.Uint32()
+			case unix.RTA_METRICS:
+				attributes.Nested(r.readMetrics)
 			}
 		}
 		if m.Data[routeType] == unix.RTN_UNREACHABLE {
@@ -116,4 +130,16 @@ func (k *Keeper) routes() ([]Route, error) {
 		}
 	}
 	return routes, nil
+}
+
+func (r *Route) readMetrics(metrics *netlink.AttributeDecoder) error {
+	for metrics.Next() {
+		switch metrics.Type() {
+		case unix.RTAX_MTU:
+			r.MTU = int(metrics.Uint32())
+		case unix.RTAX_RTO_MIN:
+			r.MinRTO = time.Duration(metrics.Uint32()) * time.Millisecond
+		}
+	}
+	return nil
 }

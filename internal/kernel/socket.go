@@ -1,7 +1,9 @@
 package kernel
 
 import (
+	"encoding/binary"
 	"errors"
+	"net/netip"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -18,4 +20,36 @@ func SocketOption(level, option, value int) func(network, address string, conn s
 		err := conn.Control(func(fd uintptr) { setErr = unix.SetsockoptInt(int(fd), level, option, value) })
 		return errors.Join(err, setErr)
 	}
+}
+
+// Buffer gives a socket room for a burst in each direction, whatever the system's limit.
+func Buffer(conn syscall.Conn, bytes int) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return errors.Join(SocketOption(unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bytes)("", "", raw), SocketOption(unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, bytes)("", "", raw))
+}
+
+// Send never waits: a datagram that finds the socket full is dropped, as it
+// might be on the wire.
+func Send(conn syscall.Conn, datagram, control []byte, to netip.AddrPort) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var sendErr error
+	err = raw.Control(func(fd uintptr) {
+		sendErr = unix.Sendmsg(int(fd), datagram, control, &unix.SockaddrInet6{Addr: to.Addr().As16(), Port: int(to.Port())}, 0)
+	})
+	return errors.Join(err, sendErr)
+}
+
+// MarkMessage returns the control message that gives one datagram a firewall mark.
+func MarkMessage(mark uint32) []byte {
+	header := unix.Cmsghdr{Level: unix.SOL_SOCKET, Type: unix.SO_MARK}
+	header.SetLen(unix.CmsgLen(4))
+	message, _ := binary.Append(nil, binary.NativeEndian, header) // its size is fixed
+	message = binary.NativeEndian.AppendUint32(message, mark)
+	return append(message, make([]byte, unix.CmsgSpace(4)-len(message))...)
 }

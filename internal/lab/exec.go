@@ -13,10 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 )
-
-// SocketVariable tells the commands which daemon to ask.
-const SocketVariable = "NIRA_SOCKET"
 
 // Exec replaces this process with a command inside a node. It returns only on failure.
 func (l Lab) Exec(name addressing.Domain, command []string) error {
@@ -36,7 +34,7 @@ func (l Lab) Exec(name addressing.Domain, command []string) error {
 	if err := l.enter(n); err != nil {
 		return explain(err)
 	}
-	if err := errors.Join(os.Setenv("PATH", bin+":"+os.Getenv("PATH")), os.Setenv(SocketVariable, l.Socket(n.Name))); err != nil {
+	if err := errors.Join(os.Setenv("PATH", bin+":"+os.Getenv("PATH")), os.Setenv(api.SocketVariable, l.Socket(n.Name))); err != nil {
 		return err
 	}
 	program, err := exec.LookPath(command[0])

@@ -134,7 +134,7 @@ func (f *files) agent(h topology.Host) config.Agent {
 	return config.Agent{
 		Name: config.Name(f.hostName(h.Name)), Interface: "eth0", KeyFile: keyFile, Daemon: ownFolder(), BorderKey: f.keys[h.Domain], Prefer: h.Prefer,
 		NRLS: config.AgentNRLS{Servers: f.servers, KeyFile: tsigFile},
-		Resolver: config.Resolver{Listen: []config.Server{
+		Resolver: config.Resolver{ResolvConf: "resolv.conf", Listen: []config.Server{
 			{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), 53)}, {AddrPort: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 53)},
 		}},
 	}

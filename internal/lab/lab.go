@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/lab/namespace"
 )
 
@@ -179,6 +180,7 @@ func (l Lab) remove() error {
 	if err := namespace.Empty(namespaces); err != nil {
 		return err
 	}
+	cgroup.Sweep()
 	for _, n := range namespaces {
 		if err := n.Remove(); err != nil {
 			return err

@@ -31,6 +31,11 @@ func (l *Loop) Post(f func()) {
 func (l *Loop) Call(f func()) error {
 	finished := make(chan struct{})
 	l.Post(func() { f(); close(finished) })
+	return l.Wait(finished)
+}
+
+// Wait waits for the loop to close a channel. It fails only if the loop has ended.
+func (l *Loop) Wait(finished <-chan struct{}) error {
 	select {
 	case <-finished:
 		return nil

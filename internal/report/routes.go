@@ -10,26 +10,32 @@ import (
 )
 
 func choice(c api.Choice) string {
-	return cmp.Or(notes(when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", "))), "auto")
+	return cmp.Or(notes(when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Redundant, "redundant")), "auto")
 }
 
 // Routes writes the routes to a name, and marks the active one.
 func Routes(w io.Writer, r api.Routes) {
-	fmt.Fprintf(w, "Routes to %s (%s)\n", r.Name, choice(r.Choice))
-	t := newTable("", "  ROUTE", "STATE", "RTT", "SOURCE", "DESTINATION", "")
+	fmt.Fprintf(w, "Routes to %s (%s)\n", r.Name, notes(choice(r.Choice), when(r.Profile != "", "profile "+r.Profile)))
+	t := newTable("", "  ROUTE", "STATE", "RTT", "LOSS", "FAILURES", "COST", "SOURCE", "DESTINATION", "")
 	for _, route := range r.Routes {
 		rtt := "-"
 		if route.RTT != nil {
 			rtt = milliseconds(*route.RTT)
 		}
-		t.add(cmp.Or(when(route.Active, "* "), "  ")+Path(route.Path)+when(route.Partial, " > ?"), route.State, rtt, route.Src, route.Dst,
-			notes(when(route.Avoided, "avoided"), route.Reason))
+		t.add(cmp.Or(when(route.Active, "* "), "  ")+Path(route.Path)+when(route.Partial, " > ?"), route.State, rtt,
+			fmt.Sprintf("%.0f%%", 100*route.Loss), route.Failures, route.Cost, route.Src, route.Dst, notes(when(route.Forbidden != "", "forbidden: "+route.Forbidden), route.Reason))
 	}
 	t.write(w)
+	if r.Why != "" {
+		fmt.Fprintf(w, "Why: %s.\n", Plain(r.Why))
+	}
 	for _, d := range r.Avoid {
 		if !slices.ContainsFunc(r.Routes, func(route api.Route) bool { return route.Path.Contains(d) }) {
-			fmt.Fprintf(w, "No route crosses %s at present. Check the spelling.\n", d)
+			fmt.Fprintf(w, "No route is known to cross %s. Check the spelling.\n", d)
 		}
+	}
+	if len(r.Avoid) > 0 && slices.ContainsFunc(r.Routes, func(route api.Route) bool { return route.AcrossCore && route.Forbidden == "" }) {
+		fmt.Fprintln(w, "Some allowed routes cross the Core. Unless that is a full mesh, BGP may pass them through a domain that you avoid.")
 	}
 }
 

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -13,6 +14,12 @@ import (
 // Status writes all that a node knows.
 func Status(w io.Writer, s api.Status) {
 	fmt.Fprintln(w, strings.TrimSpace("nira "+s.Role+" "+s.Name)+when(s.Key != "", ", key "+s.Key))
+	if s.Identity.IsValid() {
+		fmt.Fprintln(w, "Identity", s.Identity)
+	}
+	if p := s.Policy; p != nil && len(p.Profiles)+len(p.Error) > 0 {
+		fmt.Fprintln(w, Plain(notes("Profiles in force: "+cmp.Or(strings.Join(p.Profiles, ", "), "none"), p.Error)))
+	}
 	Addresses(w, "Addresses", s.Addresses)
 	links := newTable("Up-graph", "LINK", "STATE")
 	for _, l := range s.UpGraph {
@@ -34,11 +41,19 @@ func Status(w io.Writer, s api.Status) {
 	for _, c := range s.Choices {
 		choices.add(c.Name, choice(c))
 	}
+	channels := newTable("Channels", "NAME", "OPENED BY", "PROFILE", "ROUTE", "MTU", "")
+	for _, c := range s.Channels {
+		var paths []string
+		for _, path := range c.Paths {
+			paths = append(paths, Path(path))
+		}
+		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), c.Profile, strings.Join(paths, " and "), c.MTU, c.Problem)
+	}
 	zones := newTable("Zones", "NAME", "SERIAL", "NAMES")
 	for _, z := range s.Zones {
 		zones.add(z.Name, z.Serial, z.Names)
 	}
-	for _, t := range []*table{links, neighbours, hosts, servers, choices, zones} {
+	for _, t := range []*table{links, neighbours, hosts, servers, choices, channels, zones} {
 		t.write(w)
 	}
 	if s.Tables != nil {

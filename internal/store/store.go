@@ -117,6 +117,9 @@ type Change struct {
 	value       any // nil deletes
 }
 
+// Key returns the bucket and the key that a change is to.
+func (c Change) Key() [2]string { return [2]string{c.bucket, c.key} }
+
 // Put sets a key.
 func Put(bucket, key string, value any) Change { return Change{bucket, key, value} }
 

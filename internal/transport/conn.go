@@ -2,7 +2,6 @@ package transport
 
 import (
 	"context"
-	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"io"
@@ -37,9 +36,8 @@ type Conn struct {
 }
 
 func newConn(conn *quic.Conn) *Conn {
-	key, _ := conn.ConnectionState().TLS.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
 	remote, _ := conn.RemoteAddr().(*net.UDPAddr)
-	c := &Conn{Key: keys.Public(key), Remote: remote.AddrPort(), quic: conn, queue: make(chan tipp.Message, maxQueued)}
+	c := &Conn{Key: keys.Proved(conn.ConnectionState().TLS), Remote: remote.AddrPort(), quic: conn, queue: make(chan tipp.Message, maxQueued)}
 	go c.write()
 	return c
 }

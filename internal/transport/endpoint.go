@@ -7,10 +7,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"crypto/tls"
-	"crypto/x509"
-	"errors"
 	"fmt"
-	"math/big"
 	"net"
 	"net/netip"
 	"os"
@@ -18,6 +15,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/tipp"
 )
 
@@ -45,8 +43,7 @@ func Listen(port int, key ed25519.PrivateKey) (*Endpoint, error) {
 	if err := os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true"); err != nil {
 		return nil, err
 	}
-	template := &x509.Certificate{SerialNumber: big.NewInt(1)}
-	certificate, err := x509.CreateCertificate(nil, template, template, key.Public(), key)
+	security, err := keys.TLS(key, tipp.Protocol)
 	if err != nil {
 		return nil, err
 	}
@@ -56,20 +53,7 @@ func Listen(port int, key ed25519.PrivateKey) (*Endpoint, error) {
 	}
 	// The same key after a restart lets us end our old sessions at once.
 	reset := quic.StatelessResetKey(sha256.Sum256(append([]byte("tipp reset"), key.Seed()...)))
-	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: &tls.Config{
-		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
-		NextProtos:   []string{tipp.Protocol},
-		ClientAuth:   tls.RequireAnyClientCert,
-		// A certificate only carries a key. TLS proves it, and the caller pins it.
-		InsecureSkipVerify:     true,
-		SessionTicketsDisabled: true,
-		VerifyConnection: func(s tls.ConnectionState) error {
-			if _, ok := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey); !ok {
-				return errors.New("the key is not Ed25519")
-			}
-			return nil
-		},
-	}}
+	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: security}
 	if port != 0 {
 		if e.listener, err = e.quic.Listen(e.tls, quicConfig()); err != nil {
 			e.Close()

@@ -63,7 +63,8 @@ type Prober struct {
 
 // Open returns a Prober whose packets have a firewall mark.
 func Open(mark int) (*Prober, error) {
-	socket, err := icmp6.Listen(mark, ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeTimeExceeded, ipv6.ICMPTypeNodeInformationResponse)
+	socket, err := icmp6.Listen(mark, ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypePacketTooBig,
+		ipv6.ICMPTypeTimeExceeded, ipv6.ICMPTypeNodeInformationResponse)
 	return &Prober{socket, []byte(rand.Text()), time.Now()}, err
 }
 
@@ -78,6 +79,16 @@ func (p *Prober) Send(now time.Time, pair choice.Pair, tag Tag, hopLimit int) {
 // AskName asks a router what its domain is called.
 func (p *Prober) AskName(pair choice.Pair, tag Tag) {
 	_ = p.socket.Send(icmp6.NameQuery(icmp6.Nonce(tag.bytes()), pair.Dst), pair.Src, pair.Dst, 0)
+}
+
+// Token returns the body of a probe that another agent is to send back.
+func (p *Prober) Token(now time.Time, pair choice.Pair) []byte { return p.echo(now, pair, Tag{}) }
+
+// Redeem returns when a token was sent, if it is ours, fresh, and for this pair.
+func (p *Prober) Redeem(now time.Time, pair choice.Pair, token []byte) (time.Time, bool) {
+	r := Result{At: now, Pair: pair}
+	ok := p.open(token, &r)
+	return r.Sent, ok
 }
 
 func (p *Prober) echo(now time.Time, pair choice.Pair, tag Tag) []byte {
@@ -119,8 +130,7 @@ func (p *Prober) parse(now time.Time, message []byte, src, dst netip.Addr) (Resu
 	}
 	if e, ok := icmp6.ParseError(message); ok {
 		r.Pair, r.Error = choice.Pair{Src: e.Quoted.Src, Dst: e.Quoted.Dst}, &e
-		p.open(e.Quoted.ICMP, &r)
-		e.Quoted.ICMP = nil // the socket's buffer
+		p.open(e.Quoted.Payload, &r)
 		return r, e.AboutRoute()
 	}
 	ours := len(message) > 0 && message[0] == byte(ipv6.ICMPTypeEchoReply) && p.open(message, &r)

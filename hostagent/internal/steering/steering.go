@@ -1,30 +1,54 @@
-// Package steering is what an agent wants of the kernel: its addresses, the
-// routes that give each new connection the chosen source, and the filter that
-// enforces hard rules.
+// Package steering is what an agent wants of the kernel: its addresses and
+// routes, the rewrite between identities and locators, and the filter that
+// enforces hard rules on plain addresses.
 package steering
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
-	"github.com/google/nftables"
-	"github.com/google/nftables/expr"
-	"golang.org/x/net/ipv6"
-	"golang.org/x/sys/unix"
-
-	"github.com/nira/nira/hostagent/internal/probe"
+	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel"
-	"github.com/nira/nira/internal/kernel/nft"
 )
 
-// Exempt is the firewall mark of the agent's own probes and lookups.
-const Exempt = 0x6e697261
+// Firewall marks.
+const (
+	// Exempt is on the agent's own probes, lookups and exchanges.
+	Exempt = 0x6e697261
+	// A packet for an identity has its class's mark, and then its channel's.
+	classMarks, channelMarks = 0x6e6a0000, 0x6e6b0000
+)
+
+// minRTO lets TCP resend soon after a switch. Its default is 200 ms.
+const minRTO = 20 * time.Millisecond
 
 // Mark is on the agent's kernel state.
 func Mark() kernel.Mark { return kernel.Mark{Protocol: 179, Metric: 6480, Table: "nira_agent"} }
 
-// Address is one of the host's addresses.
+// Class numbers the rules that connections may be under. 0 is none.
+type Class uint16
+
+// Mark returns the class's firewall mark.
+func (c Class) Mark() uint32 { return classMarks | uint32(c) }
+
+// ChannelMark returns a channel's firewall mark.
+func ChannelMark(n session.Number) uint32 { return channelMarks | uint32(n) }
+
+// ClassOf reverses Class.Mark.
+func ClassOf(mark uint32) (Class, bool) { return Class(mark), mark&^0xffff == classMarks }
+
+// ChannelOf reverses ChannelMark.
+func ChannelOf(mark uint32) (session.Number, bool) {
+	return session.Number(mark), mark&^0xff == channelMarks
+}
+
+// Address is one of the host's plain addresses.
 type Address struct {
 	choice.End
 	Deprecated bool
@@ -32,27 +56,106 @@ type Address struct {
 
 // Plan is the agent's decisions.
 type Plan struct {
-	Link   kernel.Link
-	Border netip.Addr
+	Link     kernel.Link
+	Border   netip.Addr
+	TUN      int
+	Identity netip.Addr
 	// Addresses has the one to prefer first.
 	Addresses []Address
-	// Pins give the source for each address of a peer.
-	Pins []choice.Pair
-	// Restricted addresses are reached only by the Allowed pairs.
-	Restricted []netip.Addr
-	Allowed    []choice.Pair
+	Peers     []Peer
+
+	// Sockets and then Matches give a connection its class.
+	Sockets map[Owner]Class
+	Matches []Match
+	// Guarded are our services that have a hard rule.
+	Guarded []session.Socket
 	// Servers' answers pass whatever the rules.
 	Servers []netip.AddrPort
 }
 
+// Owner is a user's socket.
+type Owner struct {
+	session.Socket
+	User uint32
+}
+
+// Match selects packets that fit one item of each list that is not empty.
+type Match struct {
+	Class Class
+	// Named limits it to the peers that have the class in their Named.
+	Named  bool
+	Ports  []config.Ports
+	Users  []config.User
+	Groups []cgroup.ID
+}
+
+// Peer is a name that is in use.
+type Peer struct {
+	// Addresses are its plain ones, and Pins give the source for each.
+	Addresses []netip.Addr
+	Pins      []choice.Pair
+	// Allowed has the plain pairs for each class that has a hard rule. Those of
+	// class 0 bind every packet, in both directions.
+	Allowed map[Class][]choice.Pair
+	Named   []Class
+
+	// The rest is for a peer that runs an agent.
+	Identity netip.Addr
+	MTU      int
+	Services []session.Socket
+	Channels []Channel
+}
+
+// Channel is the traffic with one peer under one rule.
+type Channel struct {
+	Number session.Number
+	// Ours means that we opened it, for the connections of Class to Service.
+	Ours    bool
+	Class   Class
+	Service session.Socket
+	// Accepted are the plain pairs that packets may come by.
+	Accepted []choice.Pair
+	// Rewrite is the pair that packets go by. If it is zero, they go to the agent.
+	Rewrite choice.Pair
+	MTU     int
+}
+
 // State translates the plan.
 func (p Plan) State() kernel.State {
-	state := kernel.State{Filter: p.filter()}
-	if !p.Link.Enabled {
-		return state
+	// Deprecated, so that the kernel never picks them for other traffic.
+	state := kernel.State{Filter: p.table(), Addresses: []kernel.Address{{Link: p.TUN, Addr: p.Identity, Deprecated: true}}}
+	toIdentity := kernel.Route{To: identity.Space(), Link: p.TUN, Source: p.Identity, MTU: p.Link.MTU, MinRTO: minRTO}
+	state.Routes = append(state.Routes, toIdentity)
+	for _, peer := range p.Peers {
+		if toIdentity.To, toIdentity.MTU = netip.PrefixFrom(peer.Identity, 128), peer.MTU; len(peer.Channels) > 0 && peer.MTU < p.Link.MTU {
+			state.Routes = append(state.Routes, toIdentity)
+		}
 	}
+	if p.Link.Enabled {
+		p.addOwn(&state)
+		p.addPeers(&state)
+	}
+	return state
+}
+
+// numbers returns the channels for which we need locators.
+func (p Plan) numbers() []session.Number {
+	numbers := map[session.Number]bool{2: true, 3: true}
+	for _, peer := range p.Peers {
+		for _, c := range peer.Channels {
+			numbers[c.Number] = true
+		}
+	}
+	return slices.Sorted(maps.Keys(numbers))
+}
+
+func (p Plan) addOwn(state *kernel.State) {
+	numbers := p.numbers()
 	for _, a := range p.Addresses {
 		state.Addresses = append(state.Addresses, kernel.Address{Link: p.Link.Index, Addr: a.Addr, Deprecated: a.Deprecated})
+		for _, n := range numbers {
+			state.Addresses = append(state.Addresses, kernel.Address{Link: p.Link.Index, Addr: n.Locator(a.Addr), Deprecated: true})
+		}
 		viaBorder := kernel.Route{Link: p.Link.Index, Via: p.Border}
 		// Where two routes have one destination, the first is installed.
 		onLink, from, to := kernel.Route{Link: p.Link.Index, To: a.Prefix, Source: a.Addr}, viaBorder, viaBorder
@@ -62,48 +165,25 @@ func (p Plan) State() kernel.State {
 		}
 		state.Routes = append(state.Routes, onLink, from, to)
 	}
-	for _, pin := range p.Pins {
-		// Neighbours on the LAN are reached directly.
-		if !slices.ContainsFunc(p.Addresses, func(a Address) bool { return a.Prefix.Contains(pin.Dst) }) {
-			state.Routes = append(state.Routes, kernel.Route{To: netip.PrefixFrom(pin.Dst, 128), Link: p.Link.Index, Via: p.Border, Source: pin.Src})
-		}
-	}
-	return state
 }
 
-// filter fails closed: it lists what is allowed, so a new address of ours opens
-// nothing until the agent has judged it.
-func (p Plan) filter() nft.Table {
-	if len(p.Restricted) == 0 {
-		return nft.Table{}
-	}
-	restricted := nft.Set{Name: "restricted", Type: nftables.TypeIP6Addr}
-	for _, addr := range p.Restricted {
-		restricted.Elements = append(restricted.Elements, addr.AsSlice())
-	}
-	allowed := nft.Set{Name: "allowed", Type: nftables.MustConcatSetType(nftables.TypeIP6Addr, nftables.TypeIP6Addr)}
-	for _, pair := range p.Allowed {
-		allowed.Elements = append(allowed.Elements, slices.Concat(pair.Src.AsSlice(), pair.Dst.AsSlice()))
-	}
-	icmp := nft.Protocol(unix.IPPROTO_ICMPV6)
-	enforce := func(ours, theirs nft.Field) []nft.Rule {
-		return []nft.Rule{
-			nft.When(icmp, nft.Transport(0, 1).Compare(expr.CmpOpGte, byte(ipv6.ICMPTypeNeighborSolicitation)),
-				nft.Transport(0, 1).Compare(expr.CmpOpLte, byte(ipv6.ICMPTypeNeighborAdvertisement)), nft.Accept()),
-			nft.When(nft.InSet(allowed.Name, ours, theirs), nft.Accept()),
-			nft.When(nft.InSet(restricted.Name, theirs), nft.Drop()),
+func (p Plan) addPeers(state *kernel.State) {
+	add := func(to, source netip.Addr, mtu int) {
+		route := kernel.Route{To: netip.PrefixFrom(to, 128), Link: p.Link.Index, Via: p.Border, Source: source, MTU: mtu}
+		// Neighbours on the LAN are reached directly.
+		if !slices.ContainsFunc(p.Addresses, func(a Address) bool { return a.Prefix.Contains(to) }) {
+			state.Routes = append(state.Routes, route)
 		}
 	}
-	out := []nft.Rule{nft.When(nft.Meta(expr.MetaKeyMARK, nft.Number(Exempt)...), nft.Accept())}
-	in := []nft.Rule{nft.When(icmp, nft.Transport(0, 1).Is(byte(ipv6.ICMPTypeEchoReply)), nft.Transport(probe.MagicOffset, 4).Is([]byte(probe.Magic)...), nft.Accept())}
-	for _, server := range p.Servers {
-		if server.Addr().Is6() {
-			port := nft.Transport(0, 2).Is(byte(server.Port()>>8), byte(server.Port()))
-			in = append(in, nft.When(nft.Source().Is(server.Addr().AsSlice()...), port, nft.Accept()))
+	for _, peer := range p.Peers {
+		for _, pin := range peer.Pins {
+			add(pin.Dst, pin.Src, 0)
+		}
+		// The kernel makes fragments after the rewrite, by the route to the locator.
+		for _, c := range peer.Channels {
+			if c.Rewrite.Dst.IsValid() && c.MTU < p.Link.MTU {
+				add(c.Number.Locator(c.Rewrite.Dst), netip.Addr{}, c.MTU)
+			}
 		}
 	}
-	return nft.Table{Sets: []nft.Set{restricted, allowed}, Chains: []nft.Chain{
-		{Name: "out", Type: nftables.ChainTypeFilter, Hook: nftables.ChainHookOutput, Rules: append(out, enforce(nft.Source(), nft.Destination())...)},
-		{Name: "in", Type: nftables.ChainTypeFilter, Hook: nftables.ChainHookInput, Rules: append(in, enforce(nft.Destination(), nft.Source())...)},
-	}}
 }

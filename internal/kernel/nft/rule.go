@@ -39,32 +39,112 @@ func (f Field) Compare(op expr.CmpOp, value ...byte) Rule {
 func (f Field) Is(value ...byte) Rule { return f.Compare(expr.CmpOpEq, value...) }
 
 // In matches an address in a prefix.
-func (f Field) In(p netip.Prefix) Rule {
-	mask := &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 16, Mask: net.CIDRMask(p.Bits(), 128), Xor: make([]byte, 16)}
-	return Rule{f.load(1), mask, &expr.Cmp{Register: 1, Data: p.Addr().AsSlice()}}
+func (f Field) In(p netip.Prefix) Rule { return f.comparePrefix(expr.CmpOpEq, p) }
+
+// NotIn is the opposite of In.
+func (f Field) NotIn(p netip.Prefix) Rule { return f.comparePrefix(expr.CmpOpNeq, p) }
+
+// Between matches a range, with both its ends.
+func (f Field) Between(low, high []byte) Rule {
+	return Rule{f.load(1), &expr.Range{Op: expr.CmpOpEq, Register: 1, FromData: low, ToData: high}}
 }
 
-// InSet matches addresses that, joined in order, are an element of a set.
-func InSet(set string, addresses ...Field) Rule {
-	var rule Rule
-	for i, f := range addresses {
-		rule = append(rule, f.load(uint32(1+i)))
-	}
-	return append(rule, &expr.Lookup{SourceRegister: 1, SetName: set})
+func (f Field) comparePrefix(op expr.CmpOp, p netip.Prefix) Rule {
+	mask := &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 16, Mask: net.CIDRMask(p.Bits(), 128), Xor: make([]byte, 16)}
+	return Rule{f.load(1), mask, &expr.Cmp{Op: op, Register: 1, Data: p.Addr().AsSlice()}}
 }
 
 // Set rewrites an address, and mends the transport checksum.
-func (f Field) Set(addr netip.Addr) Rule {
-	return Rule{
-		&expr.Immediate{Register: 1, Data: addr.AsSlice()},
-		&expr.Payload{
-			OperationType: expr.PayloadWrite, SourceRegister: 1, Base: f.Base, Offset: f.Offset, Len: f.Len,
-			// The library sends the flag only with a header checksum, which IPv6
-			// lacks. So that is placed in the address, which then overwrites it.
-			CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR, CsumType: expr.CsumTypeInet, CsumOffset: f.Offset,
-		},
-	}
+func (f Field) Set(addr netip.Addr) Rule { return When(Value(addr.AsSlice()), f.Rewrite()) }
+
+// Rewrite is Set with the value that comes before it.
+func (f Field) Rewrite() Rule {
+	// The library sends the flag only with a header checksum, which IPv6 lacks.
+	// So that is placed in the address, which then overwrites it.
+	return Rule{&expr.Payload{
+		OperationType: expr.PayloadWrite, SourceRegister: 1, Base: f.Base, Offset: f.Offset, Len: f.Len,
+		CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR, CsumType: expr.CsumTypeInet, CsumOffset: f.Offset,
+	}}
 }
+
+// Overwrite is Rewrite with no regard for checksums.
+func (f Field) Overwrite() Rule {
+	return Rule{&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: f.Base, Offset: f.Offset, Len: f.Len}}
+}
+
+// Value gives a constant to the part that follows.
+func Value(data []byte) Rule { return Rule{&expr.Immediate{Register: 1, Data: data}} }
+
+// Operand is something that a rule can read: a Field, a Known, or FlowMark.
+type Operand interface {
+	load(register uint32) expr.Any
+	size() uint32
+}
+
+func (f Field) size() uint32 { return f.Len }
+
+// Known is something of up to 4 bytes that the kernel knows of a packet.
+type Known expr.MetaKey
+
+// Mark is the packet's firewall mark.
+const Mark = Known(expr.MetaKeyMARK)
+
+func (k Known) load(register uint32) expr.Any {
+	return &expr.Meta{Key: expr.MetaKey(k), Register: register}
+}
+func (Known) size() uint32 { return 4 }
+
+// FlowMark is the mark of the packet's conntrack entry.
+type FlowMark struct{}
+
+func (FlowMark) load(register uint32) expr.Any {
+	return &expr.Ct{Key: expr.CtKeyMARK, Register: register}
+}
+func (FlowMark) size() uint32 { return 4 }
+
+// Read joins operands, each padded to 4 bytes, for the part that follows.
+func Read(operands ...Operand) Rule {
+	var rule Rule
+	register := uint32(unix.NFT_REG32_00)
+	for _, o := range operands {
+		rule, register = append(rule, o.load(register)), register+(o.size()+3)/4
+	}
+	return rule
+}
+
+// InSet matches operands that, joined, are an element of a set.
+func InSet(set string, key ...Operand) Rule {
+	return append(Read(key...), &expr.Lookup{SourceRegister: 1, SetName: set})
+}
+
+// NotInSet is the opposite of InSet.
+func NotInSet(set string, key ...Operand) Rule {
+	return append(Read(key...), &expr.Lookup{SourceRegister: 1, SetName: set, Invert: true})
+}
+
+// FromMap matches a key of a map, and gives its value to the part that follows.
+func FromMap(name string, key ...Operand) Rule {
+	return append(Read(key...), &expr.Lookup{SourceRegister: 1, SetName: name, DestRegister: 1, IsDestRegSet: true})
+}
+
+// SetMark sets the packet's mark to the value that comes before it.
+func SetMark() Rule {
+	return Rule{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true}}
+}
+
+// MarkFlow copies the packet's mark to its conntrack entry.
+func MarkFlow() Rule {
+	return append(Read(Mark), &expr.Ct{Key: expr.CtKeyMARK, Register: 1, SourceRegister: true})
+}
+
+// Goto leaves for another chain, and does not come back.
+func Goto(chain string) Rule { return Rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: chain}} }
+
+// Jump leaves for another chain, and comes back unless that gives a verdict.
+func Jump(chain string) Rule { return Rule{&expr.Verdict{Kind: expr.VerdictJump, Chain: chain}} }
+
+// Return leaves a chain for the one that jumped to it.
+func Return() Rule { return Rule{&expr.Verdict{Kind: expr.VerdictReturn}} }
 
 // Meta matches something that the kernel knows of a packet.
 func Meta(key expr.MetaKey, value ...byte) Rule {

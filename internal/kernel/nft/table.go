@@ -5,7 +5,9 @@ package nft
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
+	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
@@ -21,14 +23,26 @@ type Table struct {
 	Chains []Chain
 }
 
-// Set is a named set.
+// Set is a named set, or a map if it has a Value.
 type Set struct {
-	Name     string
-	Type     nftables.SetDatatype
-	Elements [][]byte
+	Name        string
+	Type, Value nftables.SetDatatype
+	// Elements holds each key's value, as raw bytes.
+	Elements map[string]string
+	// Timeout is set for a set that rules fill.
+	Timeout time.Duration
 }
 
-// Chain is a base chain, whose policy is to accept.
+// Put adds an element, whose key is made of some parts.
+func (s *Set) Put(value []byte, key ...[]byte) {
+	if s.Elements == nil {
+		s.Elements = map[string]string{}
+	}
+	s.Elements[string(slices.Concat(key...))] = string(value)
+}
+
+// Chain is a chain, whose policy is to accept. One without a Hook is only
+// jumped to, and must come before the rules that do so.
 type Chain struct {
 	Name     string
 	Type     nftables.ChainType
@@ -58,10 +72,7 @@ func Dial() (conn *nftables.Conn, port uint32, err error) {
 
 // Replace installs a table in place of any other of its name.
 func Replace(conn *nftables.Conn, name string, t Table) error {
-	table := &nftables.Table{Name: name, Family: nftables.TableFamilyIPv6}
-	if t.Netdev {
-		table.Family = nftables.TableFamilyNetdev
-	}
+	table := t.handle(name)
 	conn.DelTable(conn.AddTable(table)) // which cannot fail for its absence
 	var err error
 	if len(t.Chains) > 0 {
@@ -71,12 +82,57 @@ func Replace(conn *nftables.Conn, name string, t Table) error {
 		}
 	}
 	for _, c := range t.Chains {
-		chain := conn.AddChain(&nftables.Chain{Name: c.Name, Table: table, Type: c.Type, Hooknum: c.Hook, Priority: &c.Priority, Device: c.Device})
-		for _, rule := range c.Rules {
-			conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: rule})
+		conn.AddChain(c.handle(table))
+		c.addRules(conn, table)
+	}
+	return flush(conn, name, err)
+}
+
+// Update turns one table into another, in one transaction. Where only rules and
+// elements differ it changes those alone, which is quick, and keeps counters.
+func Update(conn *nftables.Conn, name string, from, to Table) error {
+	sameSet := func(a, b Set) bool { return a.Name == b.Name }
+	sameChain := func(a, b Chain) bool { return a.Name == b.Name }
+	if !slices.EqualFunc(from.Sets, to.Sets, sameSet) || !slices.EqualFunc(from.Chains, to.Chains, sameChain) {
+		return Replace(conn, name, to)
+	}
+	table := to.handle(name)
+	var err error
+	for i, s := range to.Sets {
+		set, old := s.handle(table), from.Sets[i].Elements
+		err = errors.Join(err, changeElements(conn.SetDeleteElements, set, old, s.Elements, false), changeElements(conn.SetAddElements, set, s.Elements, old, true))
+	}
+	for i, c := range to.Chains {
+		if !reflect.DeepEqual(c.Rules, from.Chains[i].Rules) {
+			conn.FlushChain(c.handle(table))
+			c.addRules(conn, table)
 		}
 	}
-	if err = errors.Join(err, conn.Flush()); err != nil {
+	return flush(conn, name, err)
+}
+
+func (t Table) handle(name string) *nftables.Table {
+	if t.Netdev {
+		return &nftables.Table{Name: name, Family: nftables.TableFamilyNetdev}
+	}
+	return &nftables.Table{Name: name, Family: nftables.TableFamilyIPv6}
+}
+
+func (c Chain) handle(table *nftables.Table) *nftables.Chain {
+	if c.Hook == nil {
+		return &nftables.Chain{Name: c.Name, Table: table}
+	}
+	return &nftables.Chain{Name: c.Name, Table: table, Type: c.Type, Hooknum: c.Hook, Priority: &c.Priority, Device: c.Device}
+}
+
+func (c Chain) addRules(conn *nftables.Conn, table *nftables.Table) {
+	for _, rule := range c.Rules {
+		conn.AddRule(&nftables.Rule{Table: table, Chain: c.handle(table), Exprs: rule})
+	}
+}
+
+func flush(conn *nftables.Conn, name string, earlier error) error {
+	if err := errors.Join(earlier, conn.Flush()); err != nil {
 		return fmt.Errorf("installing the nftables table %s: %w", name, firstOf(err))
 	}
 	return nil
@@ -93,19 +149,33 @@ func firstOf(err error) error {
 	return err
 }
 
-func addSet(conn *nftables.Conn, table *nftables.Table, s Set) error {
-	const perMessage = 512 // an attribute holds 64 KiB
-	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type}
-	if s.Type == nftables.TypeIFIndex {
-		set.KeyByteOrder = binaryutil.NativeEndian // so that "nft list" shows names
+func (s Set) handle(table *nftables.Table) *nftables.Set {
+	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0}
+	set.Dynamic, set.HasTimeout, set.Timeout = s.Timeout > 0, s.Timeout > 0, s.Timeout
+	if s.Type == nftables.TypeIFIndex || s.Type == nftables.TypeMark {
+		set.KeyByteOrder = binaryutil.NativeEndian // so that "nft list" shows them rightly
 	}
-	err := conn.AddSet(set, nil)
-	for keys := range slices.Chunk(s.Elements, perMessage) {
-		var elements []nftables.SetElement
-		for _, key := range keys {
-			elements = append(elements, nftables.SetElement{Key: key})
+	return set
+}
+
+func addSet(conn *nftables.Conn, table *nftables.Table, s Set) error {
+	set := s.handle(table)
+	return errors.Join(conn.AddSet(set, nil), changeElements(conn.SetAddElements, set, s.Elements, nil, true))
+}
+
+// changeElements adds or deletes those of some elements that others lack.
+func changeElements(change func(*nftables.Set, []nftables.SetElement) error, set *nftables.Set, these, others map[string]string, values bool) (err error) {
+	const perMessage = 512 // an attribute holds 64 KiB
+	var elements []nftables.SetElement
+	for key, value := range these {
+		if other, ok := others[key]; !ok || other != value {
+			if elements = append(elements, nftables.SetElement{Key: []byte(key)}); values {
+				elements[len(elements)-1].Val = []byte(value)
+			}
 		}
-		err = errors.Join(err, conn.SetAddElements(set, elements))
+	}
+	for chunk := range slices.Chunk(elements, perMessage) {
+		err = errors.Join(err, change(set, chunk))
 	}
 	return err
 }

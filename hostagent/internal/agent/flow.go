@@ -1,4 +1,4 @@
-package hostagent
+package agent
 
 import (
 	"context"
@@ -51,16 +51,24 @@ func (a *agent) hasFlow(p *peer) bool {
 
 // openFlow waits for a working route to a name. The caller must closeFlow.
 func (a *agent) openFlow(ctx context.Context, name config.Name) (*flow, error) {
+	p, err := a.find(ctx, name, true)
+	if err != nil {
+		return nil, err
+	}
+	a.await(ctx, p, surveyTime, func(now time.Time) condition {
+		p.echoUntil = now.Add(echoTime)
+		return p.main().check(now)
+	})
 	f := &flow{events: make(chan flowEvent, flowBacklog)}
-	return f, a.await(ctx, name, true, surveyTime, check, func(p *peer) error {
+	return f, a.settle(func(time.Time) error {
 		if len(a.flows) >= maxFlows {
 			return api.Errorf(http.StatusTooManyRequests, "%d pings and traceroutes are running, which is the limit; stop one", maxFlows)
-		} else if err := a.problem(p); err != nil {
+		} else if err := a.problem(p, p.main()); err != nil {
 			return err
 		}
 		a.lastFlow = max(1, a.lastFlow+1)
 		f.id, f.peer, a.flows[a.lastFlow] = a.lastFlow, p, f
-		f.route, _ = p.chooser.Active()
+		f.route, _ = p.main().chooser.Active()
 		return nil
 	})
 }

@@ -1,4 +1,4 @@
-package hostagent
+package agent
 
 import (
 	"context"
@@ -85,7 +85,7 @@ func (t *tracer) ask(ctx context.Context, send func(probe.Tag)) (probe.Result, b
 			return r, true
 		}
 		peer := t.flow.peer
-		t.agent.loop.Post(func() { peer.touched = true; peer.chooser.Check(time.Now()) })
+		t.agent.loop.Post(func() { peer.main().check(time.Now()) })
 	}
 	return probe.Result{}, false
 }

@@ -1,4 +1,4 @@
-package hostagent
+package agent
 
 import (
 	"cmp"
@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
 	"github.com/nira/nira/internal/api"
@@ -20,12 +21,8 @@ import (
 
 // This file is the host's own addresses, and what it publishes of them.
 
-const (
-	// plainIndex is the address in our block that programs and peers use.
-	plainIndex = 1
-	// port is the UDP port that is set aside for agents.
-	port = 6473
-)
+// plainIndex is the address in our block that is not a locator.
+const plainIndex = 1
 
 func (a *agent) onView(view uplink.View) {
 	if !a.connected {
@@ -35,7 +32,8 @@ func (a *agent) onView(view uplink.View) {
 	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment)
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
-		a.save(saveView(view))
+		a.relocated = true
+		a.saver.put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})
 	}
 }
@@ -92,16 +90,21 @@ func (a *agent) priority(c tipp.Chain) int {
 
 // renumber derives our addresses, and every peer's routes, from the view.
 func (a *agent) renumber() {
-	a.own, a.stale = nil, true
+	a.own, a.down, a.stale = nil, nil, true
 	for _, c := range a.view.Assignment.Chains {
-		end := choice.End{Addr: a.address(c.Prefix), Segment: c.Segment, Priority: a.priority(c), Cost: c.Cost}
+		for _, l := range tipp.Links(c.Segment) {
+			if a.view.UpGraph.State(l) == tipp.Down && !slices.Contains(a.down, l) && len(a.down) < session.MaxDown {
+				a.down = append(a.down, l)
+			}
+		}
+		end := choice.End{Addr: a.address(c.Prefix), Segment: c.Segment, Priority: a.priority(c), Hops: c.Hops}
 		a.own = append(a.own, steering.Address{End: end, Deprecated: c.Withdrawn()})
 	}
 	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
 	slices.SortStableFunc(a.own, func(x, y steering.Address) int {
 		return cmp.Or(
 			cmp.Compare(health[a.view.UpGraph.SegmentState(x.Segment)], health[a.view.UpGraph.SegmentState(y.Segment)]),
-			cmp.Compare(x.Priority, y.Priority), cmp.Compare(x.Cost, y.Cost))
+			cmp.Compare(x.Priority, y.Priority))
 	})
 	var global []netip.Addr
 	for _, own := range a.own {
@@ -112,6 +115,12 @@ func (a *agent) renumber() {
 	a.sources.Store(&global)
 	for _, p := range a.peers {
 		a.reroute(p)
+		p.review, p.retryAt = true, time.Time{}
+		for _, c := range p.channels {
+			if c.chooser.InUse(time.Now()) {
+				c.announced = choice.Pair{} // a Move is the quickest way to tell of links
+			}
+		}
 	}
 }
 
@@ -127,7 +136,7 @@ func (a *agent) sourcesFor(server netip.Addr) []netip.Addr {
 // contracts, and not the state of links.
 func (a *agent) record() nrls.Host {
 	key := keys.PublicOf(a.config.Key)
-	h := nrls.Host{Name: string(a.config.Name), Key: key[:], Port: port}
+	h := nrls.Host{Name: string(a.config.Name), Key: key[:], Port: session.Port}
 	for _, c := range a.view.Assignment.Chains {
 		addr, segment := a.address(c.Prefix), nrls.Segment{Segment: c.Segment, Priority: uint16(a.priority(c))}
 		segment.Prefix = netip.PrefixFrom(addr, 128)

@@ -1,4 +1,4 @@
-package hostagent
+package agent
 
 import (
 	"context"
@@ -87,9 +87,10 @@ func (p *ping) request() {
 	tag, peer := probe.Tag{Flow: p.flow.id, Seq: uint32(p.sent)}, p.flow.peer
 	p.agent.loop.Post(func() {
 		now := time.Now()
-		peer.usedAt, peer.touched = now, true
-		if route, ok := peer.chooser.Active(); ok {
-			peer.chooser.Sent(now)
+		main := peer.main()
+		peer.usedAt, peer.echoUntil, main.touched = now, now.Add(lostAfter), true
+		if route, ok := main.chooser.Active(); ok {
+			main.chooser.Sent(now)
 			p.agent.prober.Send(now, route.Pair(), tag, 0)
 		}
 	})

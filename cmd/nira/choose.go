@@ -1,0 +1,132 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"os/exec"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/report"
+)
+
+const coreCaveat = "\n\nA route lists each end's Core provider. Between those two, BGP chooses: unless the Core is a\nfull mesh, a domain inside it can be neither chosen nor avoided."
+
+func resolveCommand() *cobra.Command {
+	return clientCommand("resolve NAME", "Print the address that programs get for a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
+		found, err := agent.Resolve(c.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return show(c, found, func(w io.Writer, r api.Resolution) { fmt.Fprintln(w, r.Address) })
+	})
+}
+
+func routesCommand() *cobra.Command {
+	var profile string
+	var watch bool
+	c := clientCommand("routes NAME", "Probe every route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
+		if watch {
+			if err := agent.WatchRoutes(c.Context(), args[0], profile, func(r api.Routes) { showLive(c, r) }); c.Context().Err() == nil {
+				return err
+			}
+			return nil
+		}
+		routes, err := agent.Routes(c.Context(), args[0], profile)
+		if err != nil {
+			return err
+		}
+		if err := show(c, routes, report.Routes); err != nil || routes.Problem == "" {
+			return err
+		}
+		return errors.New(routes.Problem)
+	})
+	c.Flags().StringVar(&profile, "profile", "", "rank them as the profile `NAME` does")
+	c.Flags().BoolVar(&watch, "watch", false, "print them again each second, and at each change")
+	return c
+}
+
+// showLive redraws a terminal, and appends to anything else.
+func showLive(c *cobra.Command, routes api.Routes) {
+	out := c.OutOrStdout()
+	if wantsJSON(c) {
+		_ = json.NewEncoder(out).Encode(routes) // a closed pipe ends the program
+		return
+	}
+	if info, err := os.Stdout.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 {
+		fmt.Fprint(out, "\x1b[H\x1b[2J")
+	}
+	fmt.Fprintln(out, time.Now().Format(time.TimeOnly))
+	report.Routes(out, routes)
+	fmt.Fprintln(out, report.Plain(routes.Problem))
+}
+
+// choiceFlags adds the flags that use and run share, and returns their reader.
+func choiceFlags(c *cobra.Command) func() (api.Choice, error) {
+	via := c.Flags().StringSlice("via", nil, "prefer routes through `DOMAIN`, while one works")
+	avoid := c.Flags().StringSlice("avoid", nil, "never use a route through `DOMAIN`, even if no other works")
+	redundant := c.Flags().Bool("redundant", false, "send each packet by the two most disjoint routes")
+	return func() (api.Choice, error) {
+		preferred, viaErr := domains(*via)
+		avoided, avoidErr := domains(*avoid)
+		return api.Choice{Via: preferred, Avoid: avoided, Redundant: *redundant}, errors.Join(viaErr, avoidErr)
+	}
+}
+
+func useCommand() *cobra.Command {
+	var chosen func() (api.Choice, error)
+	var auto bool
+	c := clientCommand("use NAME", "Choose the route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
+		asked, err := chosen()
+		if asked.Name = args[0]; err != nil {
+			return err
+		} else if auto != asked.Rule().IsZero() {
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN and --redundant, or else --auto"))
+		}
+		routes, err := agent.Use(c.Context(), asked)
+		if err != nil {
+			return err
+		}
+		if routes.Problem != "" {
+			defer fmt.Fprintln(c.ErrOrStderr(), "nira: the choice is in force, but there is a problem:", report.Plain(routes.Problem))
+		}
+		return show(c, routes, report.Routes)
+	})
+	c.Long = c.Short + ", for everyone on this host. Each use replaces the last, and outlives a restart." + coreCaveat
+	chosen = choiceFlags(c)
+	c.Flags().BoolVar(&auto, "auto", false, "leave the choice to the agent")
+	return c
+}
+
+func runCommand() *cobra.Command {
+	var chosen func() (api.Choice, error)
+	var profile string
+	c := withSocket(command("run -- COMMAND", "Run a program with routes of its own", 1, math.MaxInt, func(c *cobra.Command, args []string) error {
+		asked, err := chosen()
+		if err != nil {
+			return err
+		} else if (profile == "") == asked.Rule().IsZero() {
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN and --redundant, or else --profile NAME"))
+		}
+		program, err := exec.LookPath(args[0])
+		if err != nil {
+			return err
+		}
+		if err := daemonOf(c).Bind(c.Context(), api.Binding{Profile: profile, Rule: asked.Rule()}); err != nil {
+			return err
+		}
+		return os.NewSyscallError("exec "+program, syscall.Exec(program, args, os.Environ()))
+	}))
+	c.Long = c.Short + ": those of every connection that it or its children open." + coreCaveat
+	chosen = choiceFlags(c)
+	c.Flags().StringVar(&profile, "profile", "", "apply the policy file's profile `NAME`")
+	c.Flags().SetInterspersed(false)
+	return c
+}

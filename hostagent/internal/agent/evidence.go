@@ -1,0 +1,224 @@
+package agent
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/net/ipv6"
+
+	"github.com/nira/nira/hostagent/internal/activity"
+	"github.com/nira/nira/hostagent/internal/probe"
+	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/hostagent/internal/steering"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/tunnel"
+)
+
+// This file hands what is seen of the network to the choosers: the kernel's
+// counters, other agents' datagrams, and ICMP.
+
+const (
+	// ackDelay lets the next reading show that a program has answered by itself.
+	ackDelay = activity.Period + time.Millisecond
+	maxOwed  = 64
+)
+
+// owedAnswer is to a probe from an address that is not yet proved. The opener
+// takes an answer as leave to send, so it must wait until we accept its packets.
+type owedAnswer struct {
+	number session.Number
+	pair   choice.Pair
+	token  []byte
+}
+
+// send sends a control message on a channel, by some plain pairs.
+func (a *agent) send(p *peer, n session.Number, kind session.Kind, body []byte, pairs ...choice.Pair) {
+	a.sendSized(p, n, minMTU, kind, body, pairs)
+}
+
+func (a *agent) sendSized(p *peer, n session.Number, mtu int, kind session.Kind, body []byte, pairs []choice.Pair) {
+	locators := make([]choice.Pair, len(pairs))
+	for i, pair := range pairs {
+		locators[i] = n.Pair(pair)
+	}
+	k := p.sendKeys
+	if kind == session.Answer {
+		k = p.heardKeys
+	}
+	if k != nil {
+		a.port.Send(k, mtu, kind, body, locators...)
+	}
+}
+
+func (a *agent) channelOf(id netip.Addr, mark uint32) (*peer, *channel) {
+	if n, ok := steering.ChannelOf(mark); ok && a.identities[id] != nil {
+		return a.identities[id], a.identities[id].channel(n)
+	}
+	return nil, nil
+}
+
+func (a *agent) onReading(r activity.Reading) {
+	for _, sent := range r.Sent {
+		if p, c := a.channelOf(sent.Peer, sent.Mark); c != nil {
+			c.touched, c.ackAt, p.trafficAt = c.chooser.Sent(r.At) || c.touched, time.Time{}, r.At
+		}
+	}
+	// Within one reading the order is unknown, so what we sent may not have been the answer.
+	for _, heard := range r.Heard {
+		if p, c := a.channelOf(heard.Peer, heard.Mark); c != nil {
+			c.touched = c.touched || !c.chooser.InUse(r.At)
+			c.chooser.Heard(r.At)
+			c.ackAt, p.trafficAt = deadline.Earliest(c.ackAt, r.At.Add(ackDelay)), r.At
+		}
+	}
+}
+
+func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) {
+	id, _ := tunnel.IDOf(datagram)
+	p := a.keyring[id]
+	pair, n := session.Plain(locators)
+	if p == nil || n == 0 {
+		return
+	}
+	k := p.keys[slices.IndexFunc(p.keys, func(k *tunnel.Keys) bool { return k.ID == id })]
+	message, c := k.Open(datagram), p.channel(n)
+	if message == nil || c == nil || !p.claims(pair.Dst) {
+		return
+	}
+	p.heardKeys = k
+	switch kind, body := session.Kind(message[0]), message[1:]; kind {
+	case session.Probe, session.Doubt:
+		a.onProbe(p, c, pair, body, at)
+		if kind == session.Doubt {
+			c.chooser.Hint(at)
+			c.touched = true
+		}
+	case session.Answer:
+		if sent, ours := a.prober.Redeem(at, pair, body); ours {
+			p.answeredAt = at
+			a.prove(p, pair.Dst)
+			p.answered(at, pair, sent)
+		}
+	case session.Ack:
+		c.chooser.Acknowledged(at)
+		a.compare(c, pair, at)
+	case session.Move:
+		if position, ok := session.DecodePosition(body); ok && position.Serial > p.moves[n] && p.moves != nil {
+			a.onMove(p, c, position, at)
+		}
+	case session.Packet:
+		if c.chooser.Allows(pair) {
+			a.device.Deliver(body, p.identity, steering.ChannelMark(n))
+		}
+	}
+}
+
+func (a *agent) onProbe(p *peer, c *channel, pair choice.Pair, token []byte, at time.Time) {
+	if c.Ours || p.proved[pair.Dst] {
+		a.afterwards(func() { a.send(p, c.Number, session.Answer, token, pair) })
+	} else {
+		p.owed = append(p.owed[max(0, len(p.owed)+1-maxOwed):], owedAnswer{c.Number, pair, token})
+	}
+	if !p.proved[pair.Dst] && !c.Ours {
+		a.send(p, c.Number, session.Probe, a.prober.Token(at, pair), pair)
+	}
+}
+
+// prove notes that a peer's agent has answered at an address. A token is secret
+// until it gets there, so nobody can prove another host's.
+func (a *agent) prove(p *peer, addr netip.Addr) {
+	if p.proved[addr] {
+		return
+	}
+	for _, other := range a.peers { // the border has given the block to another
+		if other.proved[addr] {
+			delete(other.proved, addr)
+			a.reroute(other)
+		}
+	}
+	p.proved[addr], a.stale = true, true
+	p.save(time.Now())
+	p.owed = slices.DeleteFunc(p.owed, func(o owedAnswer) bool {
+		if o.pair.Dst == addr {
+			a.afterwards(func() { a.send(p, o.number, session.Answer, o.token, o.pair) })
+		}
+		return o.pair.Dst == addr
+	})
+}
+
+// answered shares an answer among the channels, since their routes are the same.
+func (p *peer) answered(at time.Time, pair choice.Pair, sent time.Time) {
+	for _, c := range p.channels {
+		c.chooser.Answered(at, pair, sent)
+		c.touched = true
+	}
+	p.save(at.Add(saveMeasures))
+}
+
+func (a *agent) onMove(p *peer, c *channel, position session.Position, at time.Time) {
+	p.moves[c.Number] = position.Serial
+	if position.Serial > p.newsSerial {
+		if p.newsSerial = position.Serial; !slices.Equal(position.Down, p.far.Down) {
+			p.far.Down = position.Down
+			a.reroute(p)
+		}
+	}
+	if pair := (choice.Pair{Src: position.Dst, Dst: position.Src}); c.Ours {
+		a.compare(c, pair, at)
+	} else {
+		c.chooser.Follow(at, pair)
+		c.touched = true
+	}
+}
+
+// compare has the opener test its route when the peer is on another.
+func (a *agent) compare(c *channel, theirs choice.Pair, at time.Time) {
+	if c.Ours && !c.tunnelled() && c.dissent.IsZero() && !c.chooser.Uses(theirs) && c.chooser.Hint(at) {
+		c.dissent, c.touched = at, true
+	}
+}
+
+// onICMP hands an answer or an error to those that it concerns.
+func (a *agent) onICMP(r probe.Result) {
+	if f := a.flows[r.Tag.Flow]; f != nil {
+		f.deliver(flowEvent{result: r, at: r.At})
+	}
+	if r.Name != "" {
+		return
+	}
+	plain, n := session.Plain(r.Pair)
+	for _, p := range a.peers {
+		switch {
+		case r.Error == nil && p.claims(r.Pair.Dst):
+			p.answered(r.At, r.Pair, r.Sent)
+		case r.Error != nil && p.channel(n) != nil && p.claims(plain.Dst):
+			a.onError(p, plain, r)
+			a.relayError(p, r)
+		case r.Error != nil && p.claims(r.Pair.Dst):
+			a.onError(p, r.Pair, r)
+		}
+	}
+}
+
+func (a *agent) onError(p *peer, pair choice.Pair, r probe.Result) {
+	for _, c := range p.channels {
+		// A hop limit that ran out is a traceroute's doing. A loop shows as silence.
+		if c.touched = true; r.Error.MTU > 0 {
+			c.chooser.TooBig(r.At, pair, r.Error.MTU)
+		} else if !r.Error.Expired && (c == p.main() || c.chooser.InUse(r.At)) {
+			c.chooser.Unreachable(r.At, pair, r.Error.Describe(r.From))
+		}
+	}
+}
+
+// relayError passes on the errors that programs need. They quote locators, so the
+// kernel cannot match them to a socket.
+func (a *agent) relayError(p *peer, r probe.Result) {
+	if e := r.Error; e.MTU > 0 {
+		a.afterwards(func() { a.device.Report(r.From, p.identity, ipv6.ICMPTypePacketTooBig, 0, uint32(e.MTU), e.Quote) })
+	} else if e.Expired {
+		a.device.Report(r.From, p.identity, ipv6.ICMPTypeTimeExceeded, e.Code, 0, e.Quote)
+	}
+}

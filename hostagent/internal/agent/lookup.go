@@ -1,0 +1,178 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/nrls"
+)
+
+// This file is how a request gets from a name to a peer, and waits for evidence.
+
+const (
+	// A peer in use is looked up again after recheck: in the cache, unless its
+	// routes have failed. One under a hard rule that has no agent to tell us of a
+	// new address is followed even when idle.
+	recheck, follow = 2 * time.Second, 30 * time.Second
+	// resolveTime bounds how long a lookup waits for probes, which a peer may
+	// simply not answer; and meetTime, how long for a first word with its agent.
+	resolveTime, meetTime = 400 * time.Millisecond, 3 * time.Second
+)
+
+// waiter is a request that waits for the network.
+type waiter struct {
+	ready condition
+	done  chan struct{}
+}
+
+type condition func(now time.Time) bool
+
+func (p *peer) wake(now time.Time) {
+	p.waiters = slices.DeleteFunc(p.waiters, func(w waiter) bool {
+		ready := w.ready(now)
+		if ready {
+			close(w.done)
+		}
+		return ready
+	})
+}
+
+// refreshAt is when a peer is next due a lookup, or zero.
+func (p *peer) refreshAt() time.Time {
+	switch {
+	case p.refreshing || p.host.Name == "":
+		return time.Time{}
+	case p.usedAt.Sub(p.lookedUp) >= recheck:
+		return p.usedAt
+	case p.terms.Hard() && (!p.met() || p.failure != nil):
+		return p.lookedUp.Add(follow)
+	}
+	return time.Time{}
+}
+
+// refresh looks a peer up without holding up its traffic.
+func (a *agent) refresh(p *peer, now time.Time) {
+	p.refreshing, p.lookedUp = true, now
+	name := p.name
+	if !p.main().chooser.Works() || p.failure != nil {
+		a.nrls.Expire(string(name))
+	}
+	go func() {
+		h, err := a.nrls.Lookup(context.Background(), string(name)) // the client bounds its time
+		a.loop.Post(func() {
+			if p.refreshing = false; a.peers[name] != p {
+				return
+			} else if err == nil {
+				_, _ = a.learn(name, h, time.Now()) // it has its place
+			} else if errors.Is(err, nrls.ErrUnknownName) && !p.hasChannels() && a.dispensable(p) {
+				a.forget(p)
+			}
+		})
+	}()
+}
+
+// find returns a name's peer. It looks the name up, unless that is known and need
+// not be fresh. What is known also serves if no server answers.
+func (a *agent) find(ctx context.Context, name config.Name, fresh bool) (p *peer, err error) {
+	use := func(f func(now time.Time)) error {
+		return a.loop.Call(func() {
+			now := time.Now()
+			if f(now); p != nil {
+				p.usedAt, p.stranger = now, false
+			}
+		})
+	}
+	if stopped := use(func(time.Time) { p = a.peers[name] }); stopped != nil || p != nil && !fresh {
+		return p, stopped
+	}
+	if fresh {
+		a.nrls.Expire(string(name))
+	}
+	h, err := a.nrls.Lookup(ctx, string(name))
+	if err == nil {
+		stopped := use(func(now time.Time) { p, err = a.learn(name, h, now) })
+		return p, errors.Join(stopped, err)
+	} else if p != nil && !errors.Is(err, nrls.ErrUnknownName) {
+		return p, nil
+	}
+	return nil, err
+}
+
+// await runs start in the loop, and waits until the condition that it returns
+// holds, with the kernel up to date, or until the time is up.
+func (a *agent) await(ctx context.Context, p *peer, limit time.Duration, start func(now time.Time) condition) {
+	done := make(chan struct{})
+	a.loop.Post(func() { p.waiters = append(p.waiters, waiter{start(time.Now()), done}) })
+	select {
+	case <-done:
+		return
+	case <-time.After(limit):
+	case <-ctx.Done():
+	}
+	a.loop.Post(func() { p.waiters = slices.DeleteFunc(p.waiters, func(w waiter) bool { return w.done == done }) })
+}
+
+// meet opens a channel, and waits until the peer's agent has agreed to it and
+// knows our news, unless that is known to be in vain.
+func (a *agent) meet(ctx context.Context, p *peer, c *channel, limit time.Duration) {
+	a.await(ctx, p, limit, func(now time.Time) condition {
+		a.open(p, c, now)
+		return p.informed
+	})
+}
+
+// check is await's start for a connection that is about to open.
+func (c *channel) check(checked time.Time) condition {
+	c.chooser.Check(checked)
+	c.touched = true
+	return func(now time.Time) bool { return c.chooser.Ready(now, checked) }
+}
+
+// resolve returns the address that a program should use for a name.
+func (a *agent) resolve(ctx context.Context, name config.Name) (addr netip.Addr, err error) {
+	p, err := a.find(ctx, name, false)
+	if err != nil {
+		return addr, err
+	}
+	var main *channel
+	var agreed, unheard bool
+	if err := a.loop.Call(func() { main, agreed = p.main(), p.main().Agreed }); err != nil {
+		return addr, err
+	}
+	if !agreed {
+		a.meet(ctx, p, main, meetTime)
+	}
+	start := time.Now()
+	a.await(ctx, p, resolveTime, main.check)
+	// Silence on every route may only mean that its agent has forgotten us, or is gone.
+	if a.loop.Call(func() {
+		if _, allowed := main.chooser.Active(); allowed && main.Agreed && p.answeredAt.Before(start) {
+			unheard, p.redial, p.review = p.failure == nil, true, true
+		}
+	}) == nil && unheard {
+		a.meet(ctx, p, main, resolveTime)
+	}
+	stopped := a.loop.Call(func() { addr, err = a.addressFor(p) })
+	return addr, errors.Join(stopped, err)
+}
+
+func (a *agent) addressFor(p *peer) (netip.Addr, error) {
+	main := p.main()
+	route, allowed := main.chooser.Active()
+	// An agent that is gone from a host that answers may have taken its rewrite along.
+	gone := p.failure != nil && (!main.Agreed || main.chooser.Works() || errors.Is(p.failure, syscall.ECONNREFUSED))
+	switch {
+	case p.hasAgent() && (!gone || !allowed):
+		return p.identity, nil
+	case allowed:
+		return route.Pair().Dst, nil
+	case !p.terms.Hard() && len(p.host.Addresses) > 0:
+		return p.host.Addresses[0], nil // it may be reached by another network than ours
+	}
+	return netip.Addr{}, a.problem(p, main)
+}

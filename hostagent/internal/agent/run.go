@@ -1,0 +1,161 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/activity"
+	"github.com/nira/nira/hostagent/internal/packets"
+	"github.com/nira/nira/hostagent/internal/probe"
+	"github.com/nira/nira/hostagent/internal/profiles"
+	"github.com/nira/nira/hostagent/internal/publish"
+	"github.com/nira/nira/hostagent/internal/resolver"
+	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/hostagent/internal/steering"
+	"github.com/nira/nira/hostagent/internal/uplink"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/dnsserver"
+	"github.com/nira/nira/internal/identity"
+	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/store"
+	"github.com/nira/nira/internal/transport"
+	"github.com/nira/nira/nrls"
+)
+
+// Run runs an agent until the context ends.
+func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
+	a := newAgent(cfg, log)
+	// With no old policy to keep, going on would open what the file closes.
+	if a.policyFile.Reload(func(first profiles.Profiles) { a.profiles = first }); a.profiles.Err != nil {
+		return a.profiles.Err
+	}
+	if a.saver.db, err = store.Open(cfg.Data, "agent"); err != nil {
+		return err
+	}
+	defer a.saver.db.Close()
+	if a.api, err = api.Listen(cfg.Socket, "agent", a.serveStatus); err != nil {
+		return err
+	}
+	defer a.api.Close()
+	a.addHandlers()
+	a.probes = a.api.Counter("nira_agent_probes_total", "Probes sent.").WithLabelValues()
+	if a.prober, err = probe.Open(steering.Exempt); err != nil {
+		return err
+	}
+	defer a.prober.Close()
+	if a.port, err = session.Listen(cfg.Key, steering.Exempt); err != nil {
+		return err
+	}
+	defer a.port.Close()
+	if a.device, err = packets.Open(a.identity); err != nil {
+		return err
+	}
+	defer a.device.Close()
+	if a.keeper, err = kernel.Open(steering.Mark(), log); err != nil {
+		return err
+	}
+	defer a.keeper.Close()
+	watcher, err := activity.Open(steering.Mark().Table)
+	if err != nil {
+		return err
+	}
+	defer watcher.Close()
+	endpoint, err := transport.Listen(0, cfg.Key)
+	if err != nil {
+		return err
+	}
+	defer endpoint.Close()
+	if err := a.restore(time.Now()); err != nil {
+		return err
+	}
+	sockets, err := dnsserver.Listen(cfg.Resolver.Listen)
+	if err != nil {
+		return err
+	}
+	log.Info("agent started", "name", cfg.Name, "identity", a.identity, "interface", cfg.Interface)
+	return a.run(ctx, endpoint, sockets, watcher)
+}
+
+func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
+	a := &agent{
+		config: cfg, identity: identity.Of(keys.PublicOf(cfg.Key)), boot: 1 + rand.Uint64N(1<<53), log: log, loop: loop.New(),
+		saver:      &saver{log: log, wake: make(chan struct{}, 1), pending: map[[2]string]store.Change{}},
+		policyFile: &profiles.File{Path: cfg.PolicyFile},
+		peers:      map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, flows: map[uint32]*flow{},
+	}
+	a.refusals.Interval = time.Second
+	a.nrls = &nrls.Client{Sources: a.sourcesFor, Mark: steering.Exempt}
+	for _, server := range cfg.NRLS.Servers {
+		a.nrls.Servers = append(a.nrls.Servers, server.AddrPort)
+	}
+	a.publisher = publish.New(a.nrls.Servers, func(ctx context.Context, server netip.AddrPort, h nrls.Host) error {
+		return a.nrls.Publish(ctx, server, string(cfg.NRLS.Zone), nrls.Key(cfg.NRLS.Key), h)
+	}, log)
+	return a
+}
+
+func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *dnsserver.Sockets, watcher *activity.Watcher) error {
+	tasks, ctx := errgroup.WithContext(ctx)
+	host, _, _ := strings.Cut(string(a.config.Name), ".")
+	border := uplink.Uplink{
+		Endpoint: endpoint, Host: addressing.Domain(host), Interface: string(a.config.Interface), Key: a.config.BorderKey,
+		Changed: func(view uplink.View) { a.loop.Post(func() { a.onView(view) }) },
+		Lost:    func(reason error) { a.loop.Post(func() { a.onLost(reason) }) },
+	}
+	names := resolver.Resolver{Zone: a.config.NRLS.Zone, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
+	for _, task := range []func(context.Context){
+		border.Run, a.publisher.Run, a.saver.run, a.upkeep,
+		func(ctx context.Context) { a.port.Serve(ctx, func(x *session.Exchange) { a.serveExchange(ctx, x) }) },
+		func(ctx context.Context) {
+			watcher.Poll(ctx, func(r activity.Reading) { a.loop.Post(func() { a.onReading(r) }) })
+		},
+	} {
+		tasks.Go(func() error { task(ctx); return nil })
+	}
+	tasks.Go(func() error { return a.api.Serve(ctx) })
+	tasks.Go(func() error { return a.keeper.Watch(ctx) })
+	tasks.Go(func() error { return sockets.Serve(ctx, names.Handle, nil) })
+	tasks.Go(func() error {
+		return a.prober.Receive(ctx, func(r probe.Result) { a.loop.Post(func() { a.onICMP(r) }) })
+	})
+	tasks.Go(func() error {
+		return a.port.Receive(ctx, func(datagram []byte, pair choice.Pair) {
+			at := time.Now()
+			a.loop.Post(func() { a.onDatagram(at, datagram, pair) })
+		})
+	})
+	tasks.Go(func() error {
+		return a.device.Receive(ctx, func(packet []byte, mark uint32) { a.loop.Post(func() { a.onPacket(time.Now(), packet, mark) }) })
+	})
+	tasks.Go(func() error {
+		return watcher.Listen(ctx, func(packet []byte, mark uint32) {
+			if syn, at := slices.Clone(packet), time.Now(); packets.OpeningSYN(syn) {
+				a.loop.Post(func() { a.onOpening(at, syn, mark) })
+			}
+		})
+	})
+	go a.loop.Forward(a.keeper.Changed(), func() { a.stale = true })
+	a.loop.Run(ctx, func(now time.Time) time.Time { return a.flush(ctx, now) })
+
+	err := tasks.Wait()
+	if errors.Is(err, context.Canceled) {
+		err = nil
+	}
+	for _, p := range a.peers {
+		a.saver.put(savePeer(p))
+	}
+	return errors.Join(err, a.saver.write())
+}

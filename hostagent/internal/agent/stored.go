@@ -1,0 +1,187 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/hostagent/internal/uplink"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/store"
+	"github.com/nira/nira/nrls"
+	"github.com/nira/nira/tipp"
+)
+
+// This file is what outlives a restart: enough to give the kernel the very state
+// that it has, before a word with anyone.
+
+const (
+	borderBucket  = "border"
+	choiceBucket  = "choices"
+	peerBucket    = "peers"
+	bindingBucket = "bindings"
+	// saveMeasures is how long new round trips and losses may wait to be stored.
+	saveMeasures = 5 * time.Second
+)
+
+type storedView struct {
+	Domain addressing.Domain `json:"domain"`
+	Border netip.Addr        `json:"border"`
+	Block  uint16            `json:"block"`
+	Chains []tipp.Chain      `json:"chains"`
+}
+
+// storedChoice is written before "nira use" returns. It has the peer's segments
+// too, so that a hard rule holds even if nothing else of the peer was stored.
+type storedChoice struct {
+	Rule choice.Rule `json:"rule"`
+	Host nrls.Host   `json:"host"`
+}
+
+type storedPeer struct {
+	Host     nrls.Host       `json:"host"`
+	Key      keys.Public     `json:"key,omitzero"`
+	Stranger bool            `json:"stranger,omitempty"`
+	Past     choice.Memory   `json:"past,omitempty"`
+	Far      session.State   `json:"far,omitzero"`
+	Proved   []netip.Addr    `json:"proved,omitempty"`
+	Channels []storedChannel `json:"channels,omitempty"`
+}
+
+type storedChannel struct {
+	channelSpec
+	Src netip.Addr `json:"src,omitzero"`
+	Dst netip.Addr `json:"dst,omitzero"`
+}
+
+func saveView(v uplink.View) store.Change {
+	return store.Put(borderBucket, "last", storedView{v.Domain, v.Border, v.Assignment.Block, v.Assignment.Chains})
+}
+
+func saveChoice(p *peer, rule choice.Rule) store.Change {
+	if rule.IsZero() {
+		return store.Delete(choiceBucket, string(p.name))
+	}
+	return store.Put(choiceBucket, string(p.name), storedChoice{rule, p.host})
+}
+
+func saveBindings(bindings []binding) store.Change { return store.Put(bindingBucket, "all", bindings) }
+
+func forgetPeer(name config.Name) store.Change { return store.Delete(peerBucket, string(name)) }
+
+// save has a peer stored by a time.
+func (p *peer) save(by time.Time) { p.saveAt = deadline.Earliest(p.saveAt, by) }
+
+func savePeer(p *peer) store.Change {
+	stored := storedPeer{Host: p.host, Key: p.key, Stranger: p.stranger, Past: p.main().chooser.Memory(), Far: p.far, Proved: slices.Collect(maps.Keys(p.proved))}
+	for _, c := range p.channels {
+		if route, ok := c.chooser.Active(); c.Number != 0 && ok {
+			stored.Channels = append(stored.Channels, storedChannel{c.channelSpec, route.Pair().Src, route.Pair().Dst})
+		} else if c.Number != 0 {
+			stored.Channels = append(stored.Channels, storedChannel{channelSpec: c.channelSpec})
+		}
+	}
+	return store.Put(peerBucket, string(p.name), stored)
+}
+
+func (a *agent) restore(now time.Time) error {
+	views, viewErr := store.Load[storedView](a.saver.db, borderBucket)
+	choices, choiceErr := store.Load[storedChoice](a.saver.db, choiceBucket)
+	peers, peerErr := store.Load[storedPeer](a.saver.db, peerBucket)
+	bindings, bindingErr := store.Load[[]binding](a.saver.db, bindingBucket)
+	if err := errors.Join(viewErr, choiceErr, peerErr, bindingErr); err != nil {
+		return err
+	}
+	last := views["last"]
+	a.view = uplink.View{Domain: last.Domain, Border: last.Border}
+	a.view.Assignment, a.bindings = tipp.Assignment{Block: last.Block, Chains: last.Chains}, bindings["all"]
+	a.renumber()
+	a.classify()
+	for name, c := range choices {
+		if _, stored := peers[name]; !stored {
+			peers[name] = storedPeer{Host: c.Host}
+		}
+	}
+	for name, stored := range peers {
+		a.restorePeer(config.Name(name), stored, choices[name].Rule, now)
+	}
+	return nil
+}
+
+func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.Rule, now time.Time) {
+	p := a.newPeer(name, now)
+	a.setKey(p, stored.Key)
+	p.host, p.stranger, p.chosen, p.far, p.lookedUp = stored.Host, stored.Stranger, chosen, stored.Far, now.Add(-recheck/2)
+	p.channels = []*channel{newChannel(channelSpec{Ours: true}, stored.Past)}
+	for _, addr := range stored.Proved {
+		p.proved[addr] = true
+	}
+	for _, c := range stored.Channels {
+		if c.Rule.Source = sourceOf(c.Class); c.Ours && c.Class == "" && c.Service.Port == 0 {
+			p.main().channelSpec = c.channelSpec
+		} else {
+			p.channels = append(p.channels, newChannel(c.channelSpec, stored.Past))
+		}
+	}
+	a.applyRules(p)
+	a.reroute(p)
+	for _, c := range stored.Channels {
+		p.channel(c.Number).chooser.Resume(choice.Pair{Src: c.Src, Dst: c.Dst})
+	}
+}
+
+// saver writes in the background, so that the loop never waits for the disk.
+type saver struct {
+	db   *store.DB
+	log  *slog.Logger
+	wake chan struct{}
+
+	writing sync.Mutex // keeps the batches in order
+	mu      sync.Mutex
+	pending map[[2]string]store.Change
+}
+
+// put replaces any change to the same key that is still waiting.
+func (s *saver) put(change store.Change) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.pending[change.Key()] = change
+	loop.Signal(s.wake)
+}
+
+// write stores what is waiting, and then some more changes.
+func (s *saver) write(more ...store.Change) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.mu.Lock()
+	batch := slices.Collect(maps.Values(s.pending))
+	clear(s.pending)
+	s.mu.Unlock()
+	return s.db.Write(append(batch, more...)...)
+}
+
+// run only logs a failure, since what it stores can be learned again.
+func (s *saver) run(ctx context.Context) {
+	const pause = 20 * time.Millisecond // gathers a burst into one write
+	for ctx.Err() == nil {
+		select {
+		case <-s.wake:
+		case <-ctx.Done():
+		}
+		if err := s.write(); err != nil {
+			s.log.Error("a change is not stored; free some disk space", "error", err)
+		}
+		loop.Sleep(ctx, pause)
+	}
+}

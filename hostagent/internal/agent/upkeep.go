@@ -1,0 +1,145 @@
+package agent
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/hostagent/internal/profiles"
+	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/hostagent/internal/steering"
+	"github.com/nira/nira/internal/loop"
+)
+
+// This file is the slow chores: the policy file, idle peers, and the limit on peers.
+
+const (
+	upkeepPeriod = 500 * time.Millisecond
+	// A stranger that has sent nothing for newcomerTime may lose its place, and any
+	// other peer that has been idle for busyTime.
+	newcomerTime, busyTime = 5 * time.Second, time.Minute
+)
+
+// sockets is who has IPv6 sockets, and to whom.
+type sockets struct {
+	local  map[steering.Owner]bool
+	remote map[netip.Addr]bool
+}
+
+func listSockets() sockets {
+	s := sockets{map[steering.Owner]bool{}, map[netip.Addr]bool{}}
+	proc, _ := procfs.NewDefaultFS()
+	tcp, _ := proc.NetTCP6()
+	udp, _ := proc.NetUDP6()
+	for protocol, lines := range map[uint8]procfs.NetIPSocket{unix.IPPROTO_TCP: procfs.NetIPSocket(tcp), unix.IPPROTO_UDP: procfs.NetIPSocket(udp)} {
+		for _, line := range lines {
+			if remote, _ := netip.AddrFromSlice(line.RemAddr); line.Inode != 0 { // some program still has it
+				s.remote[remote] = true
+				s.local[steering.Owner{Socket: session.Socket{Protocol: protocol, Port: uint16(line.LocalPort)}, User: uint32(line.UID)}] = true
+			}
+		}
+	}
+	return s
+}
+
+func (a *agent) reloadProfiles() {
+	a.policyFile.Reload(func(next profiles.Profiles) { a.loop.Post(func() { a.onProfiles(next) }) })
+}
+
+// upkeep reads files here, so that the loop never waits for them.
+func (a *agent) upkeep(ctx context.Context) {
+	for loop.Sleep(ctx, upkeepPeriod) {
+		a.reloadProfiles()
+		var idle []*peer
+		var wanted bool
+		at := time.Now()
+		if a.loop.Call(func() {
+			if a.prefetchAt.Before(at) {
+				a.prefetchAt = at.Add(follow)
+				a.prefetch(ctx)
+			}
+			for _, p := range a.peers {
+				if a.idle(p, at) {
+					idle = append(idle, p)
+				}
+			}
+			wanted = len(idle) > 0 || slices.ContainsFunc(a.bindings, func(b binding) bool { return b.Group == "" })
+		}) != nil {
+			return
+		}
+		var open sockets
+		if wanted {
+			open = listSockets()
+		}
+		a.loop.Post(func() {
+			a.sweepBindings(open, at)
+			for _, p := range idle {
+				a.expire(p, open.remote[p.identity], at)
+			}
+		})
+	}
+}
+
+// idle leaves out a peer under a hard rule, whose agent tells us of each new address.
+func (a *agent) idle(p *peer, now time.Time) bool {
+	return (p.hasChannels() || p.met()) && now.Sub(p.lastUse()) > a.config.PeerIdle && !p.terms.Hard() && !p.far.Terms.Hard()
+}
+
+func (a *agent) expire(p *peer, connected bool, now time.Time) {
+	switch {
+	case !a.idle(p, now):
+	case connected:
+		p.trafficAt = now
+	case p.stranger:
+		a.forget(p)
+	default:
+		a.closeChannels(p)
+	}
+}
+
+func (a *agent) dispensable(p *peer) bool { return p.chosen.IsZero() && !a.hasFlow(p) }
+
+// makeRoom finds a place for one more peer. Strangers get three quarters of the
+// places at most, and never one that has carried traffic and not yet expired.
+func (a *agent) makeRoom(now time.Time, forStranger bool) error {
+	strangers := 0
+	for _, p := range a.peers {
+		if p.stranger {
+			strangers++
+		}
+	}
+	crowded := forStranger && strangers >= a.config.MaxPeers*3/4
+	if !crowded && len(a.peers) < a.config.MaxPeers {
+		return nil
+	}
+	var oldest *peer
+	for _, p := range a.peers {
+		idle := now.Sub(p.lastUse())
+		spare := p.stranger && p.trafficAt.IsZero() && (idle > newcomerTime || !forStranger) ||
+			!crowded && !p.hasChannels() && !p.terms.Hard() || !forStranger && idle > busyTime
+		if spare && (oldest == nil || p.lastUse().Before(oldest.lastUse())) && a.dispensable(p) {
+			oldest = p
+		}
+	}
+	if oldest == nil {
+		return fmt.Errorf("%d peers are in use, %d of them strangers, and max_peers is %d; raise it", len(a.peers), strangers, a.config.MaxPeers)
+	}
+	a.forget(oldest)
+	return nil
+}
+
+func (a *agent) forget(p *peer) {
+	a.closeChannels(p)
+	for _, w := range p.waiters {
+		close(w.done)
+	}
+	p.waiters = nil
+	delete(a.peers, p.name)
+	delete(a.identities, p.identity)
+	a.saver.put(forgetPeer(p.name))
+}

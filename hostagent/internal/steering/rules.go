@@ -1,0 +1,202 @@
+package steering
+
+import (
+	"encoding/binary"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/hostagent/internal/activity"
+	"github.com/nira/nira/hostagent/internal/packets"
+	"github.com/nira/nira/hostagent/internal/probe"
+	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/identity"
+	"github.com/nira/nira/internal/kernel/nft"
+)
+
+// The rewrite is outermost, so that conntrack and the host's own firewall see
+// identities, which never change. Inbound it follows reassembly, at -400.
+const rewriteOut, rewriteIn, afterConntrack = 300, -350, -150
+
+const protocolOf = nft.Known(expr.MetaKeyL4PROTO)
+
+func sourcePort() nft.Field      { return nft.Transport(0, 2) }
+func destinationPort() nft.Field { return nft.Transport(2, 2) }
+func port(n uint16) []byte       { return binary.BigEndian.AppendUint16(nil, n) }
+
+func markIn(address nft.Field) nft.Field {
+	return nft.Field{Base: address.Base, Offset: address.Offset + packets.MarkInAddress, Len: 4}
+}
+
+func icmpTypes(first, last ipv6.ICMPType) nft.Rule {
+	return nft.When(nft.Protocol(unix.IPPROTO_ICMPV6), nft.Transport(0, 1).Between([]byte{byte(first)}, []byte{byte(last)}))
+}
+
+func discovery() nft.Rule {
+	return nft.When(icmpTypes(ipv6.ICMPTypeNeighborSolicitation, ipv6.ICMPTypeNeighborAdvertisement), nft.Accept())
+}
+
+// opening matches packets from the end that opened their connection.
+func opening() nft.Rule {
+	return nft.Rule{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{0}}}
+}
+
+func flowState(bits uint32) nft.Rule {
+	return nft.Rule{
+		&expr.Ct{Key: expr.CtKeySTATE, Register: 1},
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: number(bits), Xor: number(0)},
+		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: number(0)},
+	}
+}
+
+func setClass(c Class) nft.Rule { return nft.When(nft.Value(number(c.Mark())), nft.SetMark()) }
+
+func wake() nft.Rule {
+	return nft.Rule{&expr.Log{Key: 1 << unix.NFTA_LOG_GROUP, Group: activity.Group}}
+}
+
+// count counts a channel's packet, and wakes the agent if it is the first lately.
+func count(set string, peer nft.Field) []nft.Rule {
+	update := nft.Rule{&expr.Dynset{SrcRegKey: 1, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}}}}
+	return []nft.Rule{nft.When(nft.NotInSet(set, peer, nft.Mark), wake()), nft.When(nft.Read(peer, nft.Mark), update)}
+}
+
+func (p Plan) table() nft.Table {
+	from, to, filter := nft.Source(), nft.Destination(), nftables.ChainTypeFilter
+	toAgent := nft.When(nft.Read(nft.Mark), markIn(from).Overwrite(), nft.Accept())
+	carry := nft.When(nft.SetMark(), nft.MarkFlow(), nft.Goto("carry"))
+	const synFlags, syn = 13, 0x02
+	return nft.Table{Sets: p.sets(), Chains: []nft.Chain{
+		{Name: "match", Rules: p.matchRules()},
+		{Name: "rewritten", Rules: []nft.Rule{
+			// A packet that met a switch halfway has half of each pair.
+			nft.When(nft.InSet(setIdentities, to, from), nft.Accept()), nft.Drop(),
+		}},
+		{Name: "carry", Rules: append(count(activity.SentSet, to),
+			// The agent sends a SYN again after a switch. TCP would wait a second.
+			nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.Transport(synFlags, 1).Is(syn),
+				nft.Rule{&expr.Limit{Type: expr.LimitTypePkts, Rate: 500, Unit: expr.LimitTimeSecond, Burst: 100}}, wake()),
+			nft.When(nft.FromMap(setSources, to, nft.Mark), from.Rewrite(), nft.FromMap(setDestinations, to, nft.Mark), to.Rewrite(), nft.Goto("rewritten")),
+			toAgent)},
+		{Name: "to_service", Rules: []nft.Rule{nft.When(nft.FromMap(setOpenTo, to, nft.Mark, protocolOf, destinationPort()), carry), toAgent}},
+		{Name: "to_channel", Rules: []nft.Rule{
+			nft.When(nft.InSet(setServices, to, protocolOf, destinationPort()), nft.Goto("to_service")),
+			nft.When(nft.FromMap(setOpen, to, nft.Mark), carry), toAgent,
+		}},
+		{Name: "to_identity", Rules: []nft.Rule{
+			nft.When(to.Is(p.Identity.AsSlice()...), nft.Accept()),
+			nft.When(from.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...), nft.Drop()),
+			nft.When(nft.InSet(setChannels, to, nft.Mark), nft.MarkFlow(), nft.Goto("carry")), // from the agent
+			nft.When(flowState(expr.CtStateBitINVALID), nft.Drop()),                           // its channel cannot be known
+			setClass(0),
+			// The opener matches each packet, so a new policy moves old connections.
+			// A reply, or a packet whose program has gone, keeps its connection's channel.
+			nft.When(opening(), nft.Jump("match")),
+			nft.When(nft.Read(nft.Mark), nft.Rule{&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: number(Class(0).Mark())}}, nft.Goto("to_channel")),
+			nft.When(flowState(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.InSet(setChannels, to, nft.FlowMark{}), nft.Read(nft.FlowMark{}), nft.SetMark(), nft.Goto("carry")),
+			nft.Goto("to_channel"),
+		}},
+		{Name: "out", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: rewriteOut, Rules: []nft.Rule{
+			nft.When(to.In(identity.Space()), nft.Goto("to_identity")),
+			nft.When(nft.Meta(expr.MetaKeyMARK, number(Exempt)...), nft.Accept()),
+			discovery(),
+			nft.When(nft.InSet(setBound, to), nft.NotInSet(setFree, from, to), nft.Drop()),
+			nft.When(nft.NotInSet(setWatched, to), nft.Accept()),
+			nft.Jump("match"),
+			nft.When(nft.InSet(setRestricted, to, nft.Mark), nft.NotInSet(setAllowed, from, to, nft.Mark), nft.Drop()),
+		}},
+		{Name: "from_locator", Rules: []nft.Rule{
+			nft.When(nft.Protocol(unix.IPPROTO_UDP), destinationPort().Is(port(session.Port)...), nft.Accept()),
+			discovery(),
+			nft.When(nft.FromMap(setIdentities, from, to), from.Rewrite(), to.Set(p.Identity), nft.Accept()),
+			nft.When(icmpTypes(ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeParameterProblem), nft.Accept()),
+			nft.Drop(),
+		}},
+		{Name: "in", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: rewriteIn, Rules: []nft.Rule{
+			nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(loopback)...), nft.Accept()),
+			nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), nft.Read(markIn(to)), nft.SetMark(),
+				nft.Value(p.Identity.AsSlice()[packets.MarkInAddress:]), markIn(to).Overwrite(), nft.Accept()),
+			nft.When(from.In(identity.Space()), nft.Drop()),
+			nft.When(to.In(identity.Space()), nft.Drop()),
+			nft.When(nft.FromMap(setLocators, to), nft.SetMark(), nft.Goto("from_locator")),
+		}},
+		{Name: "from_channel", Rules: append(count(activity.HeardSet, from), nft.When(opening(), nft.MarkFlow()))},
+		{Name: "arrived", Type: filter, Hook: nftables.ChainHookInput, Priority: afterConntrack, Rules: p.arrivalRules()},
+	}}
+}
+
+// loopback is the index of lo in every namespace.
+const loopback = 1
+
+func (p Plan) arrivalRules() []nft.Rule {
+	from, to := nft.Source(), nft.Destination()
+	rules := []nft.Rule{nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(loopback)...), nft.Accept())}
+	// A service's hard rule admits only the channels that were opened under it.
+	for _, s := range p.Guarded {
+		rules = append(rules, nft.When(nft.Protocol(s.Protocol), destinationPort().Is(port(s.Port)...), opening(),
+			nft.NotInSet(setServed, from, nft.Mark, protocolOf, destinationPort()), nft.Drop()))
+	}
+	rules = append(rules,
+		nft.When(nft.InSet(setChannels, from, nft.Mark), nft.Goto("from_channel")),
+		nft.When(nft.NotInSet(setBound, from), nft.Accept()),
+		discovery(),
+		nft.When(icmpTypes(ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeEchoReply), nft.Transport(probe.MagicOffset, 4).Is([]byte(probe.Magic)...), nft.Accept()),
+		nft.When(nft.Protocol(unix.IPPROTO_TCP), destinationPort().Is(port(session.Port)...), nft.Accept()),
+		// Only the agent can have opened a connection on a pair that is forbidden.
+		nft.When(nft.Protocol(unix.IPPROTO_TCP), sourcePort().Is(port(session.Port)...), flowState(expr.CtStateBitESTABLISHED), nft.Accept()))
+	for _, server := range p.Servers {
+		if server.Addr().Is6() {
+			rules = append(rules, nft.When(from.Is(server.Addr().AsSlice()...), sourcePort().Is(port(server.Port())...), nft.Accept()))
+		}
+	}
+	return append(rules, nft.When(nft.NotInSet(setFree, to, from), nft.Drop()))
+}
+
+// matchRules leave a packet with the mark of the first class that it fits.
+func (p Plan) matchRules() []nft.Rule {
+	rules := []nft.Rule{nft.When(nft.FromMap(setSockets, protocolOf, sourcePort(), nft.Known(expr.MetaKeySKUID)), nft.SetMark(), nft.Return())}
+	for _, m := range p.Matches {
+		var ports, users, groups []nft.Rule
+		for _, r := range m.Ports {
+			for _, protocol := range []uint8{config.Protocols()["tcp"], config.Protocols()["udp"]} {
+				if r.Protocol == 0 || r.Protocol == protocol {
+					ports = append(ports, nft.When(nft.Protocol(protocol), destinationPort().Between(port(r.First), port(r.Last))))
+				}
+			}
+		}
+		for _, user := range m.Users {
+			users = append(users, nft.Meta(expr.MetaKeySKUID, number(uint32(user))...))
+		}
+		for _, g := range m.Groups {
+			groups = append(groups, nft.Rule{
+				&expr.Socket{Key: expr.SocketKeyCgroupv2, Level: g.Level, Register: 1}, &expr.Cmp{Register: 1, Data: binary.NativeEndian.AppendUint64(nil, g.Inode)},
+			})
+		}
+		action := setClass(m.Class)
+		if m.Named {
+			action = nft.When(action, nft.InSet(setNamed, nft.Destination(), nft.Mark))
+		}
+		rules = append(rules, combinations(ports, users, groups, []nft.Rule{nft.When(action, nft.Return())})...)
+	}
+	return append(rules, setClass(0))
+}
+
+// combinations joins one part of each list that is not empty, in every way.
+func combinations(lists ...[]nft.Rule) []nft.Rule {
+	rules := []nft.Rule{nil}
+	for _, parts := range lists {
+		var longer []nft.Rule
+		for _, rule := range rules {
+			for _, part := range parts {
+				longer = append(longer, nft.When(rule, part))
+			}
+		}
+		if len(parts) > 0 {
+			rules = longer
+		}
+	}
+	return rules
+}

@@ -1,0 +1,90 @@
+// Package cgroup finds version 2 control groups, by which nftables can tell one
+// program's packets from another's, and makes those of "nira run".
+package cgroup
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// prefix starts the name of each group that we make.
+const prefix = "nira-run-"
+
+// Group is a group's path, as in /proc/PID/cgroup.
+type Group string
+
+// mount returns where the hierarchy is, or "".
+func mount() string {
+	for _, folder := range []string{"/sys/fs/cgroup", "/sys/fs/cgroup/unified"} {
+		var stat unix.Statfs_t
+		if unix.Statfs(folder, &stat) == nil && stat.Type == unix.CGROUP2_SUPER_MAGIC {
+			return folder
+		}
+	}
+	return ""
+}
+
+func (g Group) folder() string { return filepath.Join(mount(), path.Clean("/"+string(g))) }
+
+// ID identifies a group to nftables. The zero value is no group.
+type ID struct {
+	Inode uint64
+	Level uint32
+}
+
+// ID returns zero while the group does not exist.
+func (g Group) ID() ID {
+	var stat unix.Stat_t
+	if mount() == "" || unix.Stat(g.folder(), &stat) != nil {
+		return ID{}
+	}
+	return ID{stat.Ino, uint32(strings.Count(strings.TrimSuffix(path.Clean("/"+string(g)), "/"), "/"))}
+}
+
+// Enclose moves a process into a new group inside its present one, so that it
+// stays under the same limits.
+func Enclose(pid int) (Group, error) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", pid))
+	_, present, found := strings.Cut("\n"+string(text), "\n0::")
+	if err != nil || !found || mount() == "" {
+		return "", errors.Join(errors.New("this needs version 2 control groups, mounted at /sys/fs/cgroup"), err)
+	}
+	folder, err := os.MkdirTemp(Group(strings.TrimSpace(present)).folder(), prefix)
+	if err != nil {
+		return "", err
+	}
+	g := Group(strings.TrimPrefix(folder, mount()))
+	if err := errors.Join(os.Chmod(folder, 0o755), os.WriteFile(filepath.Join(folder, "cgroup.procs"), []byte(strconv.Itoa(pid)), 0)); err != nil {
+		g.Release()
+		return "", err
+	}
+	return g, nil
+}
+
+// Release removes a group unless a process is in it, and reports whether it is gone.
+func (g Group) Release() bool {
+	err := unix.Rmdir(g.folder())
+	return err == nil || errors.Is(err, fs.ErrNotExist)
+}
+
+// Sweep removes the empty groups that killed agents have left.
+func Sweep() {
+	var ours []string
+	_ = filepath.WalkDir(mount(), func(folder string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && strings.HasPrefix(entry.Name(), prefix) {
+			ours = append(ours, folder)
+		}
+		return nil
+	})
+	for i := range ours {
+		_ = unix.Rmdir(ours[len(ours)-1-i]) // the innermost first
+	}
+}

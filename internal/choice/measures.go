@@ -1,0 +1,109 @@
+package choice
+
+import (
+	"maps"
+	"math"
+	"slices"
+	"time"
+)
+
+// lossMemory is about how many probes the loss is taken over.
+const lossMemory = 100
+
+// measures is what probes have shown of a route.
+type measures struct {
+	rtt, jitter time.Duration
+	// recent round trips. Their least is the route's own, without queues or a busy CPU.
+	recent       []time.Duration
+	probes, lost float64
+	// Routes are ordered by these, which move only when the truth has moved far.
+	rankedRTT  time.Duration
+	rankedLoss float64
+}
+
+func (m *measures) measure(sample time.Duration) {
+	sample = max(sample, time.Microsecond)
+	switch {
+	case m.rtt == 0:
+		m.rtt = sample
+	case sample < m.rtt/2: // the estimate came of a stall, such as neighbour discovery
+		m.rtt, m.jitter = (m.rtt+sample)/2, m.jitter/2
+	default:
+		m.jitter += ((sample - m.rtt).Abs() - m.jitter) / 4
+		m.rtt += (sample - m.rtt) / 8
+	}
+	m.recent = append(m.recent[max(0, len(m.recent)-7):], sample)
+}
+
+// count notes some lost probes, and the one after them that was answered.
+func (m *measures) count(lost int) {
+	m.probes, m.lost = m.probes+float64(lost+1), m.lost+float64(lost)
+	if m.probes > lossMemory {
+		m.probes, m.lost = lossMemory, m.lost*lossMemory/m.probes
+	}
+}
+
+func (m *measures) loss() float64 { return m.lost / max(1, m.probes) }
+
+// rerank reports whether the order may have changed.
+func (m *measures) rerank() bool {
+	const enough = 20 // probes, before one loss stops looking like many
+	rtt, loss := m.rankedRTT, m.rankedLoss
+	if least := slices.Min(m.recent); rtt == 0 || (least-rtt).Abs() > max(rtt/8, time.Millisecond) {
+		m.rankedRTT = least
+	}
+	if now := m.lost / max(enough, m.probes); math.Abs(now-loss) > 0.05 {
+		m.rankedLoss = now
+	}
+	return rtt != m.rankedRTT || loss != m.rankedLoss
+}
+
+// Past is what is remembered of a route.
+type Past struct {
+	RTT       time.Duration `json:"rtt,omitempty"`
+	Probes    float64       `json:"probes,omitempty"`
+	Lost      float64       `json:"lost,omitempty"`
+	Failures  int           `json:"failures,omitempty"`
+	FailedAt  time.Time     `json:"failed_at,omitzero"`
+	HeldUntil time.Time     `json:"held_until,omitzero"`
+}
+
+// Memory is the past of a peer's routes, by their keys.
+type Memory map[string]Past
+
+// maxRemembered routes are kept that no longer exist, or do not yet.
+const maxRemembered = 64
+
+// Memory returns what should outlive a restart.
+func (c *Chooser) Memory() Memory {
+	memory := Memory{}
+	if len(c.past) <= len(c.candidates)+maxRemembered {
+		maps.Copy(memory, c.past)
+	}
+	for _, r := range c.candidates {
+		past := Past{RTT: r.rtt, Probes: r.probes, Lost: r.lost, Failures: r.failures, FailedAt: r.failedAt}
+		if r.held {
+			past.HeldUntil = r.heldUntil
+		}
+		memory[r.Key()] = past
+	}
+	return memory
+}
+
+// Recall gives a new Chooser its Memory.
+func (c *Chooser) Recall(memory Memory) { c.past = memory }
+
+// Resume makes a route active again after a restart, until there is evidence.
+func (c *Chooser) Resume(pair Pair) {
+	if r := c.byPair[pair]; r != nil && r.allowed() {
+		c.active, c.announced, c.opening, c.chosen = r, r.Pair(), true, false
+	}
+}
+
+func (c *candidate) recall(past Past) {
+	c.probes, c.lost, c.failures, c.failedAt, c.heldUntil, c.held = past.Probes, past.Lost, past.Failures, past.FailedAt, past.HeldUntil, !past.HeldUntil.IsZero()
+	if past.RTT > 0 {
+		c.measure(past.RTT)
+		c.rerank()
+	}
+}

@@ -1,0 +1,152 @@
+package choice
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
+)
+
+// MaxTerms bounds the domains and tags of one rule.
+const MaxTerms = 32
+
+// Metric is a way to order routes.
+type Metric string
+
+// The metrics.
+const (
+	Latency Metric = "latency"
+	Loss    Metric = "loss"
+	Cost    Metric = "cost"
+	Hops    Metric = "hops"
+)
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (m *Metric) UnmarshalText(text []byte) error {
+	if *m = Metric(text); !slices.Contains([]Metric{Latency, Loss, Cost, Hops}, *m) {
+		return fmt.Errorf("%.70q is not valid; use latency, loss, cost or hops", text)
+	}
+	return nil
+}
+
+// Terms are domains and tags that a route may cross.
+type Terms struct {
+	Domains addressing.Path `json:"domains,omitempty" yaml:"domains,omitempty"`
+	Tags    []string        `json:"tags,omitempty" yaml:"tags,omitempty"`
+}
+
+// IsZero reports whether there are none.
+func (t Terms) IsZero() bool { return t.count() == 0 }
+
+func (t Terms) count() int { return len(t.Domains) + len(t.Tags) }
+
+// filter names the terms that a route crosses, or those that it does not.
+func (t Terms) filter(r Route, crossed bool) (names []string) {
+	for _, d := range t.Domains {
+		if r.Path.Contains(d) == crossed {
+			names = append(names, string(d))
+		}
+	}
+	for _, tag := range t.Tags {
+		if slices.Contains(r.Tags, tag) == crossed {
+			names = append(names, "the tag "+tag)
+		}
+	}
+	return names
+}
+
+// Rule is what one party asks of routes. Require, Avoid and MaxCost are hard.
+type Rule struct {
+	// Source says whose rule it is, as in "the profile work".
+	Source    string   `json:"-" yaml:"-"`
+	Require   Terms    `json:"require,omitzero" yaml:"require,omitempty"`
+	Prefer    Terms    `json:"prefer,omitzero" yaml:"prefer,omitempty"`
+	Avoid     Terms    `json:"avoid,omitzero" yaml:"avoid,omitempty"`
+	MaxCost   *int     `json:"max_cost,omitempty" yaml:"max_cost,omitempty" range:"0 1000000000"`
+	Order     []Metric `json:"order,omitempty" yaml:"order,omitempty"`
+	Redundant bool     `json:"redundant,omitempty" yaml:"redundant,omitempty"`
+}
+
+// Hard reports whether the rule can forbid a route.
+func (rule Rule) Hard() bool {
+	return !rule.Require.IsZero() || !rule.Avoid.IsZero() || rule.MaxCost != nil
+}
+
+// IsZero reports whether the rule asks for nothing.
+func (rule Rule) IsZero() bool {
+	return !rule.Hard() && rule.Prefer.IsZero() && len(rule.Order) == 0 && !rule.Redundant
+}
+
+// Validate checks a rule's limits, and that it does not contradict itself.
+func (rule Rule) Validate() error {
+	if n := rule.Require.count() + rule.Prefer.count() + rule.Avoid.count(); n > MaxTerms {
+		return fmt.Errorf("the rule names %d domains and tags; the limit is %d", n, MaxTerms)
+	} else if len(rule.Order) > 4 || rule.MaxCost != nil && *rule.MaxCost < 0 {
+		return errors.New("the rule has more than 4 metrics, or a cost below 0")
+	}
+	for _, tag := range slices.Concat(rule.Require.Tags, rule.Prefer.Tags, rule.Avoid.Tags) {
+		if err := tipp.CheckTag(tag); err != nil {
+			return err
+		}
+	}
+	wanted := Route{Path: slices.Concat(rule.Require.Domains, rule.Prefer.Domains), Tags: slices.Concat(rule.Require.Tags, rule.Prefer.Tags)}
+	if both := rule.Avoid.filter(wanted, true); len(both) > 0 {
+		return fmt.Errorf("%s is both wanted and avoided; name it once", both[0])
+	}
+	return nil
+}
+
+// objection says what the rule has against a route. What cannot be checked is refused.
+func (rule Rule) objection(r Route) string {
+	if crossed := rule.Avoid.filter(r, true); len(crossed) > 0 {
+		return "avoids " + strings.Join(crossed, ", ")
+	} else if missed := rule.Require.filter(r, false); len(missed) > 0 {
+		return "requires " + strings.Join(missed, ", ")
+	}
+	switch {
+	case rule.MaxCost != nil && r.Cost > uint64(*rule.MaxCost):
+		return fmt.Sprint("limits the cost to ", *rule.MaxCost)
+	case r.Partial && !rule.Avoid.IsZero():
+		return "cannot be checked, since the name publishes no chain"
+	case !r.Described && (len(rule.Avoid.Tags) > 0 || rule.MaxCost != nil):
+		return "cannot be checked, since no agent has given the far half's tags and costs"
+	}
+	return ""
+}
+
+// Policy is some rules. Every hard one holds, and earlier preferences come first.
+type Policy []Rule
+
+// Forbids returns which rule forbids a route and why, or "" if none does.
+func (p Policy) Forbids(r Route) string {
+	for _, rule := range p {
+		if objection := rule.objection(r); objection != "" {
+			return rule.Source + " " + objection
+		}
+	}
+	return ""
+}
+
+// Hard reports whether the policy can forbid a route.
+func (p Policy) Hard() bool { return slices.ContainsFunc(p, Rule.Hard) }
+
+// Redundant reports whether each packet takes two routes.
+func (p Policy) Redundant() bool {
+	return slices.ContainsFunc(p, func(r Rule) bool { return r.Redundant })
+}
+
+func (p Policy) misses(r Route) []int {
+	misses := make([]int, len(p))
+	for i, rule := range p {
+		misses[i] = len(rule.Prefer.filter(r, false))
+	}
+	return misses
+}
+
+// measures reports whether the order depends on probes.
+func (p Policy) measures() bool {
+	return slices.ContainsFunc(p, func(r Rule) bool { return slices.Contains(r.Order, Latency) || slices.Contains(r.Order, Loss) })
+}

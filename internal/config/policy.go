@@ -1,0 +1,138 @@
+package config
+
+import (
+	"fmt"
+	"os/user"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/cgroup"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/textfile"
+)
+
+const (
+	maxProfiles = 64
+	maxNames    = 256 // in one match
+	// maxCombinations bounds the rules that a packet may have to pass.
+	maxCombinations = 1024
+)
+
+// Policy is an agent's named profiles.
+type Policy struct {
+	Profiles []Profile `yaml:"profiles"`
+}
+
+// Profile is a rule, and the connections that it is for.
+type Profile struct {
+	Name        addressing.Domain `yaml:",key"`
+	Match       Match             `yaml:"match,omitempty"`
+	choice.Rule `yaml:",inline"`
+}
+
+// Match selects connections that fit one item of each list that is not empty.
+type Match struct {
+	Names   []Pattern      `yaml:"names,omitempty"`
+	Ports   []Ports        `yaml:"ports,omitempty"`
+	Users   []User         `yaml:"users,omitempty"`
+	Cgroups []cgroup.Group `yaml:"cgroups,omitempty"`
+}
+
+// ByFlow reports whether the match looks at more than the name.
+func (m Match) ByFlow() bool { return len(m.Ports)+len(m.Users)+len(m.Cgroups) > 0 }
+
+// Covers reports whether one of the patterns fits a name.
+func (m Match) Covers(name Name) bool {
+	return slices.ContainsFunc(m.Names, func(p Pattern) bool { ok, _ := path.Match(string(p), string(name)); return ok })
+}
+
+// Pattern is a name, "*.ZONE" for those below a zone, or "*" for all.
+type Pattern string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (p *Pattern) UnmarshalText(text []byte) error {
+	if *p = Pattern(text); *p == "*" {
+		return nil
+	}
+	rest, _ := strings.CutPrefix(string(text), "*.")
+	name, err := ParseName(rest)
+	*p = Pattern(string(text[:len(text)-len(rest)]) + string(name))
+	return err
+}
+
+// Ports is a range of destination ports. Protocol 0 is both TCP and UDP.
+type Ports struct {
+	Protocol    uint8
+	First, Last uint16
+}
+
+// Protocols returns the IP protocols that have ports, by name.
+func Protocols() map[string]uint8 {
+	return map[string]uint8{"tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP}
+}
+
+// UnmarshalText reads 443, tcp/22 or udp/5000-5100.
+func (p *Ports) UnmarshalText(text []byte) error {
+	protocol, numbers, named := strings.Cut(strings.ToLower(string(text)), "/")
+	if !named {
+		numbers = protocol
+	}
+	from, to, ranged := strings.Cut(numbers, "-")
+	if !ranged {
+		to = from
+	}
+	first, firstErr := strconv.ParseUint(from, 10, 16)
+	last, lastErr := strconv.ParseUint(to, 10, 16)
+	*p = Ports{Protocols()[protocol], uint16(first), uint16(last)}
+	if firstErr != nil || lastErr != nil || first == 0 || first > last || named && p.Protocol == 0 {
+		return fmt.Errorf("%.70q is not valid; write a port as 443, tcp/22 or udp/5000-5100", text)
+	}
+	return nil
+}
+
+// User is a user's ID, written as a name or a number.
+type User uint32
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (u *User) UnmarshalText(text []byte) error {
+	number := string(text)
+	if account, err := user.Lookup(number); err == nil {
+		number = account.Uid
+	}
+	id, err := strconv.ParseUint(number, 10, 32)
+	if *u = User(id); err != nil {
+		return fmt.Errorf("%.70q is not a user in /etc/passwd; correct the name, or give the number", text)
+	}
+	return nil
+}
+
+// DecodePolicy checks a policy file.
+func DecodePolicy(doc *textfile.Document) (*Policy, error) {
+	policy := &Policy{}
+	if err := doc.Decode(policy); err != nil {
+		return nil, err
+	}
+	atMost(doc, &policy.Profiles, "profiles", maxProfiles)
+	combinations := 0
+	for i := range policy.Profiles {
+		p := &policy.Profiles[i]
+		if p.Source = "the profile " + string(p.Name); p.Validate() != nil {
+			doc.Failf(p, "profile %s: %w", p.Name, p.Validate())
+		}
+		atMost(doc, &p.Match.Names, "names", maxNames)
+		for j, pattern := range p.Match.Names {
+			if pattern != "*" && !strings.Contains(string(pattern), ".") {
+				doc.Failf(&p.Match.Names[j], "%s would match nothing; give the full name, as in %[1]s.nira.test", pattern)
+			}
+		}
+		if combinations += max(1, len(p.Match.Ports)) * max(1, len(p.Match.Users)) * max(1, len(p.Match.Cgroups)); combinations > maxCombinations {
+			doc.Failf(&p.Match, "the matches make more than %d combinations of a port, a user and a cgroup; use ranges, or fewer", maxCombinations)
+		}
+	}
+	return policy, doc.Err()
+}
