@@ -21,8 +21,9 @@ demo: build
 
 test: packages lint build
 	go test -count=1 $$(go list ./... | grep -v /e2e)
+	go build -o bin/ ./examples/...
 	go test -c -o bin/e2e.test ./internal/e2e
-	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_PROGRAM="$(CURDIR)/bin/nira" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m
+	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m
 
 lint: packages $(LINTER)
 	$(LINTER) run

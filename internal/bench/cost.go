@@ -2,10 +2,10 @@ package main
 
 import (
 	"context"
-	"fmt"
-	"os"
 	"strings"
 	"time"
+
+	"github.com/prometheus/procfs"
 
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/topology"
@@ -63,11 +63,10 @@ func (b *bench) memory(ctx context.Context) error {
 }
 
 func resident(pid int) (megabytes float64, err error) {
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", pid))
+	process, err := procfs.NewProc(pid)
 	if err != nil {
 		return 0, err
 	}
-	var total, pages int
-	_, err = fmt.Sscan(string(text), &total, &pages)
-	return float64(pages*os.Getpagesize()) / 1e6, err
+	stat, err := process.Stat()
+	return float64(stat.ResidentMemory()) / 1e6, err
 }

@@ -29,14 +29,14 @@ type internet struct {
 
 // inLab runs f in a lab of a topology, or of the paper's example.
 func (b *bench) inLab(ctx context.Context, topology []byte, f func(*internet) error) (err error) {
-	n := &internet{program: b.program, name: fmt.Sprint("bench-", os.Getpid())}
+	n := &internet{program: b.program, name: fmt.Sprintf("bench%d-%d", os.Getpid(), b.labs.Add(1))}
 	if n.Lab, err = lab.Named(n.name); err != nil {
 		return err
 	}
 	defer func() { _, downErr := n.Down(); err = errors.Join(err, downErr) }()
 	path := ""
 	if topology != nil {
-		path = filepath.Join(b.folder, "topology.yaml")
+		path = filepath.Join(b.folder, n.name+".yaml")
 		if err := os.WriteFile(path, topology, 0o600); err != nil {
 			return err
 		}
@@ -51,11 +51,21 @@ func (b *bench) inLab(ctx context.Context, topology []byte, f func(*internet) er
 
 // do runs a lab command.
 func (n *internet) do(ctx context.Context, line string) error {
-	out, err := exec.CommandContext(ctx, n.program, append([]string{"lab", "--name", n.name}, strings.Fields(line)...)...).CombinedOutput()
+	_, err := n.command(ctx, strings.Fields(line)...)
+	return err
+}
+
+// shell runs a script on a node.
+func (n *internet) shell(ctx context.Context, node addressing.Domain, script string) (string, error) {
+	return n.command(ctx, "exec", string(node), "--", "sh", "-ec", script)
+}
+
+func (n *internet) command(ctx context.Context, args ...string) (string, error) {
+	out, err := exec.CommandContext(ctx, n.program, append([]string{"lab", "--name", n.name}, args...)...).CombinedOutput()
 	if err != nil {
-		return fmt.Errorf("nira lab %s: %w: %s", line, err, out)
+		err = fmt.Errorf("nira lab %s: %w: %s", strings.Join(args, " "), err, out)
 	}
-	return nil
+	return string(out), err
 }
 
 // settle heals the lab, and waits until every route works, and Bob's is via a domain.

@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"runtime"
 	"slices"
+	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -20,13 +21,16 @@ import (
 type bench struct {
 	program string
 	runs    int
+	peer    bool
 	folder  string
+	labs    atomic.Int32
 }
 
 func main() {
 	b := &bench{}
 	flag.StringVar(&b.program, "nira", "bin/nira", "the program to measure")
 	flag.IntVar(&b.runs, "runs", 10, "how often to make each fault")
+	flag.BoolVar(&b.peer, "bird", true, "measure BIRD too")
 	only := flag.String("only", "", "a regular expression for the parts to run")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -52,7 +56,10 @@ func (b *bench) run(ctx context.Context, only string) error {
 	for _, part := range []struct {
 		name string
 		run  func(context.Context) error
-	}{{"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}} {
+	}{
+		{"failover", b.failover}, {"distant", b.distant}, {"redundant", b.redundant}, {"steady", b.steadiness}, {"bulk", b.throughput},
+		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory},
+	} {
 		if selected.MatchString(part.name) {
 			if err := part.run(ctx); err != nil {
 				return fmt.Errorf("%s: %w", part.name, err)
@@ -66,16 +73,24 @@ func heading(title string) {
 	fmt.Printf("\n%-58s %9s %9s %9s\n", title, "median", "worst", "target")
 }
 
-// row prints samples, of which the worst must not pass the target. A target of 0 is none.
+// none is the target of a count that must be 0.
+const none = 1e-9
+
+// row prints samples, of which the worst must not pass the target, unless that is 0.
 func row(name string, samples []float64, target float64) {
-	verdict := ""
+	judgement := ""
 	if target > 0 {
-		verdict = fmt.Sprintf("%9.1f  %s", target, map[bool]string{true: "met", false: "MISSED"}[slices.Max(samples) <= target])
+		judgement = fmt.Sprintf("%9.1f  %s", target, verdict(slices.Max(samples) <= target))
 	}
-	fmt.Printf("  %-56s %9.1f %9.1f %s\n", name, median(samples), slices.Max(samples), verdict)
+	fmt.Printf("  %-56s %9.1f %9.1f %s\n", name, median(samples), slices.Max(samples), judgement)
 }
 
+func verdict(met bool) string { return map[bool]string{true: "met", false: "MISSED"}[met] }
+
 func median(samples []float64) float64 {
+	if len(samples) == 0 {
+		return 0
+	}
 	sorted := slices.Sorted(slices.Values(samples))
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }

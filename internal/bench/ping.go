@@ -21,7 +21,8 @@ func (b *bench) pingRecovery(ctx context.Context) error {
 			target float64
 		}{
 			{"carrier lost on Bob's side (TIPP)", "R1", func() error { return n.Cut("R1", "B1", false) }, 50},
-			{"carrier lost on Alice's side (ICMP)", "B2", func() error { return n.Cut("B2", "R3", false) }, 50},
+			{"carrier lost on Alice's side (her agent's word)", "B2", func() error { return n.Cut("B2", "R3", false) }, 50},
+			{"carrier lost in the Core (ICMP)", "B2", func() error { return n.Cut("B1", "B2", false) }, 50},
 			{"silent cut (timeout)", "R1", func() error { return n.Cut("R1", "B1", true) }, 250},
 			{"a domain that forwards nothing (timeout)", "R2", func() error { return n.Blackhole("R2") }, 250},
 		} {

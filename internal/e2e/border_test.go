@@ -140,19 +140,21 @@ func TestFlushedKernelStateIsRestored(t *testing.T) {
 	n.on("bob", "nira use alice --avoid R1")
 	n.on("R2", "ip -6 route add unreachable 2001:db8::/32")
 	for _, node := range []string{"R2", "bob"} {
-		state := func() string { return n.on(node, "nft -s list ruleset") + n.on(node, "ip -6 route") }
+		state := func() string {
+			return strings.NewReplacer("elements = {", "", "}", "", ",", "").Replace(n.on(node, "nft -s list ruleset") + n.on(node, "ip -6 route"))
+		}
 		before := state()
 		n.on(node, "nft flush ruleset")
-		n.on(node, "ip -6 route flush proto 178")
-		n.on(node, "ip -6 route flush proto 179")
-		n.on(node, "ip -6 address flush scope global")
+		n.try(node, "ip -6 route flush proto 178")
+		n.try(node, "ip -6 route flush proto 179")
+		n.try(node, "ip -6 address flush scope global") // ip may complain that they keep coming back
 		n.until(node+" has all that it had", func() bool { return sorted(state()) == sorted(before) })
 		n.untilLogged(node, "restored kernel state")
 	}
 	n.untilRoutes(5, peering)
 }
 
-func sorted(text string) string { return strings.Join(slices.Sorted(strings.Lines(text)), "") }
+func sorted(text string) string { return strings.Join(slices.Sorted(strings.FieldsSeq(text)), " ") }
 
 func TestTheCoreGivesTransitOnlyWhenConfigured(t *testing.T) {
 	n := start(t, "")

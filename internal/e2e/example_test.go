@@ -155,8 +155,10 @@ func (n internet) connect(listener net.Listener) string {
 	return fmt.Sprint(netip.MustParseAddrPort(conn.RemoteAddr().String()).Addr(), " ", netip.MustParseAddrPort(conn.LocalAddr().String()).Addr())
 }
 
-func TestOrdinaryProgramsTakeTheChosenRoute(t *testing.T) {
+// Alice's addresses and records stay, so she is a host with no agent.
+func TestNewConnectionsToAPeerWithNoAgentTakeTheChosenRoute(t *testing.T) {
 	n := start(t, "")
+	n.lab("kill alice")
 	var listener net.Listener
 	n.inside("alice", func() (err error) { listener, err = net.Listen("tcp6", "[::]:0"); return err })
 	defer listener.Close()
@@ -191,7 +193,7 @@ func TestOrdinaryProgramsTakeTheChosenRoute(t *testing.T) {
 		t.Error("a packet crossed R2")
 	}
 	n.lab("cut N1 R1")
-	n.try("bob", "nira routes alice").fails(t, "forbidden by --avoid R2")
+	n.try("bob", "nira routes alice").fails(t, `the choice of "nira use" avoids R2`)
 	n.on("bob", "nira use alice --auto")
 	expect(peering)
 
@@ -202,13 +204,13 @@ func TestOrdinaryProgramsTakeTheChosenRoute(t *testing.T) {
 	n.lab("kill nrls2")
 	n.try("bob", "nira use www.bob.nira.test --avoid B3").fails(t, "publishes no chain")
 
-	asNobody := func(args string) result {
+	unprivileged := func(args string) result {
 		command := exec.Command(program, strings.Fields(args+" --socket "+n.Socket("bob"))...)
 		command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
 		return run(command)
 	}
-	asNobody("routes alice").succeeds(t)
-	asNobody("use alice --via R2").fails(t, "only root")
+	unprivileged("routes alice").succeeds(t)
+	unprivileged("use alice --via R2").fails(t, "only root")
 }
 
 func TestThePeersPreferenceOrdersRoutes(t *testing.T) {

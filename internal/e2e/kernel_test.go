@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
@@ -97,24 +96,17 @@ func expected(tables *forwarder.Tables, status api.Status, from api.Neighbour, s
 
 func (n internet) compare(name addressing.Domain, status api.Status, from api.Neighbour, addresses []netip.Addr, outcomes map[string]int) {
 	const experimental = 253 // an IP protocol
-	bigEndian := func(protocol uint16) uint16 {
-		return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol))
-	}
-	var tap, sender int
+	tap, sender := n.tap(string(name)), 0
 	devices, to := map[int]string{}, &unix.SockaddrLinklayer{Protocol: bigEndian(unix.ETH_P_IPV6), Halen: 6}
-	n.inside(string(name), func() (err error) {
-		list, _ := net.Interfaces()
+	n.inside(string(name), func() error {
+		list, err := net.Interfaces()
 		for _, device := range list {
 			if devices[device.Index] = device.Name; device.Name == from.Interface {
 				copy(to.Addr[:], device.HardwareAddr)
 			}
 		}
-		if tap, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(bigEndian(unix.ETH_P_ALL))); err != nil {
-			return err
-		}
-		return unix.SetsockoptInt(tap, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20)
+		return err
 	})
-	defer unix.Close(tap)
 	n.inside(string(from.Name), func() error {
 		device, err := net.InterfaceByName(string(name))
 		if err == nil {
@@ -141,18 +133,13 @@ func (n internet) compare(name addressing.Domain, status api.Status, from api.Ne
 				delete(missing, pair)
 			}
 		}
-		for packet := make([]byte, 40); ; {
-			_, source, err := unix.Recvfrom(tap, packet, 0)
-			if err != nil {
-				break
-			}
-			if link := source.(*unix.SockaddrLinklayer); link.Pkttype == unix.PACKET_OUTGOING && packet[6] == experimental {
-				pair := [32]byte(packet[8:])
-				if delete(missing, pair); devices[link.Ifindex] != want[pair] {
-					n.t.Fatalf("%s sends %v to %v, from %s, out of %q; the reference says %q", name, net.IP(pair[:16]), net.IP(pair[16:]), from.Name, devices[link.Ifindex], want[pair])
+		tap.drain(true, func(packet []byte, device int) {
+			if pair := [32]byte(packet[8:]); packet[6] == experimental {
+				if delete(missing, pair); devices[device] != want[pair] {
+					n.t.Fatalf("%s sends %v to %v, from %s, out of %q; the reference says %q", name, net.IP(pair[:16]), net.IP(pair[16:]), from.Name, devices[device], want[pair])
 				}
 			}
-		}
+		})
 		for pair := range missing {
 			return fmt.Errorf("%s drops %v to %v, from %s; the reference says %q", name, net.IP(pair[:16]), net.IP(pair[16:]), from.Name, want[pair])
 		}

@@ -75,7 +75,7 @@ func TestALabChangesNothingOutside(t *testing.T) {
 		t.Fatal(err)
 	}
 	n.until("the command is inside", func() bool { return n.Namespace("bob").Holds(stray.Process.Pid) })
-	if got := n.on("r2", "ls /sys/class/net"); sorted(got) != "B1\nN1\nN2\nR3\nlo\nnira-border\n" || machine() != before {
+	if got := n.on("r2", "ls /sys/class/net"); sorted(got) != "B1 N1 N2 R3 lo nira-border" || machine() != before {
 		t.Errorf("R2 has %q, or the machine has changed", got)
 	}
 	run(n.labCommand("cut N1 N3")).fails(t, "no link between N1 and N3")

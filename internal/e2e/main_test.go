@@ -38,9 +38,9 @@ func TestMain(m *testing.M) {
 	}
 	defer os.RemoveAll(folder)
 	program = filepath.Join(folder, "nira")
-	build := exec.Command("go", "build", "-buildvcs=false", "-o", program, "../../cmd/nira")
-	if built := os.Getenv("NIRA_PROGRAM"); built != "" {
-		build = exec.Command("install", built, program)
+	build := exec.Command("go", "build", "-buildvcs=false", "-o", folder, "../../cmd/nira", "../../examples/...")
+	if built := os.Getenv("NIRA_BUILT"); built != "" {
+		build = exec.Command("install", built+"/nira", built+"/http", built+"/quic", folder)
 	}
 	if out, err := build.CombinedOutput(); err != nil {
 		panic(string(out))

@@ -52,9 +52,9 @@ func TestPingRecovers(t *testing.T) {
 		reason              string
 	}{
 		"from a cut on Bob's side":   {"R1", "cut R1 B1", "R1", 3, "the link R1-B1 is down"},
-		"from a cut on Alice's side": {"B2", "cut B2 R3", "B2", 3, "the link B2-R3 is down"},
+		"from a cut on Alice's side": {"B2", "cut B2 R3", "B2", 3, "the link R3-B2 is down"},
 		"from a cut in the Core":     {"B2", "cut B1 B2", "B2", 3, "the link B1-B2 is down"},
-		"from a silent cut":          {"B2", "cut B2 R3 --silent", "B2", 3, "the link B2-R3 is down"}, // once the border notices
+		"from a silent cut":          {"B2", "cut B2 R3 --silent", "B2", 3, "the link R3-B2 is down"}, // once Alice's border notices
 		"from a blackhole":           {"R2", "blackhole R2", "R2", 2, "its probes went unanswered"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -90,7 +90,7 @@ func TestTIPPMovesAnIdleHost(t *testing.T) {
 	})
 	n.lab("cut R2 R3 --silent")
 	n.until("TIPP moves the route", func() bool { return len(events) > 0 && (<-events).Cause == "tipp" })
-	testbed.Contains(t, n.on("bob", "dig +short AAAA "+alice), "3fff:1:3100::1:1")
+	n.untilRoutes(4, viaR1)
 }
 
 func TestLookupsSurviveAServerAndARoute(t *testing.T) {

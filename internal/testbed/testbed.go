@@ -37,7 +37,7 @@ func Eventually(t testing.TB, check func() error) {
 	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
 		if err := check(); err == nil {
 			return
-		} else if time.Since(start) > 40*time.Second {
+		} else if time.Since(start) > 30*time.Second {
 			t.Fatal(err)
 		}
 	}

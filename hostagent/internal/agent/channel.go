@@ -194,7 +194,11 @@ func (a *agent) announce(p *peer, c *channel) {
 	if pair := route.Pair(); pair != c.announced {
 		c.announced, a.serial = pair, a.serial+1
 		position := session.Position{Serial: a.serial, Src: pair.Src, Dst: pair.Dst, Down: a.down}.Encode()
-		for range 2 { // one may be lost
+		// A Move may be lost, so an exchange follows any news of links in it.
+		if !slices.Equal(a.down, p.told.Down) {
+			p.redial, p.review = true, true
+		}
+		for range 2 {
 			a.send(p, c.Number, session.Move, position, pair)
 		}
 	}

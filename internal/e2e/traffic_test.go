@@ -1,0 +1,222 @@
+package e2e
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab/namespace"
+	"github.com/nira/nira/internal/stream"
+	"github.com/nira/nira/internal/testbed"
+)
+
+// This file is what the tests of the agent share.
+
+const example = `
+domains:
+  B1: {core: true}
+  B2: {core: true}
+  R1: {providers: [B1], tags: [cheap]}
+  R2: {providers: [B1], peers: [R3]}
+  R3: {providers: [B1, B2]}
+  N1: {providers: [R1, R2]}
+  N3: {providers: [R3]}
+hosts:
+  bob: {domain: N1}
+  alice: {domain: N3}
+`
+
+// echoing starts a lab in which Alice echoes.
+func echoing(t *testing.T, topology string) internet {
+	n := start(t, topology)
+	testbed.Need(t, "curl", "socat")
+	if err := stream.Serve(t.Context(), n.ns("alice")); err != nil {
+		t.Fatal(err)
+	}
+	return n
+}
+
+func (n internet) ns(node string) namespace.Namespace { return n.Namespace(addressing.Domain(node)) }
+
+func (n internet) resolve(node, name string) netip.Addr {
+	n.t.Helper()
+	return netip.MustParseAddr(strings.TrimSpace(n.on(node, "nira resolve "+name)))
+}
+
+// flow is a stream from Bob to Alice.
+type flow struct {
+	*stream.Stream
+	t *testing.T
+}
+
+func (n internet) flow(kind stream.Kind) flow {
+	n.t.Helper()
+	s, err := stream.Start(n.ns("bob"), kind, n.resolve("bob", alice))
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	f := flow{s, n.t}
+	f.lives("at the start")
+	return f
+}
+
+func (f flow) lives(when string) {
+	f.t.Helper()
+	if !f.Flowing(20, 30*time.Second) {
+		f.t.Fatalf("the stream is silent %s", when)
+	}
+}
+
+// talker is a stock program whose output echoes its input.
+type talker struct {
+	t     *testing.T
+	in    io.Writer
+	lines chan string
+	said  int
+}
+
+// background starts a command on a node. The lab's end is the command's.
+func (n internet) background(node, line string) (*exec.Cmd, *talker) {
+	command := n.labCommand("exec " + node + " -- " + line)
+	in, _ := command.StdinPipe()
+	out, _ := command.StdoutPipe()
+	if err := command.Start(); err != nil {
+		n.t.Fatal(err)
+	}
+	talk := &talker{t: n.t, in: in, lines: make(chan string, 10000)}
+	go func() {
+		for lines := bufio.NewScanner(out); lines.Scan(); {
+			talk.lines <- lines.Text()
+		}
+		_ = command.Wait()
+	}()
+	return command, talk
+}
+
+// socat connects Bob to Alice's echo, as "TCP6" or "UDP6", under an optional command.
+func (n internet) socat(under, protocol string) *talker {
+	_, talk := n.background("bob", fmt.Sprintf("%s socat - %s:%s:%d", under, protocol, alice, stream.Port))
+	talk.echoes()
+	return talk
+}
+
+// prints waits for a new line that has some text.
+func (t *talker) prints(text string, prompt func()) {
+	t.t.Helper()
+	testbed.Eventually(t.t, func() error {
+		for prompt(); len(t.lines) > 0; {
+			if strings.Contains(<-t.lines, text) {
+				return nil
+			}
+		}
+		return fmt.Errorf("the program does not print %q", text)
+	})
+}
+
+func (t *talker) echoes() {
+	t.t.Helper()
+	t.said++
+	line := fmt.Sprintf("line %d.", t.said)
+	t.prints(line, func() { fmt.Fprintln(t.in, line) })
+}
+
+// tap sees the packets on a node's interfaces.
+type tap int
+
+func (n internet) tap(node string) tap {
+	var fd int
+	n.inside(node, func() (err error) {
+		if fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(bigEndian(unix.ETH_P_ALL))); err != nil {
+			return err
+		}
+		return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20)
+	})
+	n.t.Cleanup(func() { _ = unix.Close(fd) })
+	return tap(fd)
+}
+
+func bigEndian(n uint16) uint16 {
+	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n))
+}
+
+// drain returns the packets since the last call, that have come in or else gone out.
+func (t tap) drain(out bool, each func(packet []byte, device int)) {
+	for buffer := make([]byte, 2048); ; {
+		size, source, err := unix.Recvfrom(int(t), buffer, 0)
+		if err != nil {
+			return
+		} else if link := source.(*unix.SockaddrLinklayer); (link.Pkttype == unix.PACKET_OUTGOING) == out && size >= 40 {
+			each(buffer[:size], link.Ifindex)
+		}
+	}
+}
+
+// ports counts the packets that have come to a port, and from it.
+func (t tap) ports(port uint16) (to, from int) {
+	t.drain(false, func(packet []byte, _ int) {
+		if len(packet) >= 44 && (packet[6] == unix.IPPROTO_TCP || packet[6] == unix.IPPROTO_UDP) {
+			if binary.BigEndian.Uint16(packet[42:]) == port {
+				to++
+			}
+			if binary.BigEndian.Uint16(packet[40:]) == port {
+				from++
+			}
+		}
+	})
+	return to, from
+}
+
+// through waits until what an action sends to a port crosses one domain in both
+// directions, and not another in either.
+func (n internet) through(domain, not string, port uint16, action func()) {
+	n.t.Helper()
+	taken, other := n.tap(domain), n.tap(not)
+	testbed.Eventually(n.t, func() error {
+		action()
+		to, from := taken.ports(port)
+		if strayTo, strayFrom := other.ports(port); to == 0 || from == 0 || strayTo+strayFrom > 0 {
+			return fmt.Errorf("%s has carried %d and %d packets, and %s %d and %d", domain, to, from, not, strayTo, strayFrom)
+		}
+		return nil
+	})
+}
+
+func (n internet) channels(node string, keep func(api.Channel) bool) []api.Channel {
+	return slices.DeleteFunc(n.status(node).Channels, func(c api.Channel) bool { return !keep(c) })
+}
+
+func (n internet) dial(node, network string, to netip.Addr) net.Conn {
+	n.t.Helper()
+	conn, err := stream.Dial(n.ns(node), network, to, stream.Port)
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	n.t.Cleanup(func() { _ = conn.Close() })
+	return conn
+}
+
+// echo sends a message, and waits a while for it to come back whole.
+func echo(conn net.Conn, size int) error {
+	message := []byte(strings.Repeat(fmt.Sprint(size, " "), size)[:size])
+	_ = conn.SetDeadline(time.Now().Add(time.Second))
+	if _, err := conn.Write(message); err != nil {
+		return err
+	}
+	for back := make([]byte, size+1); ; {
+		if n, err := conn.Read(back); err != nil || slices.Equal(back[:n], message) {
+			return err
+		}
+	}
+}
