@@ -13,6 +13,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -58,6 +59,9 @@ type Keeper struct {
 
 	changed                                   chan struct{}
 	linksStale, routingTouched, filterTouched atomic.Bool
+
+	mu         sync.Mutex
+	linkEvents []linkEvent
 
 	links   map[string]Link
 	applied *State // nil until an Apply has succeeded
@@ -124,7 +128,7 @@ func (k *Keeper) Watch(ctx context.Context) error {
 	group.Go(func() error {
 		return k.watch(ctx, k.watchers[0], func(m netlink.Message) bool {
 			if m.Header.Type == unix.RTM_NEWLINK || m.Header.Type == unix.RTM_DELLINK {
-				k.linksStale.Store(true)
+				k.noteLink(m)
 			}
 			// The kernel's own routes follow addresses, of which we hear anyway.
 			route := m.Header.Type == unix.RTM_NEWROUTE || m.Header.Type == unix.RTM_DELROUTE

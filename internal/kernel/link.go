@@ -3,8 +3,10 @@ package kernel
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 
+	rawnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -16,9 +18,52 @@ type Link struct {
 	Enabled, Up bool
 }
 
-// Links returns the interfaces by name. The map is never modified.
+func linkOf(a *netlink.LinkAttrs) Link {
+	enabled := a.RawFlags&unix.IFF_UP != 0
+	return Link{a.Index, a.MTU, enabled, enabled && a.RawFlags&unix.IFF_LOWER_UP != 0}
+}
+
+// linkEvent has no name if the interface is gone.
+type linkEvent struct {
+	name string
+	Link
+}
+
+// noteLink takes an interface's state from the event itself. Asking the kernel
+// would wait for its lock, which whoever changes an interface holds for milliseconds.
+func (k *Keeper) noteLink(m rawnetlink.Message) {
+	if m.Data[0] != unix.AF_UNSPEC { // a bridge's news of its port
+		return
+	}
+	link, err := netlink.LinkDeserialize(nil, m.Data)
+	if err != nil {
+		k.linksStale.Store(true)
+		return
+	}
+	event := linkEvent{link.Attrs().Name, linkOf(link.Attrs())}
+	if m.Header.Type == unix.RTM_DELLINK {
+		event.name = ""
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.linkEvents = append(k.linkEvents, event)
+}
+
+// Links returns the interfaces by name. The map is valid until the next call.
 func (k *Keeper) Links() (map[string]Link, error) {
+	k.mu.Lock()
+	events := k.linkEvents
+	k.linkEvents = nil
+	k.mu.Unlock()
 	if !k.linksStale.Swap(false) {
+		for _, e := range events {
+			if k.links[e.name].Index != e.Index { // new, renamed or gone
+				maps.DeleteFunc(k.links, func(_ string, l Link) bool { return l.Index == e.Index })
+			}
+			if e.name != "" {
+				k.links[e.name] = e.Link
+			}
+		}
 		return k.links, nil
 	}
 	list, err := netlink.LinkList()
@@ -31,9 +76,7 @@ func (k *Keeper) Links() (map[string]Link, error) {
 	}
 	k.links = make(map[string]Link, len(list))
 	for _, l := range list {
-		a := l.Attrs()
-		enabled := a.RawFlags&unix.IFF_UP != 0
-		k.links[a.Name] = Link{a.Index, a.MTU, enabled, enabled && a.RawFlags&unix.IFF_LOWER_UP != 0}
+		k.links[l.Attrs().Name] = linkOf(l.Attrs())
 	}
 	return k.links, nil
 }
