@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -75,31 +76,37 @@ func (n *internet) countChanges(ctx context.Context, to netip.Addr) (float64, er
 	return float64(changes.Load()), nil
 }
 
-// throughput compares identities with plain addresses on the same route, with no
-// nftables table or agent on either host. It takes turns, to share any drift.
+// throughput compares identities with plain addresses on the same route: on hosts
+// that run the agent, and on hosts with no nftables table or conntrack at all. It
+// takes turns, to share any drift.
 func (b *bench) throughput(ctx context.Context) error {
-	heading("bulk TCP")
+	heading("bulk TCP through the rewrite")
 	return b.echoing(ctx, figure2, func(n *internet, identity netip.Addr) error {
-		var rewritten, plain, shares []float64
+		var rates, ofPlain, ofBare []float64
 		for range b.runs {
 			if err := n.settle(ctx, "R2"); err != nil {
 				return err
 			}
 			routes, _ := n.Client("bob").Routes(ctx, alice, "")
-			with, err := n.bulk(identity)
+			plain, plainErr := n.bulk(routes.Routes[0].Dst)
+			rate, err := n.bulk(identity)
 			for _, host := range []addressing.Domain{"bob", "alice"} {
 				killErr := n.Kill(host)
 				_, flushErr := n.shell(ctx, host, "nft flush ruleset")
 				err = errors.Join(err, killErr, flushErr)
 			}
-			without, plainErr := n.bulk(routes.Routes[0].Dst)
-			if err := errors.Join(err, plainErr, n.do(ctx, "start bob"), n.do(ctx, "start alice")); err != nil {
+			bare, bareErr := n.bulk(routes.Routes[0].Dst)
+			if err := errors.Join(err, plainErr, bareErr, n.do(ctx, "start bob"), n.do(ctx, "start alice")); err != nil {
 				return err
 			}
-			rewritten, plain, shares = append(rewritten, with), append(plain, without), append(shares, 100*with/without)
+			rates, ofPlain, ofBare = append(rates, rate), append(ofPlain, 100*rate/plain), append(ofBare, 100*rate/bare)
 		}
-		fmt.Printf("  %-56s %9.1f\n  %-56s %9.1f\n", "without the rewrite, Gbit/s", median(plain), "with it", median(rewritten))
-		fmt.Printf("  %-56s %9.1f %19.1f  %s\n", "share, %", median(shares), 90.0, verdict(median(shares) >= 90))
+		share := func(name string, samples []float64) {
+			fmt.Printf("  %-56s %9.1f %9.1f %9.1f  median %s\n", name, median(samples), slices.Min(samples), 90.0, verdict(median(samples) >= 90))
+		}
+		fmt.Printf("  %-56s %9.1f %9.1f\n", "Gbit/s", median(rates), slices.Min(rates))
+		share("% of plain addresses", ofPlain)
+		share("% of plain addresses, with no nftables or conntrack", ofBare)
 		return nil
 	})
 }

@@ -62,6 +62,17 @@ func (c *Chooser) Heard(now time.Time) {
 	c.Acknowledged(now)
 }
 
+// Flowing reports that packets are passing both ways, and that the caller will
+// report it if they stop.
+func (c *Chooser) Flowing(now time.Time) { c.usedAt, c.heardAt, c.unanswered = now, now, nil }
+
+// Stalled reports that a steady stream of answers has stopped, which starts the probes.
+func (c *Chooser) Stalled(now time.Time) {
+	if c.usedAt = now; c.Works() {
+		c.suspect(now)
+	}
+}
+
 // Acknowledged reports the peer's word that packets have come.
 func (c *Chooser) Acknowledged(now time.Time) {
 	if c.active != nil {

@@ -1,6 +1,8 @@
-// Package activity reads the kernel's count of each channel's packets, but only
-// while there are some. nftables keeps a counter for each channel that is in use,
-// and logs the packet that finds none, which wakes us.
+// Package activity tells which channels are sending and hearing. nftables keeps a
+// counter for each direction of a channel, for a moment after its last packet, and
+// logs a packet that finds the other direction's gone. That wakes us, and we read
+// the counters while there are any. A channel that is busy both ways needs no
+// watching: the log will tell when it stalls.
 package activity
 
 import (
@@ -10,19 +12,24 @@ import (
 	"fmt"
 	"iter"
 	"net/netip"
+	"sync"
 	"time"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/loop"
 )
 
 const (
-	// Period is the time between two readings.
-	Period = 4 * time.Millisecond
+	// Period is the time between two readings, and coastPeriod that while every
+	// channel is flowing.
+	Period, coastPeriod = 4 * time.Millisecond, 100 * time.Millisecond
 	// Linger is how long the kernel keeps a counter after its last packet.
-	Linger = 40 * time.Millisecond
+	Linger = 12 * time.Millisecond
+	// A channel is flowing after so many readings in a row with packets both ways.
+	flowingAfter = 3
 	// Group is the nftables log group.
 	Group = 6473
 	// SentSet and HeardSet hold the counters, by identity and mark.
@@ -41,13 +48,20 @@ type Channel struct {
 type Reading struct {
 	At          time.Time
 	Sent, Heard []Channel
+	// Flowing ones are busy both ways. Stalled ones were, and have now been
+	// sending for about Linger with nothing heard.
+	Flowing, Stalled []Channel
 }
 
 // Watcher follows one table.
 type Watcher struct {
 	table    string
+	identity netip.Addr
 	log, nft *netlink.Conn
 	wake     chan struct{}
+
+	mu     sync.Mutex
+	logged map[Channel]directions // since the last reading
 }
 
 // The parts of nfnetlink_log that we use.
@@ -61,8 +75,8 @@ const (
 )
 
 // Open binds the log group.
-func Open(table string) (w *Watcher, err error) {
-	w = &Watcher{table: table, wake: make(chan struct{}, 1)}
+func Open(table string, identity netip.Addr) (w *Watcher, err error) {
+	w = &Watcher{table: table, identity: identity, logged: map[Channel]directions{}, wake: make(chan struct{}, 1)}
 	if w.nft, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); err != nil {
 		return nil, err
 	}
@@ -98,66 +112,78 @@ func (w *Watcher) Listen(ctx context.Context, each func(packet []byte, mark uint
 			return fmt.Errorf("reading the nftables log group %d: %w; the kernel needs nfnetlink_log", Group, err)
 		}
 		for _, m := range messages {
-			if mark := find(m.Data[netfilterHeader:], loggedMark); len(mark) == 4 {
-				each(find(m.Data[netfilterHeader:], loggedPayload), binary.BigEndian.Uint32(mark))
+			mark, packet := find(m.Data[netfilterHeader:], loggedMark), find(m.Data[netfilterHeader:], loggedPayload)
+			if p, ok := icmp6.ParsePacket(packet); ok && len(mark) == 4 {
+				w.note(p, binary.BigEndian.Uint32(mark))
+				each(packet, binary.BigEndian.Uint32(mark))
 			}
 		}
+	}
+}
+
+// note keeps a logged packet as evidence, in case its counter has gone before we are run.
+func (w *Watcher) note(p icmp6.Packet, mark uint32) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if p.Dst == w.identity {
+		w.logged[Channel{p.Src, mark}] |= 1 << heard
+	} else {
+		w.logged[Channel{p.Dst, mark}] |= 1 << sent
 	}
 }
 
 // Poll hands each reading that has news to a function, until the context ends.
 func (w *Watcher) Poll(ctx context.Context, each func(Reading)) {
-	sent, heard := counters{set: SentSet}, counters{set: HeardSet}
-	for {
+	tracker := tracker{}
+	for ctx.Err() == nil {
+		at := time.Now()
+		w.mu.Lock()
+		for channel, seen := range w.logged {
+			tracker.get(channel).logged = seen
+		}
+		clear(w.logged)
+		w.mu.Unlock()
+		for direction, set := range []string{sent: SentSet, heard: HeardSet} {
+			w.read(set, func(channel Channel, packets uint64) { tracker.get(channel).now[direction] = packets })
+		}
+		r := tracker.reading(at)
+		if len(r.Sent)+len(r.Heard)+len(r.Flowing)+len(r.Stalled) > 0 {
+			each(r)
+		}
+		if len(tracker) > len(r.Flowing) {
+			time.Sleep(time.Until(at.Add(Period)))
+			continue
+		}
+		var coasted <-chan time.Time
+		if len(tracker) > 0 {
+			coasted = time.After(coastPeriod)
+		}
 		select {
 		case <-w.wake:
+		case <-coasted:
 		case <-ctx.Done():
-			return
-		}
-		// A packet is logged just before it is counted, so look at least twice.
-		for round := 0; ctx.Err() == nil && (round < 2 || len(sent.last)+len(heard.last) > 0); round++ {
-			r := Reading{At: time.Now(), Sent: w.read(&sent), Heard: w.read(&heard)}
-			if len(r.Sent)+len(r.Heard) > 0 {
-				each(r)
-			}
-			time.Sleep(time.Until(r.At.Add(Period)))
 		}
 	}
 }
 
-type counters struct {
-	set         string
-	last, spare map[Channel]uint64
-}
-
-// read returns the channels whose counters have changed. While something has
-// removed our table, there are none.
-func (w *Watcher) read(c *counters) (changed []Channel) {
+// read gives the counters of a set. While something has removed our table, there are none.
+func (w *Watcher) read(set string, each func(Channel, uint64)) {
 	query, _ := netlink.MarshalAttributes([]netlink.Attribute{
-		{Type: unix.NFTA_SET_ELEM_LIST_TABLE, Data: []byte(w.table + "\x00")}, {Type: unix.NFTA_SET_ELEM_LIST_SET, Data: []byte(c.set + "\x00")},
+		{Type: unix.NFTA_SET_ELEM_LIST_TABLE, Data: []byte(w.table + "\x00")}, {Type: unix.NFTA_SET_ELEM_LIST_SET, Data: []byte(set + "\x00")},
 	})
 	messages, _ := w.nft.Execute(netlink.Message{
 		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETSETELEM, Flags: netlink.Request | netlink.Dump},
 		Data:   append([]byte{unix.NFPROTO_IPV6, 0, 0, 0}, query...),
 	})
-	if c.spare == nil {
-		c.spare = map[Channel]uint64{}
-	}
 	for _, m := range messages {
 		for _, element := range attributes(find(m.Data[netfilterHeader:], unix.NFTA_SET_ELEM_LIST_ELEMENTS)) {
 			key := find(element, unix.NFTA_SET_ELEM_KEY, unix.NFTA_DATA_VALUE)
 			packets := find(element, unix.NFTA_SET_ELEM_EXPR, unix.NFTA_EXPR_DATA, unix.NFTA_COUNTER_PACKETS)
 			if len(key) == 20 && len(packets) == 8 {
-				channel := Channel{netip.AddrFrom16([16]byte(key)), binary.NativeEndian.Uint32(key[16:])}
-				if c.spare[channel] = binary.BigEndian.Uint64(packets); c.spare[channel] != c.last[channel] {
-					changed = append(changed, channel)
-				}
+				each(Channel{netip.AddrFrom16([16]byte(key)), binary.NativeEndian.Uint32(key[16:])}, binary.BigEndian.Uint64(packets))
 			}
 		}
 	}
-	clear(c.last)
-	c.last, c.spare = c.spare, c.last
-	return changed
 }
 
 // attributes walks netlink attributes. The library's decoder copies each, which

@@ -60,6 +60,18 @@ func (a *agent) channelOf(id netip.Addr, mark uint32) (*peer, *channel) {
 }
 
 func (a *agent) onReading(r activity.Reading) {
+	for _, flowing := range r.Flowing {
+		if p, c := a.channelOf(flowing.Peer, flowing.Mark); c != nil {
+			c.chooser.Flowing(r.At)
+			c.ackAt, p.trafficAt = time.Time{}, r.At
+		}
+	}
+	for _, stalled := range r.Stalled {
+		if _, c := a.channelOf(stalled.Peer, stalled.Mark); c != nil {
+			c.chooser.Stalled(r.At)
+			c.touched = true
+		}
+	}
 	for _, sent := range r.Sent {
 		if p, c := a.channelOf(sent.Peer, sent.Mark); c != nil {
 			c.touched, c.ackAt, p.trafficAt = c.chooser.Sent(r.At) || c.touched, time.Time{}, r.At

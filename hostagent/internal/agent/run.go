@@ -68,7 +68,7 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer a.keeper.Close()
-	watcher, err := activity.Open(steering.Mark().Table)
+	watcher, err := activity.Open(steering.Mark().Table, a.identity)
 	if err != nil {
 		return err
 	}

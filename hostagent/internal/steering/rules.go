@@ -2,6 +2,7 @@ package steering
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -58,10 +59,41 @@ func wake() nft.Rule {
 	return nft.Rule{&expr.Log{Key: 1 << unix.NFTA_LOG_GROUP, Group: activity.Group}}
 }
 
-// count counts a channel's packet, and wakes the agent if it is the first lately.
-func count(set string, peer nft.Field) []nft.Rule {
+func atMost(perSecond uint64) nft.Rule {
+	return nft.Rule{&expr.Limit{Type: expr.LimitTypePkts, Rate: perSecond, Unit: expr.LimitTimeSecond, Burst: uint32(perSecond / 5)}}
+}
+
+// count counts a channel's packet, and wakes the agent if the other direction is
+// quiet. While the limit bites, the agent is awake anyway.
+func count(set, other string, peer nft.Field) []nft.Rule {
 	update := nft.Rule{&expr.Dynset{SrcRegKey: 1, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}}}}
-	return []nft.Rule{nft.When(nft.NotInSet(set, peer, nft.Mark), wake()), nft.When(nft.Read(peer, nft.Mark), update)}
+	return []nft.Rule{nft.When(nft.Read(peer, nft.Mark), update, nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: other, Invert: true}}, atMost(200), wake())}
+}
+
+func markIs(op expr.CmpOp, mark uint32) nft.Rule {
+	return nft.When(nft.Read(nft.Mark), nft.Rule{&expr.Cmp{Op: op, Register: 1, Data: number(mark)}})
+}
+
+// identityRules find the channel of a program's packet. Most packets end at the
+// rule for established connections, so as little as can be comes before it.
+func (p Plan) identityRules() []nft.Rule {
+	from, to := nft.Source(), nft.Destination()
+	rules := []nft.Rule{
+		nft.When(from.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...), to.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...), nft.Drop()),
+		nft.When(markIs(expr.CmpOpNeq, 0), nft.InSet(setChannels, to, nft.Mark), nft.MarkFlow(), nft.Goto("carry")), // from the agent
+	}
+	// The opener matches each packet, so a new policy moves old connections. A
+	// reply, or a packet whose program has gone, keeps its connection's channel.
+	if len(p.Sockets)+len(p.Matches) > 0 {
+		rules = append(rules, nft.When(opening(), to.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...), nft.Jump("rematch")))
+	}
+	established := nft.When(flowState(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Read(nft.FlowMark{}), nft.SetMark())
+	return append(rules,
+		nft.When(established, nft.FromMap(setSources, to, nft.Mark), from.Rewrite(), nft.Goto("rewrite")),
+		nft.When(established, nft.InSet(setChannels, to, nft.Mark), nft.Goto("carry")),
+		nft.When(to.Is(p.Identity.AsSlice()...), nft.Accept()),
+		nft.When(flowState(expr.CtStateBitINVALID), nft.Drop()), // its channel cannot be known
+		nft.When(setClass(0), nft.Goto("to_channel")))
 }
 
 func (p Plan) table() nft.Table {
@@ -71,37 +103,24 @@ func (p Plan) table() nft.Table {
 	const synFlags, syn = 13, 0x02
 	return nft.Table{Sets: p.sets(), Chains: []nft.Chain{
 		{Name: "match", Rules: p.matchRules()},
-		{Name: "rewritten", Rules: []nft.Rule{
-			// A packet that met a switch halfway has half of each pair.
-			nft.When(nft.InSet(setIdentities, to, from), nft.Accept()), nft.Drop(),
-		}},
-		{Name: "carry", Rules: append(count(activity.SentSet, to),
+		// A packet that meets a switch halfway finds no destination for its source.
+		{Name: "rewrite", Rules: append(count(activity.SentSet, activity.HeardSet, to),
+			nft.When(nft.FromMap(setDestinations, to, from), to.Rewrite(), nft.Accept()), nft.Drop())},
+		{Name: "carry", Rules: slices.Concat([]nft.Rule{
 			// The agent sends a SYN again after a switch. TCP would wait a second.
-			nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.Transport(synFlags, 1).Is(syn),
-				nft.Rule{&expr.Limit{Type: expr.LimitTypePkts, Rate: 500, Unit: expr.LimitTimeSecond, Burst: 100}}, wake()),
-			nft.When(nft.FromMap(setSources, to, nft.Mark), from.Rewrite(), nft.FromMap(setDestinations, to, nft.Mark), to.Rewrite(), nft.Goto("rewritten")),
-			toAgent)},
+			nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.Transport(synFlags, 1).Is(syn), atMost(500), wake()),
+			nft.When(nft.FromMap(setSources, to, nft.Mark), from.Rewrite(), nft.Goto("rewrite")),
+		}, count(activity.SentSet, activity.HeardSet, to), []nft.Rule{toAgent})},
 		{Name: "to_service", Rules: []nft.Rule{nft.When(nft.FromMap(setOpenTo, to, nft.Mark, protocolOf, destinationPort()), carry), toAgent}},
 		{Name: "to_channel", Rules: []nft.Rule{
 			nft.When(nft.InSet(setServices, to, protocolOf, destinationPort()), nft.Goto("to_service")),
 			nft.When(nft.FromMap(setOpen, to, nft.Mark), carry), toAgent,
 		}},
-		{Name: "to_identity", Rules: []nft.Rule{
-			nft.When(to.Is(p.Identity.AsSlice()...), nft.Accept()),
-			nft.When(from.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...), nft.Drop()),
-			nft.When(nft.InSet(setChannels, to, nft.Mark), nft.MarkFlow(), nft.Goto("carry")), // from the agent
-			nft.When(flowState(expr.CtStateBitINVALID), nft.Drop()),                           // its channel cannot be known
-			setClass(0),
-			// The opener matches each packet, so a new policy moves old connections.
-			// A reply, or a packet whose program has gone, keeps its connection's channel.
-			nft.When(opening(), nft.Jump("match")),
-			nft.When(nft.Read(nft.Mark), nft.Rule{&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: number(Class(0).Mark())}}, nft.Goto("to_channel")),
-			nft.When(flowState(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.InSet(setChannels, to, nft.FlowMark{}), nft.Read(nft.FlowMark{}), nft.SetMark(), nft.Goto("carry")),
-			nft.Goto("to_channel"),
-		}},
+		{Name: "rematch", Rules: []nft.Rule{nft.Jump("match"), nft.When(markIs(expr.CmpOpNeq, Class(0).Mark()), nft.Goto("to_channel"))}},
+		{Name: "to_identity", Rules: p.identityRules()},
 		{Name: "out", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: rewriteOut, Rules: []nft.Rule{
 			nft.When(to.In(identity.Space()), nft.Goto("to_identity")),
-			nft.When(nft.Meta(expr.MetaKeyMARK, number(Exempt)...), nft.Accept()),
+			nft.When(markIs(expr.CmpOpEq, Exempt), nft.Accept()),
 			discovery(),
 			nft.When(nft.InSet(setBound, to), nft.NotInSet(setFree, from, to), nft.Drop()),
 			nft.When(nft.NotInSet(setWatched, to), nft.Accept()),
@@ -123,7 +142,7 @@ func (p Plan) table() nft.Table {
 			nft.When(to.In(identity.Space()), nft.Drop()),
 			nft.When(nft.FromMap(setLocators, to), nft.SetMark(), nft.Goto("from_locator")),
 		}},
-		{Name: "from_channel", Rules: append(count(activity.HeardSet, from), nft.When(opening(), nft.MarkFlow()))},
+		{Name: "from_channel", Rules: append(count(activity.HeardSet, activity.SentSet, from), nft.When(opening(), nft.MarkFlow()))},
 		{Name: "arrived", Type: filter, Hook: nftables.ChainHookInput, Priority: afterConntrack, Rules: p.arrivalRules()},
 	}}
 }
@@ -140,7 +159,7 @@ func (p Plan) arrivalRules() []nft.Rule {
 			nft.NotInSet(setServed, from, nft.Mark, protocolOf, destinationPort()), nft.Drop()))
 	}
 	rules = append(rules,
-		nft.When(nft.InSet(setChannels, from, nft.Mark), nft.Goto("from_channel")),
+		nft.When(from.In(identity.Space()), markIs(expr.CmpOpNeq, 0), nft.Goto("from_channel")), // the agent's own errors have no mark
 		nft.When(nft.NotInSet(setBound, from), nft.Accept()),
 		discovery(),
 		nft.When(icmpTypes(ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeEchoReply), nft.Transport(probe.MagicOffset, 4).Is([]byte(probe.Magic)...), nft.Accept()),

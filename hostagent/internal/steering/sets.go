@@ -22,7 +22,7 @@ const (
 	setChannels = "channels" // identity, channel
 
 	setSources      = "sources"      // identity, channel: our locator
-	setDestinations = "destinations" // identity, channel: its locator
+	setDestinations = "destinations" // identity, our locator: its locator
 	setLocators     = "locators"     // our locator: channel
 	setIdentities   = "identities"   // its locator, our locator: identity
 	setServed       = "served"       // identity, channel, protocol, our port
@@ -47,7 +47,7 @@ func newSets() (sets, []*nft.Set) {
 		{Name: setOpenTo, Type: join(address, mark, protocol, port), Value: mark},
 		{Name: setChannels, Type: join(address, mark)},
 		{Name: setSources, Type: join(address, mark), Value: address},
-		{Name: setDestinations, Type: join(address, mark), Value: address},
+		{Name: setDestinations, Type: join(address, address), Value: address},
 		{Name: setLocators, Type: address, Value: mark},
 		{Name: setIdentities, Type: join(address, address), Value: address},
 		{Name: setServed, Type: join(address, mark, protocol, port)},
@@ -116,7 +116,7 @@ func (s sets) addChannel(identity []byte, c Channel) {
 	if c.Rewrite.Dst.IsValid() {
 		pair := c.Number.Pair(c.Rewrite)
 		s[setSources].Put(pair.Src.AsSlice(), identity, mark)
-		s[setDestinations].Put(pair.Dst.AsSlice(), identity, mark)
+		s[setDestinations].Put(pair.Dst.AsSlice(), identity, pair.Src.AsSlice())
 	}
 }
 

@@ -38,20 +38,19 @@ func (f Field) Compare(op expr.CmpOp, value ...byte) Rule {
 // Is matches the field's value.
 func (f Field) Is(value ...byte) Rule { return f.Compare(expr.CmpOpEq, value...) }
 
-// In matches an address in a prefix.
-func (f Field) In(p netip.Prefix) Rule { return f.comparePrefix(expr.CmpOpEq, p) }
-
-// NotIn is the opposite of In.
-func (f Field) NotIn(p netip.Prefix) Rule { return f.comparePrefix(expr.CmpOpNeq, p) }
-
 // Between matches a range, with both its ends.
 func (f Field) Between(low, high []byte) Rule {
 	return Rule{f.load(1), &expr.Range{Op: expr.CmpOpEq, Register: 1, FromData: low, ToData: high}}
 }
 
-func (f Field) comparePrefix(op expr.CmpOp, p netip.Prefix) Rule {
-	mask := &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 16, Mask: net.CIDRMask(p.Bits(), 128), Xor: make([]byte, 16)}
-	return Rule{f.load(1), mask, &expr.Cmp{Op: op, Register: 1, Data: p.Addr().AsSlice()}}
+// In matches an address in a prefix.
+func (f Field) In(p netip.Prefix) Rule {
+	// The kernel has a fast path for 4 bytes.
+	if p.Bits() <= 32 {
+		f.Len = 4
+	}
+	mask := &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: f.Len, Mask: net.CIDRMask(p.Bits(), 128)[:f.Len], Xor: make([]byte, f.Len)}
+	return Rule{f.load(1), mask, &expr.Cmp{Register: 1, Data: p.Addr().AsSlice()[:f.Len]}}
 }
 
 // Set rewrites an address, and mends the transport checksum.
