@@ -94,6 +94,7 @@ func (r *router) setCarrier(ctx context.Context, n *neighbour, up bool) {
 // endSession stops whatever connection or attempt there is.
 func (r *router) endSession(n *neighbour, reason error) {
 	n.hangUp(reason)
+	r.failed = true
 	r.speaker.SessionDown(time.Now(), n.Name)
 }
 

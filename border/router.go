@@ -45,6 +45,7 @@ type router struct {
 	ports      forwarder.Ports
 	tables     *forwarder.Tables
 	stale      bool                       // the kernel may not match the tables
+	failed     bool                       // a session has ended since the last flush
 	reported   map[addressing.Domain]bool // the links last said to be up
 	unsaved    []store.Change
 }
@@ -104,9 +105,26 @@ func (r *router) onCore() {
 func (r *router) flush(now time.Time) time.Time {
 	out := r.speaker.Flush(now)
 	r.remember(out)
+	// News of a failure promises nothing, and hosts are waiting for it.
+	urgent := r.failed && len(out.Remember) == 0
+	if r.failed = false; urgent {
+		r.tell(out)
+	}
 	if out.Forwarding || r.stale {
 		r.forward()
 	}
+	if !urgent {
+		r.tell(out)
+	}
+	if out.Forwarding {
+		for _, status := range r.speaker.Neighbours() {
+			r.report(status.Name, status.Up, r.neighbours[status.Name.Fold()].reason(status))
+		}
+	}
+	return out.Deadline
+}
+
+func (r *router) tell(out tipp.Output) {
 	for _, e := range out.Messages {
 		if conn := r.neighbours[e.To.Fold()].conn; conn != nil {
 			conn.Send(e.Message)
@@ -117,12 +135,6 @@ func (r *router) flush(now time.Time) time.Time {
 			h.update(r.speaker)
 		}
 	}
-	if out.Forwarding {
-		for _, status := range r.speaker.Neighbours() {
-			r.report(status.Name, status.Up, r.neighbours[status.Name.Fold()].reason(status))
-		}
-	}
-	return out.Deadline
 }
 
 func (r *router) remember(out tipp.Output) {

@@ -116,8 +116,8 @@ func (c *Chooser) Step(now time.Time) Output {
 		c.order()
 	}
 	out := Output{Switch: c.choose(now)}
-	c.investigate(now, out.Switch)
 	c.pairTwins()
+	c.investigate(now, out.Switch)
 	out.Doubt = c.active != nil && c.active.trial != nil && !c.active.trial.hinted && c.doubted.Equal(c.active.trial.started)
 	out.Probes, out.Deadline = c.probe(now), c.nextDeadline(now)
 	return out

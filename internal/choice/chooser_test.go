@@ -294,3 +294,71 @@ func TestANewConnectionWaitsOnlyForEvidence(t *testing.T) {
 		t.Errorf("waited %s", r.now.Sub(checked))
 	}
 }
+
+func TestARouteIsChargedOnlyForWhatItCrosses(t *testing.T) {
+	src, dst := end(1, 1, 20, "B1/R2/N1", ""), end(2, 1, 20, "B1/R2/N2", "")
+	src.Hops = []tipp.Hop{{Tags: []string{"core"}, MTU: 65535}, {Tags: []string{"eu"}, Cost: 100, MTU: 1280}, {Cost: 1, MTU: 1500}}
+	dst.Hops = []tipp.Hop{src.Hops[0], src.Hops[1], {Cost: 2, MTU: 1400, LinkTags: []string{"dsl"}}}
+	if r := Combine([]End{src}, []End{dst}, nil)[0]; fmt.Sprint(r.Path, r.Cost, r.MTU, r.Tags) != "[N1 R2 N2] 3 1400 [dsl eu]" {
+		t.Errorf("got %+v", r)
+	}
+	dst.Hops = nil
+	if got := (Policy{{Source: "p", MaxCost: new(9)}}).Forbids(Combine([]End{src}, []End{dst}, nil)[0]); !strings.Contains(got, "cannot be checked") {
+		t.Errorf("an unknown half must fail closed: %q", got)
+	}
+}
+
+func TestAnOrderByLatencyDoesNotOscillate(t *testing.T) {
+	r, random, slow := newRig(example()), rand.New(rand.NewPCG(2, 2)), peering
+	r.rtt = func(path string) time.Duration {
+		if noise := time.Duration(random.IntN(1500)) * time.Microsecond; path == slow {
+			return 28*time.Millisecond + noise
+		} else if path == peering || path == viaR1 {
+			return 20*time.Millisecond + noise
+		}
+		return 40 * time.Millisecond
+	}
+	r.SetPolicy(Policy{{Order: []Metric{Latency}}})
+	r.run(10*time.Second, true)
+	if r.switches = nil; r.active.Path.Join(" ") != viaR1 || r.Why() != "it has the lowest latency" {
+		t.Fatalf("on %v, since %s", r.active.Path, r.Why())
+	}
+	slow = "" // now two are alike but for noise
+	if r.run(time.Minute, true); len(r.switches) > 1 {
+		t.Errorf("%d switches", len(r.switches))
+	}
+}
+
+func TestWhatIsLearnedGuidesANewChooser(t *testing.T) {
+	r, random := newRig(example()), rand.New(rand.NewPCG(3, 3))
+	r.rtt = func(path string) time.Duration {
+		return map[bool]time.Duration{false: time.Millisecond}[path == peering && random.IntN(10) < 3]
+	}
+	for range 100 {
+		r.Survey(r.now)
+		r.run(50*time.Millisecond, false)
+	}
+	next := &rig{now: r.now.Add(time.Hour)}
+	next.fail("nothing")
+	next.Recall(r.Memory())
+	next.SetRoutes(example())
+	next.Check(next.now)
+	next.run(time.Second, false)
+	next.expect(t, ": "+viaR1)
+	if last := next.Routes()[4]; last.Loss < 0.2 || last.Loss > 0.4 {
+		t.Errorf("the loss of %v is %.2f", last.Path, last.Loss)
+	}
+}
+
+func TestRedundancyKeepsTwoDisjointRoutes(t *testing.T) {
+	r := newRig(example())
+	r.SetPolicy(Policy{{Redundant: true}})
+	carriers := func() string { return fmt.Sprint(r.Carriers()[0].Path, r.Carriers()[1].Path) }
+	if r.run(time.Second, true); carriers() != "["+peering+"] ["+viaR1+"]" {
+		t.Errorf("got %s", carriers())
+	}
+	r.fail("R1") // which the traffic does not show
+	if r.run(200*time.Millisecond, true); strings.Contains(carriers(), "R1") {
+		t.Errorf("got %s", carriers())
+	}
+}

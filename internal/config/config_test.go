@@ -21,7 +21,7 @@ func FuzzDecode(f *testing.F) {
 		if strings.Contains(string(text), "file: /") || strings.Contains(string(text), "..") {
 			return // it would read a file of the machine's
 		}
-		for _, decode := range []func(*textfile.Document) error{only(DecodeBorder), only(DecodeAgent), only(DecodeNRLS)} {
+		for _, decode := range []func(*textfile.Document) error{only(DecodeBorder), only(DecodeAgent), only(DecodeNRLS), only(DecodePolicy)} {
 			doc, err := textfile.Parse(name, text)
 			if err == nil {
 				err = decode(doc)

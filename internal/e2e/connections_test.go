@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel"
@@ -63,6 +65,9 @@ func TestStockProgramsOutliveEachFault(t *testing.T) {
 		all() // the kernel goes on alone
 		n.lab("start " + node)
 		n.untilRoutes(5, peering)
+		n.on("bob", "nira use alice --via R1")
+		n.through("R1", "R2", stream.Port, tcp.echoes)
+		n.on("bob", "nira use alice --via R2")
 		n.lab("blackhole R2")
 		all()
 		n.lab("heal")
@@ -152,10 +157,12 @@ func TestAConnectionOpensOnADeadRouteWithoutATimeout(t *testing.T) {
 		t.Fatalf("programs do not get the identity %s", id)
 	}
 	n.lab("blackhole R2")
-	n.dial("bob", "tcp6", id) // with no lookup that would warn the agent
-	if got := n.on("bob", "nstat -asz TcpExtTCPSynRetrans"); !strings.Contains(got, " 0 ") {
-		t.Errorf("TCP had to send its SYN again: %s", got)
-	}
+	raw, _ := n.dial("bob", "tcp6", id, stream.Port).(*net.TCPConn).SyscallConn() // with no lookup that would warn the agent
+	_ = raw.Control(func(fd uintptr) {
+		if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err != nil || info.Total_retrans > 0 {
+			t.Errorf("TCP had to send its SYN again: %v", err)
+		}
+	})
 }
 
 func TestNarrowRoutes(t *testing.T) {
@@ -165,7 +172,7 @@ func TestNarrowRoutes(t *testing.T) {
 			n := echoing(t, example+"links: [{between: ["+link+"], mtu: 1280}, {between: [N3, R3], rate: 100mbit}]\n")
 			id := n.resolve("bob", alice)
 			const size = 4 << 20
-			conn, got := n.dial("bob", "tcp6", id), make([]byte, size)
+			conn, got := n.dial("bob", "tcp6", id, stream.Port), make([]byte, size)
 			_ = conn.SetDeadline(time.Now().Add(time.Minute))
 			go func() { _, _ = conn.Write(make([]byte, size)) }()
 			_, _ = io.ReadFull(conn, got[:size/8])
@@ -178,7 +185,7 @@ func TestNarrowRoutes(t *testing.T) {
 			}
 			for _, mode := range []string{"--auto", "--redundant"} {
 				n.on("bob", "nira use alice "+mode)
-				udp := n.dial("bob", "udp6", id)
+				udp := n.dial("bob", "udp6", id, stream.Port)
 				for size := 1200; size <= 1501; size++ {
 					testbed.Eventually(t, func() error { return echo(udp, map[bool]int{true: 8000, false: size}[size > 1500]) })
 				}
@@ -186,7 +193,7 @@ func TestNarrowRoutes(t *testing.T) {
 			}
 			n.lab("blackhole R2")
 			n.on("bob", "nira use alice --via "+via)
-			testbed.Eventually(t, func() error { return echo(n.dial("bob", "udp6", id), 1400) })
+			testbed.Eventually(t, func() error { return echo(n.dial("bob", "udp6", id, stream.Port), 1400) })
 			testbed.Contains(t, n.on("bob", "ip route get "+id.String()), "mtu 1280")
 		})
 	}
@@ -204,7 +211,7 @@ func TestAThousandFlowsMove(t *testing.T) {
 	n.on("bob", "nira use alice --via B2")
 	id, conns := n.resolve("bob", alice), make([]net.Conn, 1000)
 	for i := range conns {
-		conns[i] = n.dial("bob", map[int]string{0: "tcp6", 1: "udp6"}[i%2], id)
+		conns[i] = n.dial("bob", map[int]string{0: "tcp6", 1: "udp6"}[i%2], id, stream.Port)
 	}
 	n.lab("cut B2 R3")
 	for _, conn := range conns {

@@ -27,7 +27,7 @@ func samples(t *testing.T) (path func(string) string) {
 
 func TestTheSamplesAndTheManualAreValid(t *testing.T) {
 	path := samples(t)
-	for file, kind := range map[string]string{"border.yaml": "border", "core.yaml": "border", "agent.yaml": "agent", "nrls.yaml": "nrls"} {
+	for file, kind := range map[string]string{"border.yaml": "border", "core.yaml": "border", "agent.yaml": "agent", "nrls.yaml": "nrls", "policy.yaml": "policy"} {
 		testbed.Contains(t, nira("check", "--json", path(file)).succeeds(t), `"kind": "`+kind+`"`)
 	}
 	pages, _ := filepath.Glob("../../docs/*.md")

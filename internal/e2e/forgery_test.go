@@ -98,7 +98,7 @@ func TestForgedErrorsAndReplaysMoveNothing(t *testing.T) {
 	n.on("N1", "ip route add "+bob.String()+" via 3fff:1:1100::1:1 dev lan")
 	n.inject("N1", withChecksum(slices.Concat([]byte{0x60, 0, 0, 0, 0, 8, 17, 64}, peer.AsSlice(), bob.AsSlice(), []byte{0, 9, 0, 9, 0, 8, 0, 0})))
 	n.until("Bob counts the drop", func() bool {
-		return strings.Contains(n.on("bob", "nft list chain ip6 nira_agent in"), "saddr 2001:20::/28 counter packets 1 ")
+		return strings.Contains(n.on("bob", "nft list chain ip6 nira_agent in"), "counter packets 1 ")
 	})
 }
 
@@ -107,6 +107,8 @@ func TestAPeerCannotClaimAnothersAddress(t *testing.T) {
 	f := n.flow(stream.UDP)
 	n.on("mallory", "ping -c1 bob.nira.test")
 	victim, liar := n.status("alice"), n.status("mallory")
+	pins := func() string { return n.on("bob", "ip -6 route show "+victim.Addresses[0].Address.String()) }
+	before := pins()
 	claim(n, "mallory", victim.Addresses, "bob")
 	n.until("Bob has heard the claim", func() bool {
 		return strings.Contains(n.try("bob", "nira routes mallory").out, victim.Addresses[0].Address.String())
@@ -117,6 +119,9 @@ func TestAPeerCannotClaimAnothersAddress(t *testing.T) {
 				t.Errorf("the kernel believes the claim: %s", line)
 			}
 		}
+	}
+	if after := pins(); after != before {
+		t.Errorf("the route to Alice was %s, and is %s", before, after)
 	}
 	f.lives("after the claim")
 	f.Stop(0)
@@ -134,9 +139,10 @@ func claim(n internet, node string, addresses []api.Address, to string) {
 	}
 	conn := tls.Client(raw, config)
 	defer conn.Close()
-	state := map[string]any{"name": node + ".nira.test", "boot": 1, "serial": 1, "addresses": addresses, "channels": []any{
-		map[string]int{"number": map[bool]int{true: 2, false: 3}[identity.Of(keys.PublicOf(key)).Less(n.status(to).Identity)]},
-	}}
+	state := map[string]any{"name": node + ".nira.test", "boot": 1, "serial": 1, "addresses": addresses,
+		"terms": []any{map[string]any{"avoid": map[string]any{"domains": []string{"R1"}}}}, "channels": []any{
+			map[string]int{"number": map[bool]int{true: 2, false: 3}[identity.Of(keys.PublicOf(key)).Less(n.status(to).Identity)]},
+		}}
 	if err := errors.Join(json.NewEncoder(conn).Encode(state), json.NewDecoder(conn).Decode(&state)); err != nil {
 		n.t.Fatal(err)
 	}

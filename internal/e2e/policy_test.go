@@ -41,6 +41,11 @@ func TestTwoProgramsReachOnePeerByDifferentRoutes(t *testing.T) {
 	n.lab("start bob")
 	check()
 
+	// In UDP a hard rule holds even if the peer speaks first.
+	peer := n.dial("alice", "udp6", n.resolve("alice", "bob"), 7777)
+	n.background("bob", "nira run --avoid R2 -- socat UDP6-RECVFROM:7777,fork PIPE")
+	n.through("R1", "R2", 7777, func() { _ = echo(peer, 10) })
+
 	// The preference yields, and the hard rule fails closed.
 	n.lab("blackhole R1")
 	via.echoes()

@@ -197,9 +197,9 @@ func (n internet) channels(node string, keep func(api.Channel) bool) []api.Chann
 	return slices.DeleteFunc(n.status(node).Channels, func(c api.Channel) bool { return !keep(c) })
 }
 
-func (n internet) dial(node, network string, to netip.Addr) net.Conn {
+func (n internet) dial(node, network string, to netip.Addr, port uint16) net.Conn {
 	n.t.Helper()
-	conn, err := stream.Dial(n.ns(node), network, to, stream.Port)
+	conn, err := stream.Dial(n.ns(node), network, to, port)
 	if err != nil {
 		n.t.Fatal(err)
 	}

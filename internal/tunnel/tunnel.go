@@ -21,7 +21,8 @@ const (
 	// window counters are remembered. A copy on a slower route must not lag more.
 	window = 1 << 13
 	// maxPieces holds the largest IP packet at the smallest MTU.
-	maxPieces = 64
+	maxPieces  = 64
+	maxMessage = 1<<16 + 1<<14 // leaves room for a short last piece
 	// maxPartial messages may be waiting for pieces.
 	maxPartial = 16
 )
@@ -83,7 +84,7 @@ func (k *Keys) Open(datagram []byte) []byte {
 		return nil
 	}
 	counter, index, count := binary.BigEndian.Uint64(datagram[4:]), int(datagram[12]), int(datagram[13])
-	if index >= count || count > maxPieces || k.replayed(counter) {
+	if index >= count || count > maxPieces || (count-1)*(len(datagram)-Overhead) > maxMessage || k.replayed(counter) {
 		return nil
 	}
 	piece, err := k.open.Open(nil, datagram[:12], datagram[header:], datagram[:header])

@@ -21,8 +21,9 @@ import (
 const (
 	// Each user may have so many sockets under a rule, and so many programs.
 	maxSocketBindings, maxProgramBindings = 4096, 64
-	// unseenTime is how long a socket may be bound before it shows as connected.
-	unseenTime = 5 * time.Second
+	// unseenTime outlasts a listing that skips a socket, and the time between a
+	// socket's binding and its first showing.
+	unseenTime = 2 * time.Second
 )
 
 // binding puts one program, or one socket, under a rule for as long as it lasts.
@@ -36,7 +37,8 @@ type binding struct {
 	GroupID   cgroup.ID      `json:"cgroup_id,omitzero"`
 	Socket    session.Socket `json:"socket,omitzero"`
 	Listening bool           `json:"listening,omitempty"`
-	Since     time.Time      `json:"since"`
+	// Seen is when its socket was last known to be open.
+	Seen time.Time `json:"-"`
 }
 
 func (b binding) owner() steering.Owner { return steering.Owner{Socket: b.Socket, User: b.User} }
@@ -54,12 +56,16 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 	if caller == nil {
 		return nil, api.Errorf(http.StatusForbidden, "the kernel does not say who is asking")
 	}
-	b := binding{Class: ruleKey(asked.Rule), Rule: asked.Rule, User: caller.Uid, Listening: asked.Listen, Since: time.Now()}
+	b := binding{Class: ruleKey(asked.Rule), Rule: asked.Rule, User: caller.Uid, Listening: asked.Listen, Seen: time.Now()}
 	if b.Socket = (session.Socket{Protocol: config.Protocols()[asked.Protocol], Port: asked.Port}); (b.Socket.Protocol == 0) != (asked.Port == 0) || asked.Listen && asked.Port == 0 {
 		return nil, api.Errorf(http.StatusBadRequest, `a socket needs a port, and the protocol "tcp" or "udp"`)
 	}
-	if asked.Listen && !listSockets().local[b.owner()] {
-		return nil, api.Errorf(http.StatusForbidden, "you have no IPv6 socket on %s/%d; open it first", asked.Protocol, asked.Port)
+	// The rule covers the whole port, so the port must be wholly the caller's.
+	if asked.Listen {
+		open, _ := listSockets() // what is missing is refused
+		if wildcard, exists := open.local[b.owner()]; !exists || !wildcard && b.User != 0 {
+			return nil, api.Errorf(http.StatusForbidden, `you have no IPv6 socket on %s/%d; listen on every address, as in ":%[2]d"`, asked.Protocol, asked.Port)
+		}
 	}
 	a.reloadProfiles()
 	if err := a.settle(func(time.Time) error { return a.bind(b, asked.Profile, int(caller.Pid)) }); err != nil {
@@ -69,7 +75,7 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 		var peers []*peer
 		_ = a.loop.Call(func() { peers = slices.DeleteFunc(a.sortedPeers(), func(p *peer) bool { return !p.met() }) })
 		for _, p := range peers {
-			a.await(c.Request.Context(), p, time.Until(b.Since.Add(time.Second)), func(time.Time) condition { return p.informed })
+			a.await(c.Request.Context(), p, time.Until(b.Seen.Add(time.Second)), func(time.Time) condition { return p.informed })
 		}
 	}
 	return asked, nil
@@ -120,17 +126,22 @@ func (a *agent) bind(b binding, profile string, pid int) (err error) {
 
 func (a *agent) setBindings(bindings []binding) {
 	a.bindings = bindings
-	a.saver.put(saveBindings(bindings))
+	a.saver.put(saveBindings(slices.Clone(bindings)))
 	a.classify()
 }
 
 // sweepBindings ends those whose programs or sockets had gone at a time.
 func (a *agent) sweepBindings(open sockets, at time.Time) {
+	for i, b := range a.bindings {
+		if _, listed := open.local[b.owner()]; listed || b.Seen.IsZero() {
+			a.bindings[i].Seen = at
+		}
+	}
 	kept := slices.DeleteFunc(slices.Clone(a.bindings), func(b binding) bool {
 		if b.Group != "" {
 			return b.Group.ID() != b.GroupID || b.Group.Release()
 		}
-		return !open.local[b.owner()] && (b.Listening && b.Since.Before(at) || at.Sub(b.Since) > unseenTime)
+		return at.Sub(b.Seen) > unseenTime
 	})
 	if len(kept) < len(a.bindings) {
 		a.setBindings(kept)

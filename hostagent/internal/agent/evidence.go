@@ -21,8 +21,8 @@ import (
 
 const (
 	// ackDelay lets the next reading show that a program has answered by itself.
-	ackDelay = activity.Period + time.Millisecond
-	maxOwed  = 64
+	ackDelay          = activity.Period + time.Millisecond
+	maxOwed, maxToken = 64, 128
 )
 
 // owedAnswer is to a probe from an address that is not yet proved. The opener
@@ -102,7 +102,9 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 	p.heardKeys = k
 	switch kind, body := session.Kind(message[0]), message[1:]; kind {
 	case session.Probe, session.Doubt:
-		a.onProbe(p, c, pair, body, at)
+		if len(body) <= maxToken {
+			a.onProbe(p, c, pair, body, at)
+		}
 		if kind == session.Doubt {
 			c.chooser.Hint(at)
 			c.touched = true
@@ -117,7 +119,7 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 		c.chooser.Acknowledged(at)
 		a.compare(c, pair, at)
 	case session.Move:
-		if position, ok := session.DecodePosition(body); ok && position.Serial > p.moves[n] && p.moves != nil {
+		if position, ok := session.DecodePosition(body); ok && position.Serial > p.moves[n] {
 			a.onMove(p, c, position, at)
 		}
 	case session.Packet:

@@ -83,6 +83,7 @@ func (a *agent) find(ctx context.Context, name config.Name, fresh bool) (p *peer
 		return a.loop.Call(func() {
 			now := time.Now()
 			if f(now); p != nil {
+				a.stale = a.stale || p.stranger
 				p.usedAt, p.stranger = now, false
 			}
 		})

@@ -37,6 +37,7 @@ type peer struct {
 	talks
 
 	usedAt, trafficAt, lookedUp time.Time
+	keptAt                      time.Time // when it was last found idle, and kept
 	refreshing                  bool
 	echoUntil                   time.Time // plain echoes go beside its agent's probes
 	saveAt                      time.Time
@@ -71,6 +72,16 @@ func (p *peer) lastUse() time.Time {
 
 func (p *peer) claims(addr netip.Addr) bool {
 	return slices.ContainsFunc(p.ends, func(e choice.End) bool { return e.Addr == addr })
+}
+
+func (p *peer) publishes(addr netip.Addr) bool {
+	return slices.Contains(p.host.Addresses, addr) || slices.ContainsFunc(p.host.Segments, func(s nrls.Segment) bool { return s.Prefix.Addr() == addr })
+}
+
+// matches also tries the name that a peer claims, if NRLS could not vouch for it,
+// so that a slow lookup lifts no rule.
+func (p *peer) matches(profile config.Profile) bool {
+	return profile.Match.Covers(p.name) || p.host.Name == "" && profile.Match.Covers(p.far.Name)
 }
 
 // everyEnd returns what its agent has said, and then whatever else NRLS has. An
@@ -119,7 +130,7 @@ func (a *agent) reroute(p *peer) {
 }
 
 func (a *agent) newPeer(name config.Name, now time.Time) *peer {
-	p := &peer{name: name, usedAt: now, talks: talks{proved: map[netip.Addr]bool{}}}
+	p := &peer{name: name, usedAt: now, talks: newTalks(false)}
 	p.channels = []*channel{newChannel(channelSpec{Ours: true}, nil)}
 	a.peers[name] = p
 	a.applyRules(p)

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"net/netip"
 	"slices"
 
 	"github.com/nira/nira/hostagent/internal/session"
@@ -47,20 +48,40 @@ func (a *agent) plan(link kernel.Link) steering.Plan {
 			plan.Matches = append(plan.Matches, m)
 		}
 	}
+	for _, class := range a.classes {
+		if class.rule.Hard() {
+			plan.Hard = append(plan.Hard, class.id)
+		}
+	}
+	provers := map[netip.Addr]*peer{}
+	for _, p := range a.peers {
+		for addr := range p.proved {
+			provers[addr] = p
+		}
+	}
 	for _, p := range a.sortedPeers() {
-		plan.Peers = append(plan.Peers, a.planPeer(p, link.MTU))
+		plan.Peers = append(plan.Peers, a.planPeer(p, link.MTU, provers))
 	}
 	return plan
 }
 
-func (a *agent) planPeer(p *peer, mtu int) steering.Peer {
-	peer := steering.Peer{Pins: p.pins, Identity: p.identity, MTU: mtu}
+// planPeer gives a peer's word no power over another host's plain address. One that
+// it has proved is its own, and one that NRLS lists for a name that we asked for is
+// taken to be, though its rules then steer it only if no other agent has proved it.
+func (a *agent) planPeer(p *peer, mtu int, provers map[netip.Addr]*peer) steering.Peer {
+	listed := func(addr netip.Addr) bool { return provers[addr] == p || !p.stranger && p.publishes(addr) }
+	peer := steering.Peer{Identity: p.identity, MTU: mtu}
+	for _, pin := range p.pins {
+		if listed(pin.Dst) && (provers[pin.Dst] == p || provers[pin.Dst] == nil) {
+			peer.Pins = append(peer.Pins, pin)
+		}
+	}
 	allow := func(class steering.Class, policy choice.Policy) {
 		if policy.Hard() && peer.Allowed == nil {
 			peer.Allowed = map[steering.Class][]choice.Pair{}
 		}
 		if policy.Hard() {
-			peer.Allowed[class] = p.allowedPairs(policy, func(choice.Pair) bool { return true })
+			peer.Allowed[class] = p.allowedPairs(policy, func(pair choice.Pair) bool { return listed(pair.Dst) })
 		}
 	}
 	allow(0, p.terms)
@@ -68,13 +89,16 @@ func (a *agent) planPeer(p *peer, mtu int) steering.Peer {
 		allow(class.id, choice.Policy{class.rule})
 	}
 	for _, profile := range a.profiles.Profiles {
-		if profile.Match.ByFlow() && profile.Match.Covers(p.name) {
+		if profile.Match.ByFlow() && p.matches(profile) {
 			peer.Named = append(peer.Named, a.classes[profileKey(profile)].id)
 		}
 	}
 	if len(peer.Allowed)+len(peer.Named) > 0 {
 		for _, end := range p.everyEnd() {
-			peer.Addresses = append(peer.Addresses, end.Addr)
+			// A new address that it has only claimed is closed until it is proved.
+			if listed(end.Addr) || !p.stranger && provers[end.Addr] == nil {
+				peer.Addresses = append(peer.Addresses, end.Addr)
+			}
 		}
 	}
 	for _, s := range p.far.Services {
@@ -94,7 +118,7 @@ func (a *agent) planPeer(p *peer, mtu int) steering.Peer {
 
 func (a *agent) planChannel(p *peer, c *channel) steering.Channel {
 	class, exists := a.classes[c.Class]
-	planned := steering.Channel{Number: c.Number, Ours: c.Ours && (exists || c.Class == ""), Class: class.id, MTU: c.mtu}
+	planned := steering.Channel{Number: c.Number, Ours: c.Ours && (exists || c.Class == ""), Class: class.id, MTU: c.mtu, Ruled: !c.Ours && c.Rule.Hard()}
 	if planned.Ours || !c.Ours {
 		planned.Service = c.Service
 	}

@@ -116,7 +116,7 @@ func (a *agent) applyRules(p *peer) {
 	if p.chosen.Source = `the choice of "nira use"`; !p.chosen.IsZero() {
 		p.terms = append(p.terms, p.chosen)
 	}
-	if i := slices.IndexFunc(a.profiles.Profiles, func(profile config.Profile) bool { return !profile.Match.ByFlow() && profile.Match.Covers(p.name) }); i >= 0 {
+	if i := slices.IndexFunc(a.profiles.Profiles, func(profile config.Profile) bool { return !profile.Match.ByFlow() && p.matches(profile) }); i >= 0 {
 		p.terms = append(p.terms, a.profiles.Profiles[i].Rule)
 	}
 	theirs := func(rules ...choice.Rule) (policy choice.Policy) {

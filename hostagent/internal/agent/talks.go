@@ -54,6 +54,10 @@ type talks struct {
 	backoff  time.Duration
 }
 
+func newTalks(dialling bool) talks {
+	return talks{proved: map[netip.Addr]bool{}, moves: map[session.Number]uint64{}, dialling: dialling}
+}
+
 func (t *talks) met() bool { return t.far.Boot != 0 }
 
 // informed is a condition: it knows our news, or cannot be told.
@@ -65,7 +69,7 @@ func (a *agent) closeChannels(p *peer) {
 		a.closeChannel(p, c)
 	}
 	a.dropKeys(p, len(p.keys))
-	p.talks = talks{proved: map[netip.Addr]bool{}, dialling: p.dialling}
+	p.talks = newTalks(p.dialling)
 	a.applyRules(p)
 	a.reroute(p)
 }
@@ -119,7 +123,8 @@ func (a *agent) hasNews(p *peer, now time.Time) bool {
 
 // negotiate starts an exchange if one is due, and returns when to look again.
 func (a *agent) negotiate(ctx context.Context, p *peer, now time.Time) time.Time {
-	if !p.review || p.dialling || a.dialling >= maxDialling {
+	// Idle peers, of which many may be dead, leave half the places to those in use.
+	if !p.review || p.dialling || a.dialling >= maxDialling || a.dialling >= maxDialling/2 && !p.inUse(now) && len(p.waiters) == 0 {
 		return time.Time{}
 	}
 	if p.review = (p.hasChannels() || p.met()) && a.hasNews(p, now); !p.review {

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -27,24 +28,29 @@ const (
 
 // sockets is who has IPv6 sockets, and to whom.
 type sockets struct {
+	// local is true for a socket on the wildcard address, and false for another.
 	local  map[steering.Owner]bool
 	remote map[netip.Addr]bool
 }
 
-func listSockets() sockets {
+func listSockets() (sockets, error) {
 	s := sockets{map[steering.Owner]bool{}, map[netip.Addr]bool{}}
-	proc, _ := procfs.NewDefaultFS()
-	tcp, _ := proc.NetTCP6()
-	udp, _ := proc.NetUDP6()
+	proc, err := procfs.NewDefaultFS()
+	if err != nil {
+		return s, err
+	}
+	tcp, tcpErr := proc.NetTCP6()
+	udp, udpErr := proc.NetUDP6()
 	for protocol, lines := range map[uint8]procfs.NetIPSocket{unix.IPPROTO_TCP: procfs.NetIPSocket(tcp), unix.IPPROTO_UDP: procfs.NetIPSocket(udp)} {
 		for _, line := range lines {
 			if remote, _ := netip.AddrFromSlice(line.RemAddr); line.Inode != 0 { // some program still has it
 				s.remote[remote] = true
-				s.local[steering.Owner{Socket: session.Socket{Protocol: protocol, Port: uint16(line.LocalPort)}, User: uint32(line.UID)}] = true
+				owner := steering.Owner{Socket: session.Socket{Protocol: protocol, Port: uint16(line.LocalPort)}, User: uint32(line.UID)}
+				s.local[owner] = s.local[owner] || line.LocalAddr.IsUnspecified()
 			}
 		}
 	}
-	return s
+	return s, errors.Join(tcpErr, udpErr)
 }
 
 func (a *agent) reloadProfiles() {
@@ -74,7 +80,10 @@ func (a *agent) upkeep(ctx context.Context) {
 		}
 		var open sockets
 		if wanted {
-			open = listSockets()
+			var err error
+			if open, err = listSockets(); err != nil {
+				continue
+			}
 		}
 		a.loop.Post(func() {
 			a.sweepBindings(open, at)
@@ -85,9 +94,8 @@ func (a *agent) upkeep(ctx context.Context) {
 	}
 }
 
-// idle leaves out a peer under a hard rule, whose agent tells us of each new address.
 func (a *agent) idle(p *peer, now time.Time) bool {
-	return (p.hasChannels() || p.met()) && now.Sub(p.lastUse()) > a.config.PeerIdle && !p.terms.Hard() && !p.far.Terms.Hard()
+	return (p.hasChannels() || p.met()) && min(now.Sub(p.lastUse()), now.Sub(p.keptAt)) > a.config.PeerIdle
 }
 
 func (a *agent) expire(p *peer, connected bool, now time.Time) {
@@ -97,6 +105,8 @@ func (a *agent) expire(p *peer, connected bool, now time.Time) {
 		p.trafficAt = now
 	case p.stranger:
 		a.forget(p)
+	case p.terms.Hard(): // its agent tells us of each new address
+		p.keptAt = now
 	default:
 		a.closeChannels(p)
 	}
@@ -120,8 +130,15 @@ func (a *agent) makeRoom(now time.Time, forStranger bool) error {
 	var oldest *peer
 	for _, p := range a.peers {
 		idle := now.Sub(p.lastUse())
-		spare := p.stranger && p.trafficAt.IsZero() && (idle > newcomerTime || !forStranger) ||
-			!crowded && !p.hasChannels() && !p.terms.Hard() || !forStranger && idle > busyTime
+		var spare bool
+		switch {
+		case p.stranger:
+			spare = p.trafficAt.IsZero() && (idle > newcomerTime || !forStranger)
+		case forStranger:
+			spare = !crowded && !p.hasChannels() && !p.terms.Hard() && idle > busyTime
+		default: // a peer with an open socket is never idle for much over PeerIdle
+			spare = !p.hasChannels() && !p.terms.Hard() || idle > 2*a.config.PeerIdle
+		}
 		if spare && (oldest == nil || p.lastUse().Before(oldest.lastUse())) && a.dispensable(p) {
 			oldest = p
 		}

@@ -85,7 +85,8 @@ func (p Plan) identityRules() []nft.Rule {
 	// The opener matches each packet, so a new policy moves old connections. A
 	// reply, or a packet whose program has gone, keeps its connection's channel.
 	if len(p.Sockets)+len(p.Matches) > 0 {
-		rules = append(rules, nft.When(opening(), to.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...), nft.Jump("rematch")))
+		remote := to.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...)
+		rules = append(rules, nft.When(opening(), remote, nft.Jump("rematch")), nft.When(nft.Protocol(unix.IPPROTO_UDP), remote, nft.Jump("rematch_reply")))
 	}
 	established := nft.When(flowState(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Read(nft.FlowMark{}), nft.SetMark())
 	return append(rules,
@@ -117,6 +118,12 @@ func (p Plan) table() nft.Table {
 			nft.When(nft.FromMap(setOpen, to, nft.Mark), carry), toAgent,
 		}},
 		{Name: "rematch", Rules: []nft.Rule{nft.Jump("match"), nft.When(markIs(expr.CmpOpNeq, Class(0).Mark()), nft.Goto("to_channel"))}},
+		// After a pause in UDP, whichever end speaks first passes for the opener. A
+		// program's hard rule must hold all the same, and so must the peer's.
+		{Name: "rematch_reply", Rules: []nft.Rule{
+			nft.When(opening(), nft.Return()), nft.Jump("match"), nft.When(nft.NotInSet(setHard, nft.Mark), nft.Return()),
+			nft.When(nft.InSet(setRuled, to, nft.FlowMark{}), nft.Drop()), nft.Goto("to_channel"),
+		}},
 		{Name: "to_identity", Rules: p.identityRules()},
 		{Name: "out", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: rewriteOut, Rules: []nft.Rule{
 			nft.When(to.In(identity.Space()), nft.Goto("to_identity")),
@@ -142,7 +149,8 @@ func (p Plan) table() nft.Table {
 			nft.When(to.In(identity.Space()), nft.Drop()),
 			nft.When(nft.FromMap(setLocators, to), nft.SetMark(), nft.Goto("from_locator")),
 		}},
-		{Name: "from_channel", Rules: append(count(activity.HeardSet, activity.SentSet, from), nft.When(opening(), nft.MarkFlow()))},
+		{Name: "from_channel", Rules: append(count(activity.HeardSet, activity.SentSet, from),
+			nft.When(opening(), nft.MarkFlow(), nft.Accept()), nft.When(nft.Protocol(unix.IPPROTO_UDP), nft.MarkFlow()))},
 		{Name: "arrived", Type: filter, Hook: nftables.ChainHookInput, Priority: afterConntrack, Rules: p.arrivalRules()},
 	}}
 }

@@ -20,6 +20,8 @@ const (
 	setOpen     = "open"     // identity, class: channel
 	setOpenTo   = "open_to"  // identity, class, protocol, its port: channel
 	setChannels = "channels" // identity, channel
+	setRuled    = "ruled"    // identity, channel
+	setHard     = "hard"     // class
 
 	setSources      = "sources"      // identity, channel: our locator
 	setDestinations = "destinations" // identity, our locator: its locator
@@ -46,6 +48,8 @@ func newSets() (sets, []*nft.Set) {
 		{Name: setOpen, Type: join(address, mark), Value: mark},
 		{Name: setOpenTo, Type: join(address, mark, protocol, port), Value: mark},
 		{Name: setChannels, Type: join(address, mark)},
+		{Name: setRuled, Type: join(address, mark)},
+		{Name: setHard, Type: mark},
 		{Name: setSources, Type: join(address, mark), Value: address},
 		{Name: setDestinations, Type: join(address, address), Value: address},
 		{Name: setLocators, Type: address, Value: mark},
@@ -77,6 +81,9 @@ func (p Plan) sets() (list []nft.Set) {
 	for owner, class := range p.Sockets {
 		s[setSockets].Put(number(class.Mark()), socket(owner.Socket), number(owner.User))
 	}
+	for _, class := range p.Hard {
+		s[setHard].Put(nil, number(class.Mark()))
+	}
 	for _, n := range p.numbers() {
 		for _, a := range p.Addresses {
 			s[setLocators].Put(number(ChannelMark(n)), n.Locator(a.Addr).AsSlice())
@@ -100,7 +107,9 @@ func (p Plan) sets() (list []nft.Set) {
 
 func (s sets) addChannel(identity []byte, c Channel) {
 	mark := number(ChannelMark(c.Number))
-	s[setChannels].Put(nil, identity, mark)
+	if s[setChannels].Put(nil, identity, mark); c.Ruled {
+		s[setRuled].Put(nil, identity, mark)
+	}
 	switch {
 	case !c.Ours && c.Service.Port != 0:
 		s[setServed].Put(nil, identity, mark, socket(c.Service))
@@ -153,14 +162,16 @@ func (s sets) addPlain(peer Peer) {
 // rule forbids is forbidden.
 func (p Plan) forbidShared(s sets) {
 	for _, peer := range p.Peers {
-		pairs, bound := peer.Allowed[0]
-		if !bound {
-			continue
-		}
-		for _, own := range p.Addresses {
-			for _, addr := range peer.Addresses {
-				if !slices.Contains(pairs, choice.Pair{Src: own.Addr, Dst: addr}) {
-					delete(s[setFree].Elements, string(slices.Concat(own.Addr.AsSlice(), addr.AsSlice())))
+		for class, pairs := range peer.Allowed {
+			for _, own := range p.Addresses {
+				for _, addr := range peer.Addresses {
+					if slices.Contains(pairs, choice.Pair{Src: own.Addr, Dst: addr}) {
+						continue
+					} else if key := slices.Concat(own.Addr.AsSlice(), addr.AsSlice()); class == 0 {
+						delete(s[setFree].Elements, string(key))
+					} else {
+						delete(s[setAllowed].Elements, string(append(key, number(class.Mark())...)))
+					}
 				}
 			}
 		}

@@ -67,6 +67,8 @@ type Plan struct {
 	// Sockets and then Matches give a connection its class.
 	Sockets map[Owner]Class
 	Matches []Match
+	// Hard are the classes that have a hard rule.
+	Hard []Class
 	// Guarded are our services that have a hard rule.
 	Guarded []session.Socket
 	// Servers' answers pass whatever the rules.
@@ -113,6 +115,8 @@ type Channel struct {
 	Ours    bool
 	Class   Class
 	Service session.Socket
+	// Ruled means that the peer opened it under a hard rule.
+	Ruled bool
 	// Accepted are the plain pairs that packets may come by.
 	Accepted []choice.Pair
 	// Rewrite is the pair that packets go by. If it is zero, they go to the agent.
