@@ -4,16 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"os"
 	"os/exec"
 	"runtime"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/procfs"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nira/nira/addressing"
@@ -63,7 +62,7 @@ func (n *internet) countChanges(ctx context.Context, to netip.Addr) (float64, er
 			})
 		}()
 	}
-	// Sparse traffic is the harder case, since each loss is a silence.
+	// Request and answer is the harder case, since each loss is a silence.
 	for _, kind := range []stream.Kind{stream.UDP, stream.RPC} {
 		s, err := stream.Start(n.Namespace("bob"), kind, to)
 		if err != nil {
@@ -127,71 +126,4 @@ func (n *internet) bulk(to netip.Addr) (gigabits float64, err error) {
 		return 0, err
 	}
 	return float64(total) * 8 / 1e9 / time.Since(start).Seconds(), nil
-}
-
-// crowd measures Bob's agent while he sends five packets a second to each peer.
-func (b *bench) crowd(ctx context.Context) error {
-	const peers, span = 200, 10 * time.Second
-	fmt.Printf("\n%-58s %9s %9s %9s\n", "Bob's agent, by its active peers", "CPU, %", "MB", "probes")
-	var hosts strings.Builder
-	for i := range peers {
-		fmt.Fprintf(&hosts, "  h%d: {domain: N3}\n", i)
-	}
-	return b.echoing(ctx, figure2+hosts.String(), func(n *internet, _ netip.Addr) error {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		active := 0
-		for _, count := range []int{0, 20, peers} {
-			for ; active < count; active++ {
-				if err := n.chatter(ctx, addressing.Domain(fmt.Sprint("h", active))); err != nil {
-					return err
-				}
-			}
-			loop.Sleep(ctx, 4*time.Second)
-			before, err := n.usage(ctx)
-			loop.Sleep(ctx, span)
-			after, laterErr := n.usage(ctx)
-			if err := errors.Join(err, laterErr); err != nil {
-				return err
-			}
-			fmt.Printf("  %-56d %9.1f %9.1f %9.0f\n", count, 100*(after.seconds-before.seconds)/span.Seconds(), after.megabytes, after.probes-before.probes)
-		}
-		return nil
-	})
-}
-
-func (n *internet) chatter(ctx context.Context, host addressing.Domain) error {
-	found, err := n.Client("bob").Resolve(ctx, string(host))
-	if err = errors.Join(err, stream.Serve(ctx, n.Namespace(host))); err != nil {
-		return err
-	}
-	conn, err := stream.Dial(n.Namespace("bob"), "udp6", found.Address, stream.Port)
-	if err != nil || !found.Agent {
-		return errors.Join(err, fmt.Errorf("no channel to %s", host))
-	}
-	go func() {
-		defer conn.Close()
-		for message := make([]byte, 64); loop.Sleep(ctx, 200*time.Millisecond); {
-			_, _ = conn.Write(message) // its echo is left unread
-		}
-	}()
-	return nil
-}
-
-type usage struct{ seconds, megabytes, probes float64 }
-
-func (n *internet) usage(ctx context.Context) (u usage, err error) {
-	status, err := n.Status()
-	if err != nil {
-		return u, err
-	}
-	process, err := procfs.NewProc(status.Nodes[position(status, "bob")-1].PID)
-	if err != nil {
-		return u, err
-	}
-	stat, err := process.Stat()
-	metrics, metricsErr := n.shell(ctx, "bob", "curl -sS --unix-socket $NIRA_SOCKET http://nira/metrics | grep ^nira_agent_probes_total")
-	_, scanErr := fmt.Sscanf(metrics, "nira_agent_probes_total %g", &u.probes)
-	u.seconds, u.megabytes = stat.CPUTime(), float64(stat.ResidentMemory())/1e6
-	return u, errors.Join(err, metricsErr, scanErr)
 }

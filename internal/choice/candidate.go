@@ -43,8 +43,9 @@ type candidate struct {
 
 	verdict    tipp.State // from probes alone
 	answeredAt time.Time
-	trial      *trial // nil unless one is running
-	lastTrial  trial  // the last that failed, or zero
+	trial      *trial    // nil unless one is running
+	lastTrial  trial     // the last that failed, or zero
+	recallAt   time.Time // when it is to be tried again, as a witness
 	triedAt    time.Time
 
 	failures  int
@@ -66,7 +67,9 @@ type trial struct {
 	icmp      string // what an error said, if one came
 	// widened is when more alternatives were last brought in.
 	widened time.Time
-	counted bool // as a failure
+	// extension is for a route whose packets have gone on coming.
+	extension time.Duration
+	counted   bool // as a failure
 }
 
 func (c *candidate) broken() bool { return c.Broken != tipp.Link{} }
@@ -85,7 +88,7 @@ func (c *candidate) timeout() time.Duration {
 
 func (c *candidate) try(now time.Time) {
 	if c.trial == nil && !c.broken() {
-		c.trial, c.triedAt = &trial{started: now}, now
+		c.trial, c.triedAt, c.recallAt = &trial{started: now}, now, time.Time{}
 	}
 }
 
@@ -105,7 +108,7 @@ func (c *candidate) overdue() time.Time {
 	if c.trial == nil || len(c.trial.probes) < probesPerTrial {
 		return time.Time{}
 	}
-	return c.trial.last.Add(c.timeout())
+	return c.trial.last.Add(c.timeout() + c.trial.extension)
 }
 
 // verdictAt is when an unanswered trial fails.
@@ -128,11 +131,18 @@ func (c *candidate) awaited() time.Time {
 	return c.trial.started.Add(min(doubt, c.timeout()))
 }
 
-// witness notes that another route has answered. A stall that both share ends
-// for both together, so this one is given the difference in their round trips.
+// witness notes that another route has answered. That counts only if the peer gave
+// the answer when this route's probes were there too: it may have stalled since. So
+// a faster route is asked again, and this one is given the rest of the difference.
 func (c *candidate) witness(now, sent time.Time, other *candidate) {
-	if t := c.trial; t != nil && t.witnessed.IsZero() && !sent.Before(t.started) {
-		t.witnessed = now.Add(max(0, c.rtt-other.rtt) + c.margin()/2)
+	t, lead := c.trial, max(0, c.rtt-other.rtt)/2
+	if t == nil || !t.witnessed.IsZero() || sent.Before(t.started) {
+		return
+	}
+	if fair := t.started.Add(lead); sent.Before(fair.Add(-spacing)) {
+		other.recallAt = deadline.Earliest(other.recallAt, fair)
+	} else {
+		t.witnessed = now.Add(lead + c.margin()/2)
 	}
 }
 

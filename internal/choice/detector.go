@@ -60,6 +60,11 @@ func (c *Chooser) Sent(now time.Time) bool {
 func (c *Chooser) Heard(now time.Time) {
 	c.heardAt = now
 	c.Acknowledged(now)
+	// Packets that come too soon to be from another route show that this one had
+	// only stalled, at least in that direction. Its probes may be as late.
+	if r := c.active; r != nil && r.trial != nil && r.verdict == tipp.Up && now.After(r.trial.started) && now.Before(r.trial.started.Add(r.rtt)) {
+		r.trial.extension = r.rtt
+	}
 }
 
 // Flowing reports that packets are passing both ways, and that the caller will
@@ -256,6 +261,8 @@ func (c *Chooser) widenDeadline() time.Time {
 // could take over if it answered, or to keep its measures fresh.
 func (c *Chooser) nextTrial(now time.Time, r *candidate) time.Time {
 	switch {
+	case r.trial == nil && !r.broken() && !r.recallAt.IsZero():
+		return r.recallAt
 	case c.active == nil || !c.InUse(now) || !r.allowed() || r.broken() || r.trial != nil:
 	case slices.Contains(c.twins, r):
 		return r.triedAt.Add(twinPeriod)

@@ -20,7 +20,7 @@ import (
 // counters, other agents' datagrams, and ICMP.
 
 const (
-	// ackDelay lets the next reading show that a program has answered by itself.
+	// ackDelay keeps an Ack from reaching the peer before its own reading of the packet.
 	ackDelay          = activity.Period + time.Millisecond
 	maxOwed, maxToken = 64, 128
 )
@@ -74,10 +74,11 @@ func (a *agent) onReading(r activity.Reading) {
 	}
 	for _, sent := range r.Sent {
 		if p, c := a.channelOf(sent.Peer, sent.Mark); c != nil {
-			c.touched, c.ackAt, p.trafficAt = c.chooser.Sent(r.At) || c.touched, time.Time{}, r.At
+			c.touched, p.trafficAt = c.chooser.Sent(r.At) || c.touched, r.At
 		}
 	}
-	// Within one reading the order is unknown, so what we sent may not have been the answer.
+	// A program's own answer will not do for an Ack. The peer may see it in the same
+	// reading as its question, and then cannot tell which came first.
 	for _, heard := range r.Heard {
 		if p, c := a.channelOf(heard.Peer, heard.Mark); c != nil {
 			c.touched = c.touched || !c.chooser.InUse(r.At)

@@ -28,7 +28,7 @@ const (
 	Probe Kind = iota + 1
 	Doubt
 	Answer
-	// Ack is from an agent that has had packets, and none to send back.
+	// Ack is from an agent that has had packets.
 	Ack
 	// Move carries a Position.
 	Move
