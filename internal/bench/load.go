@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -46,6 +45,7 @@ func (n *internet) countChanges(ctx context.Context, to netip.Addr) (float64, er
 	if err := n.settle(ctx, "R1"); err != nil {
 		return 0, err
 	}
+	loop.Sleep(ctx, 2*time.Second) // the choice also moves the channel that Alice opened
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for range runtime.NumCPU() {

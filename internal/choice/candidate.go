@@ -150,6 +150,7 @@ func (c *candidate) witness(now, sent time.Time, other *candidate) {
 // what has happened since.
 func (c *candidate) answer(now, sent time.Time) {
 	c.measure(now.Sub(sent))
+	c.refund(sent)
 	if c.trial != nil && sent.Before(c.trial.started) || sent.Before(c.lastTrial.started) || c.broken() {
 		return
 	}
@@ -157,7 +158,7 @@ func (c *candidate) answer(now, sent time.Time) {
 		c.failures, c.held, c.lastTrial.counted = c.failures-1, false, false
 	}
 	if c.trial != nil && c.verdict == tipp.Up { // the probes before this one were lost
-		c.count(len(slices.DeleteFunc(c.trial.probes, func(at time.Time) bool { return !at.Before(sent) })))
+		c.count(slices.DeleteFunc(c.trial.probes, func(at time.Time) bool { return !at.Before(sent) }))
 	}
 	c.verdict, c.answeredAt, c.trial, c.backoff = tipp.Up, now, nil, 0
 	c.held, c.retryAt = c.held && now.Before(c.heldUntil), c.heldUntil

@@ -325,7 +325,7 @@ func TestAnOrderByLatencyDoesNotOscillate(t *testing.T) {
 	}
 	slow = "" // now two are alike but for noise
 	if r.run(time.Minute, true); len(r.switches) > 1 {
-		t.Errorf("%d switches", len(r.switches))
+		r.expect(t)
 	}
 }
 

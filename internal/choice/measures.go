@@ -16,6 +16,7 @@ type measures struct {
 	// recent round trips. Their least is the route's own, without queues or a busy CPU.
 	recent       []time.Duration
 	probes, lost float64
+	presumed     []time.Time // the probes last counted as lost
 	// Routes are ordered by these, which move only when the truth has moved far.
 	rankedRTT  time.Duration
 	rankedLoss float64
@@ -36,10 +37,17 @@ func (m *measures) measure(sample time.Duration) {
 }
 
 // count notes some lost probes, and the one after them that was answered.
-func (m *measures) count(lost int) {
-	m.probes, m.lost = m.probes+float64(lost+1), m.lost+float64(lost)
+func (m *measures) count(lost []time.Time) {
+	m.probes, m.lost, m.presumed = m.probes+float64(len(lost)+1), m.lost+float64(len(lost)), lost
 	if m.probes > lossMemory {
 		m.probes, m.lost = lossMemory, m.lost*lossMemory/m.probes
+	}
+}
+
+// refund takes back a loss, if the probe was only overtaken.
+func (m *measures) refund(sent time.Time) {
+	if i := slices.IndexFunc(m.presumed, sent.Equal); i >= 0 {
+		m.lost, m.presumed = max(0, m.lost-1), slices.Delete(m.presumed, i, i+1)
 	}
 }
 

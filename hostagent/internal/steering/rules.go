@@ -126,7 +126,7 @@ func (p Plan) table() nft.Table {
 		}},
 		{Name: "to_identity", Rules: p.identityRules()},
 		{Name: "out", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: rewriteOut, Rules: []nft.Rule{
-			nft.When(to.In(identity.Space()), nft.Goto("to_identity")),
+			nft.When(to.Head().In(identity.Space()), nft.Goto("to_identity")),
 			nft.When(markIs(expr.CmpOpEq, Exempt), nft.Accept()),
 			discovery(),
 			nft.When(nft.InSet(setBound, to), nft.NotInSet(setFree, from, to), nft.Drop()),
@@ -145,8 +145,8 @@ func (p Plan) table() nft.Table {
 			nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(loopback)...), nft.Accept()),
 			nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), nft.Read(markIn(to)), nft.SetMark(),
 				nft.Value(p.Identity.AsSlice()[packets.MarkInAddress:]), markIn(to).Overwrite(), nft.Accept()),
-			nft.When(from.In(identity.Space()), nft.Drop()),
-			nft.When(to.In(identity.Space()), nft.Drop()),
+			nft.When(from.Head().In(identity.Space()), nft.Drop()),
+			nft.When(to.Head().In(identity.Space()), nft.Drop()),
 			nft.When(nft.FromMap(setLocators, to), nft.SetMark(), nft.Goto("from_locator")),
 		}},
 		{Name: "from_channel", Rules: append(count(activity.HeardSet, activity.SentSet, from),
@@ -167,7 +167,7 @@ func (p Plan) arrivalRules() []nft.Rule {
 			nft.NotInSet(setServed, from, nft.Mark, protocolOf, destinationPort()), nft.Drop()))
 	}
 	rules = append(rules,
-		nft.When(from.In(identity.Space()), markIs(expr.CmpOpNeq, 0), nft.Goto("from_channel")), // the agent's own errors have no mark
+		nft.When(from.Head().In(identity.Space()), markIs(expr.CmpOpNeq, 0), nft.Goto("from_channel")), // the agent's own errors have no mark
 		nft.When(nft.NotInSet(setBound, from), nft.Accept()),
 		discovery(),
 		nft.When(icmpTypes(ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeEchoReply), nft.Transport(probe.MagicOffset, 4).Is([]byte(probe.Magic)...), nft.Accept()),

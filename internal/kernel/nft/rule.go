@@ -43,12 +43,12 @@ func (f Field) Between(low, high []byte) Rule {
 	return Rule{f.load(1), &expr.Range{Op: expr.CmpOpEq, Register: 1, FromData: low, ToData: high}}
 }
 
+// Head returns the first 4 bytes, for which the kernel has a fast path. "nft list"
+// shows them only as numbers.
+func (f Field) Head() Field { return Field{f.Base, f.Offset, 4} }
+
 // In matches an address in a prefix.
 func (f Field) In(p netip.Prefix) Rule {
-	// The kernel has a fast path for 4 bytes.
-	if p.Bits() <= 32 {
-		f.Len = 4
-	}
 	mask := &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: f.Len, Mask: net.CIDRMask(p.Bits(), 128)[:f.Len], Xor: make([]byte, f.Len)}
 	return Rule{f.load(1), mask, &expr.Cmp{Register: 1, Data: p.Addr().AsSlice()[:f.Len]}}
 }
