@@ -20,7 +20,10 @@ import (
 )
 
 // The echo server's port, and that of a server which only reads.
-const Port, SinkPort = 7000, 7001
+const (
+	Port     = 7000
+	SinkPort = 7001
+)
 
 // Kind is how a stream sends.
 type Kind string

@@ -32,8 +32,10 @@ const (
 	flowingAfter = 3
 	// Group is the nftables log group.
 	Group = 6473
-	// SentSet and HeardSet hold the counters, by identity and mark.
-	SentSet, HeardSet = "sent", "heard"
+	// SentSet holds the outgoing counters, by identity and mark.
+	SentSet = "sent"
+	// HeardSet holds the incoming ones.
+	HeardSet = "heard"
 	// Snap is how much of a logged packet we get: enough for any SYN without data.
 	Snap = 100
 )

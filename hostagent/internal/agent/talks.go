@@ -257,11 +257,12 @@ func (a *agent) vouch(ctx context.Context, key keys.Public, name config.Name) nr
 func (a *agent) admit(key keys.Public, host nrls.Host, now time.Time) (*peer, error) {
 	id, name := identity.Of(key), config.Name(host.Name)
 	holder := a.identities[id]
-	if id == a.identity {
+	switch {
+	case id == a.identity:
 		return nil, errors.New("it has our own key; each host needs its own")
-	} else if holder != nil && name == "" {
+	case holder != nil && name == "":
 		return holder, nil
-	} else if holder != nil && holder.name != name && holder.host.Name != "" { // another name had copied its key
+	case holder != nil && holder.name != name && holder.host.Name != "": // another name had copied its key
 		a.setKey(holder, keys.Public{})
 		holder = nil
 	}

@@ -39,7 +39,7 @@ func listSockets() (sockets, error) {
 	if err != nil {
 		return s, err
 	}
-	tcp, tcpErr := proc.NetTCP6()
+	tcp, tcpErr := proc.NetTCP6() //nolint:staticcheck // netlink would need a module for UDP that some kernels lack
 	udp, udpErr := proc.NetUDP6()
 	for protocol, lines := range map[uint8]procfs.NetIPSocket{unix.IPPROTO_TCP: procfs.NetIPSocket(tcp), unix.IPPROTO_UDP: procfs.NetIPSocket(udp)} {
 		for _, line := range lines {

@@ -25,9 +25,10 @@ import (
 const (
 	// Interface outlives the agent, and so do the routes and the address on it.
 	Interface = "nira0"
-	// The places in an IPv6 header of its addresses, and of the mark in each.
+	// The places in an IPv6 header of its addresses.
 	source, destination = 8, 24
-	MarkInAddress       = 12
+	// MarkInAddress is the place of the mark in an address.
+	MarkInAddress = 12
 )
 
 // Device is safe for concurrent use.
