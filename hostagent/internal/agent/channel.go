@@ -198,8 +198,16 @@ func (a *agent) announce(p *peer, c *channel) {
 		if !slices.Equal(a.down, p.told.Down) {
 			p.redial, p.review = true, true
 		}
-		for range 2 {
-			a.send(p, c.Number, session.Move, position, pair)
+		send := func() {
+			for range 2 {
+				a.send(p, c.Number, session.Move, position, pair)
+			}
+		}
+		// The opener's word is urgent. The follower's says that it has moved.
+		if c.Ours {
+			send()
+		} else {
+			a.afterwards(send)
 		}
 	}
 }

@@ -182,6 +182,9 @@ func (a *agent) onMove(p *peer, c *channel, position session.Position, at time.T
 	}
 	if pair := (choice.Pair{Src: position.Dst, Dst: position.Src}); c.Ours {
 		a.compare(c, pair, at)
+		// Its answer to a SYN may have gone by the route that it has just left.
+		c.resendOpening(at)
+		c.touched = true
 	} else {
 		c.chooser.Follow(at, pair)
 		c.touched = true

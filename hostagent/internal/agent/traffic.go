@@ -127,5 +127,4 @@ func (c *channel) resendOpening(now time.Time) {
 			c.waiting = append(c.waiting, syn)
 		}
 	}
-	c.opening = nil
 }
