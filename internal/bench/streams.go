@@ -12,22 +12,11 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/stream"
+	"github.com/nira/nira/internal/topology"
 )
 
 // figure2 is the paper's example, less the domains that no route of Bob's crosses.
-const figure2 = `
-domains:
-  B1: {core: true}
-  B2: {core: true}
-  R1: {providers: [B1]}
-  R2: {providers: [B1], peers: [R3]}
-  R3: {providers: [B1, B2]}
-  N1: {providers: [R1, R2]}
-  N3: {providers: [R3]}
-hosts:
-  bob: {domain: N1}
-  alice: {domain: N3}
-`
+const figure2 = topology.Small
 
 // The faults of the route N1, R2, R3, N3, which both nira and BGP prefer.
 const (

@@ -166,6 +166,3 @@ func overlap(a, b addressing.Path) (shared int) {
 	}
 	return shared
 }
-
-// Reverse returns the pair as the other end sees it.
-func (p Pair) Reverse() Pair { return Pair{p.Dst, p.Src} }

@@ -20,23 +20,12 @@ import (
 	"github.com/nira/nira/internal/lab/namespace"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/topology"
 )
 
 // This file is what the tests of the agent share.
 
-const example = `
-domains:
-  B1: {core: true}
-  B2: {core: true}
-  R1: {providers: [B1], tags: [cheap]}
-  R2: {providers: [B1], peers: [R3]}
-  R3: {providers: [B1, B2]}
-  N1: {providers: [R1, R2]}
-  N3: {providers: [R3]}
-hosts:
-  bob: {domain: N1}
-  alice: {domain: N3}
-`
+const example = topology.Small
 
 // echoing starts a lab in which Alice echoes.
 func echoing(t *testing.T, topology string) internet {

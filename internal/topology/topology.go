@@ -14,6 +14,21 @@ import (
 //go:embed example.yaml
 var example []byte
 
+// Small is the paper's example without the domains that no route from Bob to Alice crosses.
+const Small = `
+domains:
+  B1: {core: true}
+  B2: {core: true}
+  R1: {providers: [B1], tags: [cheap]}
+  R2: {providers: [B1], peers: [R3]}
+  R3: {providers: [B1, B2]}
+  N1: {providers: [R1, R2]}
+  N3: {providers: [R3]}
+hosts:
+  bob: {domain: N1}
+  alice: {domain: N3}
+`
+
 // Topology is a checked topology file. Each name is spelled as where it is
 // defined.
 type Topology struct {

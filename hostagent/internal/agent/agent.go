@@ -46,6 +46,7 @@ type agent struct {
 	nrls       *nrls.Client
 	publisher  *publish.Publisher
 	policyFile *profiles.File
+	bound      chan struct{}                // signals the first binding
 	choosing   sync.Mutex                   // keeps the stored choices in the order of the applied
 	sources    atomic.Pointer[[]netip.Addr] // our global addresses, best first
 

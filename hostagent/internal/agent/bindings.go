@@ -15,6 +15,7 @@ import (
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/textfile"
 )
 
@@ -125,6 +126,9 @@ func (a *agent) bind(b binding, profile string, pid int) (err error) {
 }
 
 func (a *agent) setBindings(bindings []binding) {
+	if len(a.bindings) == 0 {
+		loop.Signal(a.bound)
+	}
 	a.bindings = bindings
 	a.saver.put(saveBindings(slices.Clone(bindings)))
 	a.classify()

@@ -93,8 +93,8 @@ func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 	a := &agent{
 		config: cfg, identity: identity.Of(keys.PublicOf(cfg.Key)), boot: 1 + rand.Uint64N(1<<53), log: log, loop: loop.New(),
 		saver:      &saver{log: log, wake: make(chan struct{}, 1), pending: map[[2]string]store.Change{}},
-		policyFile: &profiles.File{Path: cfg.PolicyFile},
-		peers:      map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, flows: map[uint32]*flow{},
+		policyFile: &profiles.File{Path: cfg.PolicyFile}, bound: make(chan struct{}, 1),
+		peers: map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, flows: map[uint32]*flow{},
 	}
 	a.refusals.Interval = time.Second
 	a.nrls = &nrls.Client{Sources: a.sourcesFor, Mark: steering.Exempt}

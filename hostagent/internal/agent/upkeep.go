@@ -14,13 +14,14 @@ import (
 	"github.com/nira/nira/hostagent/internal/profiles"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
-	"github.com/nira/nira/internal/loop"
 )
 
 // This file is the slow chores: the policy file, idle peers, and the limit on peers.
 
 const (
-	upkeepPeriod = 500 * time.Millisecond
+	// Nothing tells us when a socket closes or a cgroup is made anew, so while a rule
+	// depends on one, chores are done every busyUpkeep. Otherwise a laptop may sleep.
+	busyUpkeep, idleUpkeep = 500 * time.Millisecond, 10 * time.Second
 	// A stranger that has sent nothing for newcomerTime may lose its place, and any
 	// other peer that has been idle for busyTime.
 	newcomerTime, busyTime = 5 * time.Second, time.Minute
@@ -59,7 +60,15 @@ func (a *agent) reloadProfiles() {
 
 // upkeep reads files here, so that the loop never waits for them.
 func (a *agent) upkeep(ctx context.Context) {
-	for loop.Sleep(ctx, upkeepPeriod) {
+	edited := a.policyFile.Watch(ctx)
+	for period := busyUpkeep; ; {
+		select {
+		case <-time.After(period):
+		case <-edited:
+		case <-a.bound:
+		case <-ctx.Done():
+			return
+		}
 		a.reloadProfiles()
 		var idle []*peer
 		var wanted bool
@@ -73,6 +82,9 @@ func (a *agent) upkeep(ctx context.Context) {
 				if a.idle(p, at) {
 					idle = append(idle, p)
 				}
+			}
+			if period = min(idleUpkeep, a.config.PeerIdle/2); len(a.bindings)+len(a.profiles.Groups) > 0 || edited == nil {
+				period = busyUpkeep
 			}
 			wanted = len(idle) > 0 || slices.ContainsFunc(a.bindings, func(b binding) bool { return b.Group == "" })
 		}) != nil {
