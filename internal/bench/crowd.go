@@ -8,12 +8,14 @@ import (
 	"net"
 	"net/netip"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/procfs"
 	"github.com/vishvananda/netlink"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/lab/namespace"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/stream"
 )
@@ -21,7 +23,7 @@ import (
 // crowd measures Bob's agent while he sends a packet a second to each peer.
 func (b *bench) crowd(ctx context.Context) error {
 	const peers, span = 200, 10 * time.Second
-	fmt.Printf("\n%-58s %9s %9s %9s\n", "Bob's agent, by its active peers", "CPU, %", "MB", "probes")
+	fmt.Printf("\n%-58s %9s %9s %9s %9s %9s\n", "Bob's agent, by its active peers", "CPU, %", "each", "MB", "probes", "lost")
 	var hosts strings.Builder
 	for i := range peers {
 		fmt.Fprintf(&hosts, "  h%d: {domain: N3}\n", i)
@@ -29,24 +31,27 @@ func (b *bench) crowd(ctx context.Context) error {
 	return b.echoing(ctx, figure2+hosts.String(), func(n *internet, _ netip.Addr) error {
 		ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)
 		defer cancel()
-		if err := n.pinNeighbours("N3"); err != nil {
+		if err := errors.Join(n.pinNeighbours("N3"), n.favour("bob")); err != nil {
 			return err
 		}
 		active := 0
+		var lost atomic.Int64
 		for _, count := range []int{0, 20, peers} {
 			for ; active < count; active++ {
-				if err := n.chatter(ctx, addressing.Domain(fmt.Sprint("h", active))); err != nil {
+				if err := n.chatter(ctx, addressing.Domain(fmt.Sprint("h", active)), &lost); err != nil {
 					return err
 				}
 			}
 			loop.Sleep(ctx, 4*time.Second)
+			lost.Store(0)
 			before, err := n.usage(ctx)
 			loop.Sleep(ctx, span)
 			after, laterErr := n.usage(ctx)
 			if err := errors.Join(err, laterErr); err != nil {
 				return err
 			}
-			fmt.Printf("  %-56d %9.1f %9.1f %9.0f\n", count, 100*(after.seconds-before.seconds)/span.Seconds(), after.megabytes, after.probes-before.probes)
+			cpu := 100 * (after.seconds - before.seconds) / span.Seconds()
+			fmt.Printf("  %-56d %9.1f %9.2f %9.1f %9.0f %9d\n", count, cpu, cpu/float64(max(1, count)), after.megabytes, after.probes-before.probes, lost.Load())
 		}
 		return nil
 	})
@@ -88,7 +93,18 @@ func (n *internet) pinNeighbours(domain addressing.Domain) error {
 	return err
 }
 
-func (n *internet) chatter(ctx context.Context, host addressing.Domain) error {
+// favour runs a node's daemon ahead of the rest. On a machine of its own it would
+// not queue for a processor behind 200 others.
+func (n *internet) favour(node addressing.Domain) error {
+	status, err := n.Status()
+	if err != nil {
+		return err
+	}
+	return namespace.Favour(status.Nodes[position(status, node)-1].PID)
+}
+
+// chatter starts the packets to one peer, and counts those that get no echo.
+func (n *internet) chatter(ctx context.Context, host addressing.Domain, lost *atomic.Int64) error {
 	found, err := n.Client("bob").Resolve(ctx, string(host))
 	if err = errors.Join(err, stream.Serve(ctx, n.Namespace(host))); err != nil {
 		return err
@@ -100,8 +116,13 @@ func (n *internet) chatter(ctx context.Context, host addressing.Domain) error {
 	go func() {
 		defer conn.Close()
 		loop.Sleep(ctx, rand.N(time.Second))
-		for message := make([]byte, 64); loop.Sleep(ctx, time.Second); {
-			_, _ = conn.Write(message) // its echo is left unread
+		for message, next := make([]byte, 64), time.Now(); loop.Sleep(ctx, time.Until(next)); {
+			next = next.Add(time.Second)
+			_ = conn.SetDeadline(next)
+			_, _ = conn.Write(message) // a failure shows as a lost echo
+			if _, err := conn.Read(message); err != nil {
+				lost.Add(1)
+			}
 		}
 	}()
 	return nil

@@ -92,9 +92,18 @@ func (c *candidate) try(now time.Time) {
 	}
 }
 
+// trialProbes is 1 for a route that is down already. Nothing hangs on that probe's
+// loss, and an overloaded peer must not be flooded by all who find it silent.
+func (c *candidate) trialProbes() int {
+	if c.verdict == tipp.Down {
+		return 1
+	}
+	return probesPerTrial
+}
+
 func (c *candidate) nextProbe() time.Time {
 	switch t := c.trial; {
-	case t == nil || len(t.probes) == probesPerTrial:
+	case t == nil || len(t.probes) >= c.trialProbes():
 		return time.Time{}
 	case len(t.probes) == 0:
 		return t.started
@@ -105,7 +114,7 @@ func (c *candidate) nextProbe() time.Time {
 
 // overdue is when the last probe of a trial should have been answered.
 func (c *candidate) overdue() time.Time {
-	if c.trial == nil || len(c.trial.probes) < probesPerTrial {
+	if c.trial == nil || len(c.trial.probes) < c.trialProbes() {
 		return time.Time{}
 	}
 	return c.trial.last.Add(c.timeout() + c.trial.extension)

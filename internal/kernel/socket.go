@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -29,6 +30,26 @@ func Buffer(conn syscall.Conn, bytes int) error {
 		return err
 	}
 	return errors.Join(SocketOption(unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bytes)("", "", raw), SocketOption(unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, bytes)("", "", raw))
+}
+
+// Stamp has the kernel note when each datagram arrives, for Waited.
+func Stamp(conn syscall.Conn) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return SocketOption(unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1)("", "", raw)
+}
+
+// Waited returns how long a datagram has been here, given its control messages.
+func Waited(control []byte) time.Duration {
+	for len(control) >= unix.SizeofCmsghdr {
+		header, data, rest, err := unix.ParseOneSocketControlMessage(control)
+		if control = rest; err == nil && header.Level == unix.SOL_SOCKET && header.Type == unix.SO_TIMESTAMPNS_NEW && len(data) == 16 {
+			return time.Since(time.Unix(int64(binary.NativeEndian.Uint64(data)), int64(binary.NativeEndian.Uint64(data[8:]))))
+		}
+	}
+	return 0
 }
 
 // Send never waits: a datagram that finds the socket full is dropped, as it

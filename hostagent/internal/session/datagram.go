@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
@@ -72,7 +73,7 @@ func listenDatagrams(mark int) (*Datagrams, error) {
 		return nil, err
 	}
 	d := &Datagrams{conn.(*net.UDPConn)}
-	if err := errors.Join(ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, true), kernel.Buffer(d.conn, 4<<20)); err != nil {
+	if err := errors.Join(ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, true), kernel.Buffer(d.conn, 4<<20), kernel.Stamp(d.conn)); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
 	return d, nil
@@ -88,9 +89,13 @@ func (d *Datagrams) Send(k *tunnel.Keys, mtu int, kind Kind, body []byte, pairs 
 	}
 }
 
+// maxWait is how long a datagram may have queued. By then its sender has given up.
+// Were we to work through a backlog, every peer would go on probing, and it would last.
+const maxWait = 250 * time.Millisecond
+
 // Receive hands each datagram to a function, with the pair that a reply would take.
 func (d *Datagrams) Receive(ctx context.Context, each func(datagram []byte, pair choice.Pair)) error {
-	buffer, oob := make([]byte, 1<<16), make([]byte, 64)
+	buffer, oob := make([]byte, 1<<16), make([]byte, 128)
 	for {
 		n, oobn, _, from, err := d.conn.ReadMsgUDPAddrPort(buffer, oob)
 		if ctx.Err() != nil {
@@ -99,7 +104,7 @@ func (d *Datagrams) Receive(ctx context.Context, each func(datagram []byte, pair
 			return fmt.Errorf("reading datagrams: %w", err)
 		}
 		var control ipv6.ControlMessage
-		if control.Parse(oob[:oobn]) == nil {
+		if control.Parse(oob[:oobn]) == nil && kernel.Waited(oob[:oobn]) < maxWait {
 			to, _ := netip.AddrFromSlice(control.Dst)
 			each(slices.Clone(buffer[:n]), choice.Pair{Src: to, Dst: from.Addr()})
 		}

@@ -95,3 +95,12 @@ func Kill(pids ...int) error {
 	}
 	return nil
 }
+
+// Favour gives the leader of a session the first claim on the processors.
+func Favour(pid int) error {
+	// Where the scheduler groups by session, a priority counts only within its group.
+	if err := os.WriteFile(fmt.Sprintf("/proc/%d/autogroup", pid), []byte("-20"), 0); err != nil && !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return os.NewSyscallError("setpriority", unix.Setpriority(unix.PRIO_PGRP, pid, -20))
+}

@@ -7,6 +7,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/lab/namespace"
 )
 
 const (
@@ -21,9 +23,7 @@ const (
 // Relay is the body of the process that delays frames. It inherits one TAP for
 // each delay, and writes each frame back into its TAP that much later.
 func Relay(delays []time.Duration) error {
-	// A wire does not slow down when the nodes are busy. The relay leads its own
-	// process group, and threads that start later inherit this.
-	_ = unix.Setpriority(unix.PRIO_PGRP, 0, -20)
+	_ = namespace.Favour(os.Getpid()) // a wire does not slow down when the nodes are busy
 	var all errgroup.Group
 	for i, delay := range delays {
 		if err := unix.SetNonblock(firstFile+i, true); err != nil {
