@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"reflect"
 	"slices"
 	"time"
 
@@ -22,6 +21,10 @@ type Hop struct {
 	Cost     uint32   `json:"cost,omitempty"`
 	MTU      int      `json:"mtu"`
 	LinkTags []string `json:"link_tags,omitempty"`
+}
+
+func (h Hop) equal(other Hop) bool {
+	return h.Cost == other.Cost && h.MTU == other.MTU && slices.Equal(h.Tags, other.Tags) && slices.Equal(h.LinkTags, other.LinkTags)
 }
 
 // Chain is a segment, with a Hop for each of its domains.
@@ -51,7 +54,7 @@ func union(lists ...[]string) []string {
 }
 
 func (c Chain) equal(other Chain) bool {
-	return c.Equal(other.Segment) && reflect.DeepEqual(c.Hops, other.Hops) && c.Expires.Equal(other.Expires)
+	return c.Equal(other.Segment) && slices.EqualFunc(c.Hops, other.Hops, Hop.equal) && c.Expires.Equal(other.Expires)
 }
 
 // Validate checks a chain that came from someone else.

@@ -28,8 +28,12 @@ type lease struct {
 
 func (l *lease) expires() time.Time { return deadline.Earliest(l.Expires, l.released) }
 
+func (n *neighbour) findLease(prefix netip.Prefix) (int, bool) {
+	return slices.BinarySearchFunc(n.leases, prefix, func(l *lease, p netip.Prefix) int { return l.Prefix.Compare(p) })
+}
+
 func (n *neighbour) lease(prefix netip.Prefix) *lease {
-	if i := slices.IndexFunc(n.leases, func(l *lease) bool { return l.Prefix == prefix }); i >= 0 {
+	if i, ok := n.findLease(prefix); ok {
 		return n.leases[i]
 	}
 	return nil
@@ -87,15 +91,16 @@ func (n *neighbour) request() []Message {
 
 // option is a chain that we could keep.
 type option struct {
-	Chain
+	*Chain
 	provider *neighbour
 	lease    *lease // nil if it is not requested
 }
 
-// chooseChains spends the budget, and reports whether the held chains changed.
-func (s *Speaker) chooseChains(now time.Time) bool {
+// chooseChains spends the budget.
+func (s *Speaker) chooseChains(now time.Time) {
 	var global, peering []option
-	for _, n := range s.uphill {
+	for _, n := range s.providers {
+		s.touch(n)
 		n.leases = slices.DeleteFunc(n.leases, func(l *lease) bool { return deadline.Due(l.expires(), now) })
 		for _, o := range n.options() {
 			if o.Peering() {
@@ -107,11 +112,6 @@ func (s *Speaker) chooseChains(now time.Time) bool {
 	}
 	s.spend(now, global, s.config.Budget.Global)
 	s.spend(now, peering, s.config.Budget.Peering)
-
-	held := s.collectChains(now)
-	changed := !slices.EqualFunc(held, s.held, Chain.equal)
-	s.held = held
-	return changed
 }
 
 // options lists what a provider has for us. What is withdrawn is outside the
@@ -124,13 +124,13 @@ func (n *neighbour) options() []option {
 	var options []option
 	for _, l := range n.leases {
 		if !l.Withdrawn() {
-			options = append(options, option{l.Chain, n, l})
+			options = append(options, option{&l.Chain, n, l})
 		}
 	}
-	if n.session != nil && n.Relationship == Provider {
-		for _, c := range n.session.offer {
+	if n.session != nil {
+		for i, c := range n.session.offer {
 			if !c.Withdrawn() && n.lease(c.Prefix) == nil {
-				options = append(options, option{c, n, nil})
+				options = append(options, option{&n.session.offer[i], n, nil})
 			}
 		}
 	}
@@ -143,20 +143,15 @@ func (s *Speaker) spend(now time.Time, options []option, budget int) {
 	slices.SortStableFunc(options, func(a, b option) int {
 		return cmp.Or(cmp.Compare(a.Prefix.Bits(), b.Prefix.Bits()), a.Prefix.Addr().Compare(b.Prefix.Addr()))
 	})
-	keep := selection.Choose(convert(options, func(o option) selection.Candidate[Link] {
-		held := o.lease != nil && o.lease.released.IsZero()
-		return selection.Candidate[Link]{
-			Links: convert(Links(o.Segment), Link.fold), Held: held, Settled: held && now.Sub(o.lease.since) >= settleTime,
-		}
-	}), budget)
+	keep := selection.Choose(len(options), budget, func(i int) selection.Candidate[addressing.Domain] { return s.candidate(now, options[i]) })
 	for i, o := range options {
 		n := o.provider
-		switch kept := slices.Contains(keep, i); {
+		switch kept := keep[i]; {
 		case kept && o.lease != nil:
 			o.lease.released = time.Time{}
 		case kept && !s.collides(o.Prefix):
-			n.leases = append(n.leases, &lease{Chain: o.Chain, since: now})
-			slices.SortFunc(n.leases, func(a, b *lease) int { return a.Prefix.Compare(b.Prefix) })
+			at, _ := n.findLease(o.Prefix)
+			n.leases = slices.Insert(n.leases, at, &lease{Chain: *o.Chain, since: now})
 		case o.lease == nil || !o.lease.released.IsZero():
 		case o.lease.allocated && now.After(o.lease.since) && s.config.Grace > 0:
 			// Few can depend on a prefix that was held briefly, so it lingers
@@ -168,42 +163,60 @@ func (s *Speaker) spend(now time.Time, options []option, budget int) {
 	}
 }
 
+func (s *Speaker) candidate(now time.Time, o option) selection.Candidate[addressing.Domain] {
+	held := o.lease != nil && o.lease.released.IsZero()
+	domains := append(make(addressing.Path, 0, len(o.Path)+1), o.Peer.Fold())
+	for _, d := range o.Path {
+		domains = append(domains, d.Fold())
+	}
+	if !o.Peering() {
+		domains = domains[1:]
+	}
+	return selection.Candidate[addressing.Domain]{
+		Domains: domains, Bits: o.Prefix.Bits(), Cramped: !o.Peering() && addressing.LAN(o.Prefix, s.config.SlotBits).Bits() > 64,
+		Held: held, Settled: held && now.Sub(o.lease.since) >= settleTime,
+	}
+}
+
 func (s *Speaker) collides(prefix netip.Prefix) bool {
-	return prefix.Overlaps(s.config.Prefix) || slices.ContainsFunc(s.uphill, func(n *neighbour) bool {
-		if n.Relationship == Peer {
-			return !addressing.Global().Contains(prefix.Addr()) && prefix.Overlaps(addressing.PeeringHalf(s.config.Domain, n.Name))
-		}
+	return prefix.Overlaps(s.config.Prefix) || s.peerings.overlapping(prefix) != nil || slices.ContainsFunc(s.providers, func(n *neighbour) bool {
 		return slices.ContainsFunc(n.leases, func(l *lease) bool { return l.Prefix.Overlaps(prefix) })
 	})
 }
 
-// collectChains lists what the domain holds, as it describes it to others.
-func (s *Speaker) collectChains(now time.Time) []Chain {
-	self := addressing.Path{s.config.Domain}
-	var global, inherited, own []Chain
+// collectChains lists what the domain holds, and reports whether that changed.
+func (s *Speaker) collectChains(now time.Time) bool {
+	var chains []Chain
 	if s.config.Prefix.IsValid() {
-		global = append(global, Chain{Segment: addressing.Segment{Prefix: s.config.Prefix, Path: self}, Hops: []Hop{{Tags: union(s.config.Tags), MTU: maxMTU}}})
+		root := addressing.Segment{Prefix: s.config.Prefix, Path: addressing.Path{s.config.Domain}}
+		chains = append(chains, Chain{Segment: root, Hops: []Hop{{Tags: union(s.config.Tags), MTU: maxMTU}}})
 	}
-	for _, n := range s.uphill {
-		if ends := deadline.Earliest(n.Ends, n.notice); n.Relationship == Peer && !deadline.Due(ends, now) {
-			half := addressing.Segment{Prefix: addressing.PeeringHalf(s.config.Domain, n.Name), Path: self, Peer: n.Name}
-			own = append(own, Chain{half, []Hop{n.hop(s.config.Tags)}, ends})
-		}
-		for _, l := range n.leases {
-			if !l.allocated {
-				continue
-			}
-			c := l.Chain
-			c.Path = slices.Concat(c.Path[:len(c.Path)-1], self) // our own spelling
-			c.Hops, c.Expires = slices.Clone(c.Hops), deadline.Earliest(l.expires(), n.Ends)
-			last := &c.Hops[len(c.Hops)-1]
-			last.MTU, last.Tags = min(last.MTU, n.MTU), union(s.config.Tags)
-			if c.Peering() {
-				inherited = append(inherited, c)
-			} else {
-				global = append(global, c)
+	for _, peering := range []bool{false, true} {
+		for _, n := range s.providers {
+			for _, l := range n.leases {
+				if l.allocated && l.Peering() == peering {
+					chains = append(chains, s.describe(n, l))
+				}
 			}
 		}
 	}
-	return slices.Concat(global, inherited, own)
+	changed := !slices.EqualFunc(chains, s.inherited(), Chain.equal)
+	if changed = s.peerings.update(now, s.config) || changed; changed {
+		s.held = slices.Concat(chains, s.peerings.chains)
+		s.peerings.chains = s.held[len(chains):]
+	}
+	return changed
+}
+
+// describe adds what only we know to a chain: our spelling, our tags, and our end's MTU.
+func (s *Speaker) describe(n *neighbour, l *lease) Chain {
+	c, last := l.Chain, len(l.Path)-1
+	if c.Expires = deadline.Earliest(l.expires(), n.Ends); c.Path[last] != s.config.Domain {
+		c.Path = extended(c.Path[:last], s.config.Domain)
+	}
+	hop := c.Hops[last]
+	if hop.MTU, hop.Tags = min(hop.MTU, n.MTU), union(s.config.Tags); !hop.equal(c.Hops[last]) {
+		c.Hops = extended(c.Hops[:last], hop)
+	}
+	return c
 }

@@ -1,7 +1,6 @@
 package tipp
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -11,11 +10,15 @@ import (
 // hear stores a neighbour's link records. This is scope enforcement: a
 // customer or a peer speaks only for the link between us, so link state flows
 // down the provider hierarchy and nowhere else.
-func (s *Speaker) hear(n *neighbour, m Topology) error {
-	adjacent := Link{n.Name, s.config.Domain}.fold()
-	s.touched[n] = true
-	s.search = s.search || n.Relationship == Provider
-	return n.session.heard.apply(m, func(l Link) bool { return n.Relationship == Provider || l == adjacent })
+func (s *Speaker) hear(n *neighbour, m Topology) (err error) {
+	s.touch(n)
+	if n.Relationship == Provider {
+		s.search = true
+	} else if beyond := func(r Record) bool { return r.compare(Link{n.Name, s.config.Domain}) != 0 }; slices.ContainsFunc(m.Set, beyond) {
+		m.Set = slices.DeleteFunc(slices.Clone(m.Set), beyond)
+	}
+	n.session.heard, err = n.session.heard.with(m, s.maxChains()*addressing.MaxPath)
+	return err
 }
 
 // updateTopology is the paper's Pseudocode 1, and reports whether the main
@@ -27,46 +30,55 @@ func (s *Speaker) hear(n *neighbour, m Topology) error {
 // search follows the held chains, and passes over a neighbour that does not
 // export the link.
 func (s *Speaker) updateTopology() bool {
-	main := database{}
-	queue := slices.Clone(s.held)
+	type search struct {
+		*Chain
+		provider *neighbour
+	}
+	var queue []search
+	for i := range s.inherited() {
+		if first, ok := linkAt(s.held[i].Segment, 0); ok {
+			queue = append(queue, search{&s.held[i], s.neighbours[first.To.Fold()]})
+		}
+	}
+	main := make(database, 0, 2*len(queue))
 	for depth := 0; len(queue) > 0; depth++ {
-		queue = slices.DeleteFunc(queue, func(c Chain) bool {
+		queue = slices.DeleteFunc(queue, func(c search) bool {
 			link, ok := linkAt(c.Segment, depth)
 			if !ok {
 				return true
 			}
-			record, known := main[link.fold()]
+			i, known := main.find(link)
 			if !known {
-				if record, known = s.report(c, link, depth); known {
-					main[link.fold()] = record
+				var record Record
+				if record, known = c.provider.report(link, depth); known {
+					main = slices.Insert(main, i, record)
 				}
 			}
-			return !known || !record.carries(c.Prefix)
+			return !known || !main[i].carries(c.Prefix)
 		})
 	}
-	changed := !maps.EqualFunc(main, s.upGraph, Record.equal)
+	main = merge(s.peerings.records(s.config.Domain), main)
+	if slices.EqualFunc(main, s.upGraph, Record.equal) {
+		return false
+	}
 	s.upGraph = main
-	return changed
+	return true
 }
 
-// report returns what the first neighbour on a chain says of one of its links.
-// Past depth 0 the link to that neighbour is up, so there is a session.
-func (s *Speaker) report(c Chain, link Link, depth int) (Record, bool) {
-	first, _ := linkAt(c.Segment, 0)
-	n := s.neighbours[first.To.Fold()]
+// report returns what a provider says of a link on a chain through it. Past
+// depth 0 the link to the provider is up, so there is a session.
+func (n *neighbour) report(link Link, depth int) (Record, bool) {
 	if depth > 0 {
-		record, ok := n.session.heard[link.fold()]
-		return record, ok
-	}
-	if n.Relationship == Peer {
-		return Record{link, n.up, []netip.Prefix{addressing.PeeringHalf(n.Name, s.config.Domain)}, []netip.Prefix{c.Prefix}}, true
+		return n.session.heard.get(link)
 	}
 	// A provider carries its customer's packets anywhere.
-	record := Record{Link: link, Up: n.up, Forward: []netip.Prefix{netip.PrefixFrom(netip.IPv6Unspecified(), 0)}}
-	for _, held := range n.memory().Held {
-		record.Back = append(record.Back, held.Prefix)
+	prefixes := append(make([]netip.Prefix, 0, 1+len(n.leases)), netip.PrefixFrom(netip.IPv6Unspecified(), 0))
+	for _, l := range n.leases {
+		if l.allocated {
+			prefixes = append(prefixes, l.Prefix)
+		}
 	}
-	return record, true
+	return Record{link, n.up, prefixes[:1:1], prefixes[1:]}, true
 }
 
 // export returns the topology messages that a neighbour is due. This is
@@ -76,11 +88,13 @@ func (s *Speaker) export(n *neighbour) []Message {
 	if n.session == nil || !n.session.ready {
 		return nil
 	}
-	visible := s.upGraph.along(slices.DeleteFunc(slices.Clone(s.held), func(c Chain) bool {
-		return !slices.ContainsFunc(n.granted, c.Prefix.Overlaps)
-	}))
-	adjacent := Link{s.config.Domain, n.Name}
-	visible[adjacent.fold()] = Record{Link: adjacent, Up: true}
+	var visible database
+	if len(n.granted) > 0 {
+		visible = s.upGraph.along(slices.DeleteFunc(s.passable(n), func(c Chain) bool { return !slices.ContainsFunc(n.granted, c.Prefix.Overlaps) }))
+	} else if len(n.session.told) == 1 {
+		return nil
+	}
+	visible = merge(visible, database{{Link: Link{s.config.Domain, n.Name}, Up: true}})
 	messages := n.session.told.changesTo(visible)
 	n.session.told = visible
 	return messages

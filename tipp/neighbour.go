@@ -56,11 +56,12 @@ type neighbour struct {
 	session *session // nil while there is none
 	damper  damping.Damper
 	up      bool
+	touched bool // by an event since the last Flush
 
 	leases  []*lease       // from a provider, in order of prefix
 	granted []netip.Prefix // to a customer
 	unfit   error
-	notice  time.Time // when a peer says that the peering ends
+	peering *peering // nil unless it is a peer
 
 	remembered Memory
 	deadline   time.Time
@@ -97,25 +98,16 @@ func (n *neighbour) updateLink(now time.Time, self addressing.Domain) bool {
 	n.up = false
 	if n.session != nil {
 		n.session.ready = !n.session.readyAt.After(now)
-		n.up = n.session.ready && n.session.heard[Link{n.Name, self}.fold()].Up
+		theirs, _ := n.session.heard.get(Link{n.Name, self})
+		n.up = n.session.ready && theirs.Up
 	}
 	return n.up != was
 }
 
-// giveNotice tells a peer, once in each session, whether the contract ends. A
-// customer learns the same from its offer.
-func (n *neighbour) giveNotice() []Message {
-	if n.session == nil || n.session.settled {
-		return nil
-	}
-	n.session.settled = true
-	return []Message{Notice{n.Ends}}
-}
-
 func (n *neighbour) nextDeadline(now time.Time) time.Time {
 	next := n.Ends
-	if n.notice.After(now) {
-		next = deadline.Earliest(next, n.notice)
+	if n.peering != nil && n.peering.notice.After(now) {
+		next = deadline.Earliest(next, n.peering.notice)
 	}
 	if n.session != nil && !n.session.ready {
 		next = deadline.Earliest(next, n.session.readyAt)
@@ -130,7 +122,7 @@ func (n *neighbour) memory() Memory {
 	m := Memory{Granted: n.granted}
 	for _, l := range n.leases {
 		if l.allocated {
-			m.Held = append(m.Held, l.Chain)
+			m.Held = append(slices.Grow(m.Held, len(n.leases)-len(m.Held)), l.Chain)
 		}
 	}
 	return m
@@ -146,3 +138,14 @@ func (n *neighbour) status() Status {
 
 // hop describes the link, and the domain below it.
 func (n *neighbour) hop(tags []string) Hop { return Hop{union(tags), n.Cost, n.MTU, union(n.Tags)} }
+
+func byName(a, b *neighbour) int { return compareNames(a.Name, b.Name) }
+
+func insertByName(list []*neighbour, n *neighbour) []*neighbour {
+	at, _ := slices.BinarySearchFunc(list, n, byName)
+	return slices.Insert(list, at, n)
+}
+
+func without(list []*neighbour, n *neighbour) []*neighbour {
+	return slices.DeleteFunc(list, func(other *neighbour) bool { return other == n })
+}

@@ -42,11 +42,28 @@ func (s *Speaker) allocate(n *neighbour) []Message {
 	return messages
 }
 
+// passable returns a copy of the chains that a customer may have a part of. A
+// new peering of ours never displaces one that the customer holds.
+func (s *Speaker) passable(n *neighbour) []Chain {
+	own := slices.Clip(s.peerings.offered)
+	for _, prefix := range n.granted {
+		if p := s.peerings.overlapping(prefix); p != nil && p.chain >= 0 && !slices.Contains(own, p.chain) {
+			own = append(own, p.chain)
+		}
+	}
+	chains := append(make([]Chain, 0, len(s.inherited())+len(own)), s.inherited()...)
+	for _, i := range own {
+		chains = append(chains, s.peerings.chains[i])
+	}
+	return chains
+}
+
 // offerTo returns the customer's slot in each prefix that we may pass on.
 func (s *Speaker) offerTo(n *neighbour) []Chain {
 	n.unfit = nil
-	var offer []Chain
-	for _, c := range s.held {
+	chains := s.passable(n)
+	offer := chains[:0]
+	for _, c := range chains {
 		if c.Path.Contains(n.Name) {
 			continue // contracts that form a cycle
 		}
@@ -59,7 +76,7 @@ func (s *Speaker) offerTo(n *neighbour) []Chain {
 	}
 	// Past the limit the last go first, which are our own peerings; but never
 	// one that the customer holds.
-	for i := len(offer) - 1; len(offer) > MaxChains; i-- {
+	for i := len(offer) - 1; len(offer) > s.maxChains(); i-- {
 		if !slices.Contains(n.granted, offer[i].Prefix) {
 			offer = slices.Delete(offer, i, i+1)
 		}
@@ -74,9 +91,14 @@ func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
 		return Chain{}, err
 	}
 	sub := Chain{
-		Segment: addressing.Segment{Prefix: prefix, Path: append(slices.Clip(c.Path), n.Name), Peer: c.Peer},
-		Hops:    append(slices.Clip(c.Hops), n.hop(nil)),
+		Segment: addressing.Segment{Prefix: prefix, Path: extended(c.Path, n.Name), Peer: c.Peer},
+		Hops:    extended(c.Hops, n.hop(nil)),
 		Expires: deadline.Earliest(c.Expires, n.Ends),
 	}
 	return sub, sub.fits()
+}
+
+// extended is append, but always to a copy, and with no room to spare.
+func extended[S ~[]E, E any](list S, last E) S {
+	return append(append(make(S, 0, len(list)+1), list...), last)
 }

@@ -1,7 +1,6 @@
 package tipp
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -28,7 +27,8 @@ type Config struct {
 }
 
 // Budget is how many of its providers' prefixes a domain keeps. Its own
-// peerings are outside the budget.
+// peerings are outside the budget. One past MaxChains lifts that limit too, which
+// only a simulator can use.
 type Budget struct{ Global, Peering int }
 
 // Speaker is a domain's side of TIPP. Tell it of events, then call Flush to
@@ -36,16 +36,18 @@ type Budget struct{ Global, Peering int }
 type Speaker struct {
 	config     Config
 	neighbours map[addressing.Domain]*neighbour // by folded name
-	uphill     []*neighbour                     // providers and peers, in order of name
+	providers  []*neighbour                     // in order of name
+	customers  []*neighbour
+	peerings   peerings
 
 	held    []Chain // global first, then inherited peerings, then our own
 	upGraph database
 
 	// Flush works only on what events have touched, so that an event from one
 	// customer costs the same however many others there are.
-	choose, search bool
-	touched        map[*neighbour]bool
-	timed          map[*neighbour]bool // those with a deadline
+	choose, collect, search bool
+	touched                 []*neighbour
+	timed                   map[*neighbour]bool // those with a deadline
 }
 
 // Envelope is a message and its recipient.
@@ -73,34 +75,31 @@ type Output struct {
 
 // NewSpeaker returns a domain with no neighbours.
 func NewSpeaker(config Config) *Speaker {
-	return &Speaker{
-		config:     config,
-		neighbours: map[addressing.Domain]*neighbour{},
-		touched:    map[*neighbour]bool{},
-		timed:      map[*neighbour]bool{},
-		choose:     true,
-	}
+	return &Speaker{config: config, neighbours: map[addressing.Domain]*neighbour{}, timed: map[*neighbour]bool{}, choose: true}
 }
+
+func (s *Speaker) maxChains() int { return max(MaxChains, s.config.Budget.Global) }
+
+// inherited returns the held chains, less our own peerings.
+func (s *Speaker) inherited() []Chain { return s.held[:len(s.held)-len(s.peerings.chains)] }
 
 // Add introduces a neighbour, with what was remembered of it.
 func (s *Speaker) Add(contract Neighbour, memory Memory) error {
 	if contract.Name.Is(s.config.Domain) || s.neighbours[contract.Name.Fold()] != nil {
 		return fmt.Errorf("%s cannot add %s as a neighbour: the name is in use", s.config.Domain, contract.Name)
 	}
-	if contract.Relationship == Peer {
-		prefix := addressing.PeeringPrefix(s.config.Domain, contract.Name)
-		for _, other := range s.uphill {
-			if other.Relationship == Peer && addressing.PeeringPrefix(s.config.Domain, other.Name) == prefix {
-				return fmt.Errorf("the peerings with %s and %s would both have %s; rename one of the domains", other.Name, contract.Name, prefix)
-			}
+	n := newNeighbour(contract, memory)
+	switch n.Relationship {
+	case Provider:
+		s.providers, s.choose = insertByName(s.providers, n), true
+	case Customer:
+		s.customers = append(s.customers, n)
+	default:
+		if err := s.peerings.add(s.config.Domain, n); err != nil {
+			return err
 		}
 	}
-	n := newNeighbour(contract, memory)
 	s.neighbours[n.Name.Fold()] = n
-	if n.Relationship != Customer {
-		at, _ := slices.BinarySearchFunc(s.uphill, n, byName)
-		s.uphill = slices.Insert(s.uphill, at, n)
-	}
 	s.touch(n)
 	return nil
 }
@@ -109,14 +108,14 @@ func (s *Speaker) Add(contract Neighbour, memory Memory) error {
 func (s *Speaker) SetMTU(name addressing.Domain, mtu int) {
 	if n := s.neighbours[name.Fold()]; n != nil && n.MTU != max(mtu, minMTU) {
 		n.MTU = max(mtu, minMTU)
-		s.touch(n)
+		s.reconsider(n)
 	}
 }
 
 // SessionUp reports a new session with a neighbour, its hellos exchanged.
 func (s *Speaker) SessionUp(now time.Time, name addressing.Domain) {
 	if n := s.neighbours[name.Fold()]; n != nil {
-		n.session = &session{heard: database{}, readyAt: n.damper.Up(now, s.config.MaxHoldDown)}
+		n.session = &session{readyAt: n.damper.Up(now, s.config.MaxHoldDown)}
 		s.touch(n)
 	}
 }
@@ -145,11 +144,13 @@ func (s *Speaker) Receive(from addressing.Domain, m Message) error {
 	switch m := m.(type) {
 	case Offer:
 		if n.Relationship == Provider {
+			s.choose = true
 			return s.considerOffer(n, m)
 		}
 	case Allocation:
 		if n.Relationship == Provider {
 			n.acceptAllocation(m)
+			s.collect = true
 			return nil
 		}
 	case Request:
@@ -160,7 +161,7 @@ func (s *Speaker) Receive(from addressing.Domain, m Message) error {
 		}
 	case Notice:
 		if n.Relationship == Peer {
-			n.notice = m.Ends
+			n.peering.notice, s.peerings.stale = m.Ends, s.peerings.stale || !m.Ends.Equal(n.peering.notice)
 			return nil
 		}
 	}
@@ -168,42 +169,59 @@ func (s *Speaker) Receive(from addressing.Domain, m Message) error {
 }
 
 func (s *Speaker) touch(n *neighbour) {
-	s.touched[n] = true
-	s.choose = s.choose || n.Relationship != Customer
+	if !n.touched {
+		n.touched, s.touched = true, append(s.touched, n)
+	}
+}
+
+// reconsider is touch for an event that may change the chains held through a neighbour.
+func (s *Speaker) reconsider(n *neighbour) {
+	s.touch(n)
+	s.choose = s.choose || n.Relationship == Provider
+	s.peerings.stale = s.peerings.stale || n.Relationship == Peer
 }
 
 // Flush works out the consequences of the events since the last call, and of
 // the time.
 func (s *Speaker) Flush(now time.Time) Output {
 	var out Output
-	for _, n := range slices.SortedFunc(maps.Keys(s.timed), byName) {
-		if deadline.Due(n.deadline, now) {
-			s.touch(n)
+	if len(s.timed) > 0 {
+		for _, n := range slices.SortedFunc(maps.Keys(s.timed), byName) {
+			if deadline.Due(n.deadline, now) {
+				s.reconsider(n)
+			}
 		}
 	}
-	for _, n := range slices.SortedFunc(maps.Keys(s.touched), byName) {
-		if deadline.Due(n.Ends, now) {
+	s.touched = slices.DeleteFunc(s.touched, func(n *neighbour) bool {
+		ended := deadline.Due(n.Ends, now)
+		if ended {
 			s.remove(n)
 			out.Ended, out.Forwarding = append(out.Ended, n.Name), true
 		} else if n.updateLink(now, s.config.Domain) {
 			out.Forwarding = true
 			s.search = s.search || n.Relationship != Customer
 		}
+		return ended
+	})
+	if s.choose {
+		s.chooseChains(now)
 	}
-	renumbered := s.choose && s.chooseChains(now)
+	renumbered := (s.choose || s.collect || s.peerings.stale) && s.collectChains(now)
 	news := (s.search || renumbered) && s.updateTopology()
-	s.choose, s.search = false, false
+	s.choose, s.collect, s.search = false, false, false
 	out.Forwarding = out.Forwarding || renumbered
 	out.View = renumbered || news
 
-	affected := maps.Keys(s.touched)
-	if out.View {
-		affected = maps.Values(s.neighbours)
+	for i := 0; out.View && i < len(s.customers); i++ {
+		if n := s.customers[i]; !n.touched {
+			s.update(now, n, renumbered, &out)
+		}
 	}
-	for _, n := range slices.SortedFunc(affected, byName) {
-		s.update(now, n, renumbered || s.touched[n], &out)
+	for _, n := range s.touched {
+		n.touched = false
+		s.update(now, n, true, &out)
 	}
-	clear(s.touched)
+	s.touched = nil
 	for n := range s.timed {
 		out.Deadline = deadline.Earliest(out.Deadline, n.deadline)
 	}
@@ -240,9 +258,11 @@ func (s *Speaker) update(now time.Time, n *neighbour, addresses bool, out *Outpu
 
 func (s *Speaker) remove(n *neighbour) {
 	delete(s.neighbours, n.Name.Fold())
-	delete(s.touched, n)
 	delete(s.timed, n)
-	s.uphill = slices.DeleteFunc(s.uphill, func(other *neighbour) bool { return other == n })
+	s.providers, s.customers = without(s.providers, n), without(s.customers, n)
+	if s.choose = s.choose || n.Relationship == Provider; n.peering != nil {
+		s.peerings.remove(n)
+	}
 }
 
 // Config returns the configuration that the Speaker was made with.
@@ -267,5 +287,3 @@ func (s *Speaker) Neighbour(name addressing.Domain) (Status, bool) {
 func (s *Speaker) Neighbours() []Status {
 	return convert(slices.SortedFunc(maps.Values(s.neighbours), byName), (*neighbour).status)
 }
-
-func byName(a, b *neighbour) int { return cmp.Compare(a.Name, b.Name) }

@@ -2,7 +2,6 @@ package tipp
 
 import (
 	"errors"
-	"maps"
 	"slices"
 
 	"github.com/nira/nira/addressing"
@@ -55,10 +54,9 @@ func (s *Subscriber) Receive(m Message) error {
 		s.Assignment = m
 		return nil
 	case Topology:
-		records := database{}
-		maps.Copy(records, s.UpGraph.records)
+		records, err := s.UpGraph.records.with(m, MaxRecords)
 		s.UpGraph = UpGraph{records}
-		return records.apply(m, func(Link) bool { return true })
+		return err
 	}
 	return unexpected(m, Border)
 }

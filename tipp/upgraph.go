@@ -2,8 +2,7 @@ package tipp
 
 import (
 	"cmp"
-	"fmt"
-	"maps"
+	"iter"
 	"net/netip"
 	"slices"
 
@@ -16,10 +15,22 @@ type Link struct {
 	To   addressing.Domain `json:"to"`
 }
 
-func (l Link) fold() Link { return Link{l.From.Fold(), l.To.Fold()} }
-
 func (l Link) compare(other Link) int {
-	return cmp.Or(cmp.Compare(l.From, other.From), cmp.Compare(l.To, other.To))
+	if order := compareNames(l.From, other.From); order != 0 {
+		return order
+	}
+	return compareNames(l.To, other.To)
+}
+
+// compareNames orders names as if they were folded, without making copies.
+func compareNames(a, b addressing.Domain) int {
+	const lowerCase = 0x20 // which digits and hyphens have already
+	for i := range min(len(a), len(b)) {
+		if x, y := a[i]|lowerCase, b[i]|lowerCase; x != y {
+			return cmp.Compare(x, y)
+		}
+	}
+	return cmp.Compare(len(a), len(b))
 }
 
 // linkAt returns a segment's link at a depth from its holder: the holder's own
@@ -34,13 +45,19 @@ func linkAt(s addressing.Segment, depth int) (Link, bool) {
 	return Link{}, false
 }
 
+func linksOf(s addressing.Segment) iter.Seq[Link] {
+	return func(yield func(Link) bool) {
+		for depth := 0; ; depth++ {
+			if l, ok := linkAt(s, depth); !ok || !yield(l) {
+				return
+			}
+		}
+	}
+}
+
 // Links returns a segment's links, from its holder upwards.
 func Links(s addressing.Segment) []Link {
-	links := make([]Link, 0, len(s.Path))
-	for l, ok := linkAt(s, 0); ok; l, ok = linkAt(s, len(links)) {
-		links = append(links, l)
-	}
-	return links
+	return slices.AppendSeq(make([]Link, 0, len(s.Path)), linksOf(s))
 }
 
 // Record is a link record. From writes it, and others pass it on unchanged.
@@ -76,10 +93,7 @@ const (
 type UpGraph struct{ records database }
 
 // Record returns the record of a link, if it is known.
-func (g UpGraph) Record(l Link) (Record, bool) {
-	r, ok := g.records[l.fold()]
-	return r, ok
-}
+func (g UpGraph) Record(l Link) (Record, bool) { return g.records.get(l) }
 
 // Len returns the number of records.
 func (g UpGraph) Len() int { return len(g.records) }
@@ -99,7 +113,7 @@ func (g UpGraph) State(l Link) State {
 // otherwise Unknown.
 func (g UpGraph) SegmentState(s addressing.Segment) State {
 	state := Up
-	for _, l := range Links(s) {
+	for l := range linksOf(s) {
 		if link := g.State(l); link == Down {
 			return Down
 		} else if link == Unknown {
@@ -107,60 +121,4 @@ func (g UpGraph) SegmentState(s addressing.Segment) State {
 		}
 	}
 	return state
-}
-
-// database holds records by their folded link.
-type database map[Link]Record
-
-// along returns the records on the given chains, and no other.
-func (db database) along(chains []Chain) database {
-	part := database{}
-	for _, c := range chains {
-		for _, l := range Links(c.Segment) {
-			if r, ok := db[l.fold()]; ok {
-				part[l.fold()] = r
-			}
-		}
-	}
-	return part
-}
-
-// apply takes in the records that inScope allows.
-func (db database) apply(m Topology, inScope func(Link) bool) error {
-	for _, l := range m.Forget {
-		delete(db, l.fold())
-	}
-	for _, r := range m.Set {
-		if l := r.fold(); inScope(l) {
-			db[l] = r
-		}
-	}
-	if len(db) > MaxRecords {
-		return fmt.Errorf("%d link records; the limit is %d", len(db), MaxRecords)
-	}
-	return nil
-}
-
-// changesTo returns the messages that turn db into next.
-func (db database) changesTo(next database) []Message {
-	var change Topology
-	for _, l := range slices.SortedFunc(maps.Keys(db), Link.compare) {
-		if _, ok := next[l]; !ok {
-			change.Forget = append(change.Forget, db[l].Link)
-		}
-	}
-	for _, l := range slices.SortedFunc(maps.Keys(next), Link.compare) {
-		if old, ok := db[l]; !ok || !old.equal(next[l]) {
-			change.Set = append(change.Set, next[l])
-		}
-	}
-	// What is forgotten goes first, so that the receiver never passes its limit.
-	var messages []Message
-	for len(change.Set)+len(change.Forget) > 0 {
-		forget := min(len(change.Forget), recordsPerMessage)
-		set := min(len(change.Set), recordsPerMessage-forget)
-		messages = append(messages, Topology{change.Set[:set], change.Forget[:forget]})
-		change = Topology{change.Set[set:], change.Forget[forget:]}
-	}
-	return messages
 }

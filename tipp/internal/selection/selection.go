@@ -1,124 +1,178 @@
 // Package selection chooses which offered chains a domain keeps within its
-// budget. It first minimises the links common to all kept chains, each of
-// which is a single point of failure, then the reuse of links, then length.
+// budget. A choice has flaws, from the worst: links that every kept chain
+// crosses, no prefix with room for a /64, and domains that every chain crosses.
+// Among choices with the fewest, it spreads the chains, and then shortens them.
 package selection
 
 import "slices"
 
 // Candidate is a chain on offer.
-type Candidate[Link comparable] struct {
-	Links []Link
+type Candidate[Domain comparable] struct {
+	// Domains runs from the top down to the chooser itself.
+	Domains []Domain
+	// Bits is the prefix's length. Cramped means that it has no room for a /64.
+	Bits    int
+	Cramped bool
 	// Held breaks ties.
 	Held bool
-	// Settled marks a chain whose addresses are in use. It is given up only
-	// to remove a single point of failure.
+	// Settled marks a chain whose addresses are in use. It is given up only to
+	// mend a flaw.
 	Settled bool
 }
 
-// Choose returns the indexes of the candidates to keep. Remaining ties go to
-// the earlier candidate.
-func Choose[Link comparable](candidates []Candidate[Link], budget int) []int {
-	s := set[Link]{candidates: candidates, uses: map[Link]int{}}
-	for i, c := range candidates {
-		if len(candidates) <= budget || c.Settled {
-			s.kept = append(s.kept, i)
-		}
+// Choose says which of so many candidates to keep. Remaining ties go to the earlier.
+func Choose[Domain comparable](count, budget int, candidate func(int) Candidate[Domain]) []bool {
+	if count <= budget {
+		return slices.Repeat([]bool{true}, count)
 	}
-	if len(candidates) <= budget {
-		return s.kept
-	}
+	s, settled := newSet(count, candidate)
 	// Settled chains come first, and compete only with each other when the
 	// budget has shrunk.
-	settled := s.kept
-	s.kept = nil
-	s.fill(min(budget, len(settled)), func(i int) bool { return candidates[i].Settled })
-	s.fill(budget, func(int) bool { return true })
-	// With one chain every link is a single point of failure, and a swap
-	// would renumber the domain merely for a shorter chain.
-	for improved := budget > 1; improved; {
+	s.fill(min(budget, settled), true)
+	s.fill(budget, false)
+	for improved := budget > 0; improved; {
 		improved = s.swap()
 	}
-	slices.Sort(s.kept)
-	return s.kept
+	return s.keep
 }
 
-type set[Link comparable] struct {
-	candidates []Candidate[Link]
-	kept       []int
-	uses       map[Link]int // how many kept chains cross each link
+// chain is a candidate, with its links and the domains above the chooser numbered.
+type chain struct {
+	links, domains         []int
+	bits                   int
+	cramped, held, settled bool
 }
 
-func (s *set[Link]) add(i int) {
-	s.kept = append(s.kept, i)
-	for _, l := range s.candidates[i].Links {
-		s.uses[l]++
+type set struct {
+	chains []chain
+	keep   []bool
+	kept   []int
+	uses   []int // how many kept chains cross each link or domain
+	roomy  int   // how many kept chains are not cramped
+}
+
+func newSet[Domain comparable](count int, candidate func(int) Candidate[Domain]) (s *set, settled int) {
+	s = &set{chains: make([]chain, count), keep: make([]bool, count)}
+	numbers := make(map[[2]Domain]int, 2*count)
+	number := func(upper, lower Domain) int {
+		n, ok := numbers[[2]Domain{upper, lower}]
+		if !ok {
+			n, numbers[[2]Domain{upper, lower}] = len(numbers), len(numbers)
+		}
+		return n
 	}
-}
-
-func (s *set[Link]) remove(i int) {
-	s.kept = slices.DeleteFunc(s.kept, func(k int) bool { return k == i })
-	for _, l := range s.candidates[i].Links {
-		s.uses[l]--
-	}
-}
-
-// score ranks the addition of a candidate; lower is better.
-type score struct{ common, reuse, length, fresh int }
-
-func (a score) better(b score) bool {
-	return slices.Compare([]int{a.common, a.reuse, a.length, a.fresh}, []int{b.common, b.reuse, b.length, b.fresh}) < 0
-}
-
-func (s *set[Link]) score(i int) score {
-	c := s.candidates[i]
-	result := score{length: len(c.Links)}
-	for _, l := range c.Links {
-		result.reuse += s.uses[l]
-		if s.uses[l] == len(s.kept) {
-			result.common++
+	for i := range count {
+		c := candidate(i)
+		length := len(c.Domains) - 1
+		parts := make([]int, 2*length)
+		for j, d := range c.Domains[:length] {
+			parts[j], parts[length+j] = number(d, c.Domains[j+1]), number(d, d)
+		}
+		if s.chains[i] = (chain{parts[:length], parts[length:], c.Bits, c.Cramped, c.Held, c.Settled}); c.Settled {
+			settled++
 		}
 	}
-	if !c.Held {
-		result.fresh = 1
+	s.uses = make([]int, len(numbers))
+	return s, settled
+}
+
+func (s *set) add(i int) {
+	s.kept = append(s.kept, i)
+	s.count(i, 1)
+}
+
+func (s *set) remove(i int) {
+	s.kept = slices.DeleteFunc(s.kept, func(k int) bool { return k == i })
+	s.count(i, -1)
+}
+
+func (s *set) count(i, step int) {
+	c := &s.chains[i]
+	for j := range c.links {
+		s.uses[c.links[j]] += step
+		s.uses[c.domains[j]] += step
+	}
+	if s.keep[i] = step > 0; !c.cramped {
+		s.roomy += step
+	}
+}
+
+// score ranks the addition of a chain, part by part; lower is better.
+type score [7]int
+
+// The parts of a score. The first three are the flaws that would be left.
+const (
+	commonLinks = iota
+	cramped
+	commonDomains
+	bits
+	reuse
+	length
+	fresh
+)
+
+func (a score) flaws() []int { return a[:bits] }
+
+func (s *set) score(i int) (result score) {
+	c := &s.chains[i]
+	if result[length] = len(c.links); !c.held {
+		result[fresh] = 1
+	}
+	if c.cramped && s.roomy == 0 {
+		result[cramped] = 1
+	}
+	// The first is the shortest prefix, which leaves most room for customers.
+	if len(s.kept) == 0 {
+		result[bits] = c.bits
+		return result
+	}
+	for j := range c.links {
+		link, domain := s.uses[c.links[j]], s.uses[c.domains[j]]
+		result[reuse] += link + domain
+		if link == len(s.kept) {
+			result[commonLinks]++
+		}
+		if domain == len(s.kept) {
+			result[commonDomains]++
+		}
 	}
 	return result
 }
 
-func (s *set[Link]) best(eligible func(int) bool) (int, score) {
-	best, bestScore := -1, score{}
-	for i := range s.candidates {
-		if !eligible(i) || slices.Contains(s.kept, i) {
+func (s *set) best(settledOnly bool) (best int, bestScore score) {
+	best = -1
+	for i := range s.chains {
+		if s.keep[i] || settledOnly && !s.chains[i].settled {
 			continue
 		}
-		if sc := s.score(i); best < 0 || sc.better(bestScore) {
-			best, bestScore = i, sc
+		if next := s.score(i); best < 0 || slices.Compare(next[:], bestScore[:]) < 0 {
+			best, bestScore = i, next
 		}
 	}
 	return best, bestScore
 }
 
-func (s *set[Link]) fill(size int, eligible func(int) bool) {
+func (s *set) fill(size int, settledOnly bool) {
 	for len(s.kept) < size {
-		i, _ := s.best(eligible)
+		i, _ := s.best(settledOnly)
 		s.add(i)
 	}
 }
 
-// swap replaces one kept chain if that leaves fewer common links.
-func (s *set[Link]) swap() bool {
+// swap replaces one kept chain if that leaves fewer flaws.
+func (s *set) swap() bool {
 	for _, out := range slices.Backward(slices.Clone(s.kept)) {
 		s.remove(out)
-		common := s.score(out).common
-		if common > 0 {
-			if in, sc := s.best(func(int) bool { return true }); sc.common < common {
-				s.add(in)
-				return true
-			}
+		flaws := s.score(out).flaws()
+		if slices.Max(flaws) == 0 {
+			s.add(out)
+			return false
+		}
+		if in, next := s.best(false); slices.Compare(next.flaws(), flaws) < 0 {
+			s.add(in)
+			return true
 		}
 		s.add(out)
-		if common == 0 {
-			break
-		}
 	}
 	return false
 }
