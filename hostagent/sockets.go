@@ -49,7 +49,8 @@ func (c Client) bind(ctx context.Context, p Policy, protocol string, port int, l
 	if p.Profile == "" && rule.IsZero() {
 		return nil
 	}
-	return c.api().Bind(ctx, api.Binding{Profile: p.Profile, Rule: rule, Protocol: protocol, Port: uint16(port), Listen: listen})
+	_, err := c.api().Bind(ctx, api.Binding{Profile: p.Profile, Rule: rule, Protocol: protocol, Port: uint16(port), Listen: listen})
+	return err
 }
 
 // Dial connects to "NAME:PORT" over "tcp" or "udp". For a name that has no agent,

@@ -119,8 +119,11 @@ func runCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := daemonOf(c).Bind(c.Context(), api.Binding{Profile: profile, Rule: asked.Rule()}); err != nil {
+		bound, err := daemonOf(c).Bind(c.Context(), api.Binding{Profile: profile, Rule: asked.Rule()})
+		if err != nil {
 			return err
+		} else if len(bound.Unknown) > 0 {
+			fmt.Fprintf(c.ErrOrStderr(), "nira: no route that is known so far crosses %s; check the spelling\n", bound.Unknown.Join(" or "))
 		}
 		return os.NewSyscallError("exec "+program, syscall.Exec(program, args, os.Environ()))
 	}))

@@ -76,9 +76,8 @@ func (c *Client) Resolve(ctx context.Context, name string) (Resolution, error) {
 }
 
 // Bind puts this process, or one of its sockets, under a rule.
-func (c *Client) Bind(ctx context.Context, b Binding) error {
-	_, err := call[Binding](ctx, c, http.MethodPost, "/v1/bindings", b)
-	return err
+func (c *Client) Bind(ctx context.Context, b Binding) (Bound, error) {
+	return call[Bound](ctx, c, http.MethodPost, "/v1/bindings", b)
 }
 
 // Use replaces the choice for a name, and returns the routes under it.

@@ -18,6 +18,8 @@ type Routes struct {
 	Routes   []Route    `json:"routes"`
 	// Why says why the active route won.
 	Why string `json:"why,omitempty"`
+	// Unknown has the domains of this host's rules that no route crosses.
+	Unknown addressing.Path `json:"unknown_domains,omitempty"`
 	// Problem is set when no route works, and says why.
 	Problem string `json:"problem,omitempty"`
 }
@@ -47,6 +49,12 @@ type Binding struct {
 	Port     uint16      `json:"port,omitempty"`
 	// Listen applies it to the connections that come in, too.
 	Listen bool `json:"listen,omitempty"`
+}
+
+// Bound answers a Binding.
+type Bound struct {
+	// Unknown has the domains of a program's rule that no known route crosses.
+	Unknown addressing.Path `json:"unknown_domains,omitempty"`
 }
 
 // Route is a way to a name.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/tipp"
 )
 
@@ -133,8 +134,9 @@ type Channel struct {
 	Identity netip.Addr `json:"identity"`
 	Number   int        `json:"number"`
 	// Ours means that this host opened it.
-	Ours    bool   `json:"ours"`
-	Profile string `json:"profile,omitempty"`
+	Ours    bool        `json:"ours"`
+	Profile string      `json:"profile,omitempty"`
+	Rule    choice.Rule `json:"rule,omitzero"`
 	// Paths has two routes in redundant mode.
 	Paths   []addressing.Path `json:"paths"`
 	MTU     int               `json:"mtu,omitempty"`

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"path"
 	"path/filepath"
@@ -49,15 +50,37 @@ func (g Group) ID() ID {
 	return ID{stat.Ino, uint32(strings.Count(strings.TrimSuffix(path.Clean("/"+string(g)), "/"), "/"))}
 }
 
-// Enclose moves a process into a new group inside its present one, so that it
-// stays under the same limits.
-func Enclose(pid int) (Group, error) {
+// Of returns a process's group.
+func Of(pid int) (Group, error) {
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", pid))
 	_, present, found := strings.Cut("\n"+string(text), "\n0::")
 	if err != nil || !found || mount() == "" {
 		return "", errors.Join(errors.New("this needs version 2 control groups, mounted at /sys/fs/cgroup"), err)
 	}
-	folder, err := os.MkdirTemp(Group(strings.TrimSpace(present)).folder(), prefix)
+	return Group(strings.TrimSpace(present)), nil
+}
+
+// MemoryLimit returns the least limit of our group and those above it, in bytes.
+func MemoryLimit() uint64 {
+	least := uint64(math.MaxUint64)
+	own, err := Of(os.Getpid())
+	for g, last := own, Group(""); err == nil && g != last; g, last = Group(path.Dir(string(g))), g {
+		text, _ := os.ReadFile(filepath.Join(g.folder(), "memory.max")) // missing, or "max", where there is none
+		if limit, err := strconv.ParseUint(strings.TrimSpace(string(text)), 10, 64); err == nil {
+			least = min(least, limit)
+		}
+	}
+	return least
+}
+
+// Enclose moves a process into a new group inside its present one, so that it
+// stays under the same limits.
+func Enclose(pid int) (Group, error) {
+	present, err := Of(pid)
+	if err != nil {
+		return "", err
+	}
+	folder, err := os.MkdirTemp(present.folder(), prefix)
 	if err != nil {
 		return "", err
 	}

@@ -92,6 +92,14 @@ func (c *Chooser) Why() string {
 	case len(c.candidates) == 1:
 		return "it is the only route"
 	}
-	_, why := decide(c.criteria(), c.active, c.candidates[1])
-	return why
+	// The last allowed route is told from it soonest, and the next best latest.
+	others := slices.DeleteFunc(slices.Clone(c.candidates[1:]), func(r *candidate) bool { return !r.allowed() })
+	if len(others) == 0 {
+		others = c.candidates[1:]
+	}
+	_, first := decide(c.criteria(), c.active, others[len(others)-1])
+	if _, last := decide(c.criteria(), c.active, others[0]); last != first {
+		return first + "; and of those like it, " + last
+	}
+	return first
 }

@@ -59,6 +59,11 @@ func TestTwoProgramsReachOnePeerByDifferentRoutes(t *testing.T) {
 	})
 	n.try("bob", "nira run --avoid R3 -- curl --noproxy * http://"+alice).fails(t, "connect")
 	n.untilLogged("bob", "the program's rule avoids R3")
+	for _, command := range []string{"ping -c1", "traceroute"} {
+		testbed.Contains(t, n.on("bob", "nira run --avoid R2 -- nira "+command+" alice"), "N1 > R1 > B1")
+	}
+	testbed.Contains(t, n.on("bob", "nira run --via R1 -- nira routes alice"), "* N1 > R1", "Why: the program's rule prefers it")
+	testbed.Contains(t, n.try("bob", "nira run --avoid R22 -- true").err, "R22; check the spelling")
 	n.try("bob", "nira run --profile thrift -- true").fails(t, `did you mean "thrifty"?`)
 	if n.try("bob", "nira run --avoid R2 -- ping -c1 -W0.2 fdf0:1413:668c:8800::1:1").ok || !n.try("bob", "ping -c1 fdf0:1413:668c:8800::1:1").ok {
 		t.Error("a program's hard rule must cover plain addresses, for that program alone")
@@ -94,7 +99,14 @@ func TestProfilesMatchAndReloadLive(t *testing.T) {
 	n.untilLogged("bob", "policy.yaml, line 3: unknown key")
 	testbed.Contains(t, n.on("bob", "nira status"), "Profiles in force: standing", `did you mean "avoid"?`)
 	n.try("bob", "nira check "+n.Path("bob", "policy.yaml")).fails(t, "line 3")
+	n.lab("kill bob")
+	n.lab("start bob")
+	testbed.Contains(t, n.on("bob", "nira status"), "Profiles in force: standing", `did you mean "avoid"?`)
+	_ = os.Remove(n.Path("bob", "policy.yaml"))
+	n.untilLogged("bob", "policy.yaml has gone")
 	n.through("R1", "R2", stream.Port, tcp.echoes)
+	n.setPolicy("bob", "")
+	testbed.Contains(t, n.on("bob", "nira status"), "Profiles in force: none")
 }
 
 func TestBothSidesRulesHold(t *testing.T) {

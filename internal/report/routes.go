@@ -29,10 +29,8 @@ func Routes(w io.Writer, r api.Routes) {
 	if r.Why != "" {
 		fmt.Fprintf(w, "Why: %s.\n", Plain(r.Why))
 	}
-	for _, d := range r.Avoid {
-		if !slices.ContainsFunc(r.Routes, func(route api.Route) bool { return route.Path.Contains(d) }) {
-			fmt.Fprintf(w, "No route is known to cross %s. Check the spelling.\n", d)
-		}
+	for _, d := range r.Unknown {
+		fmt.Fprintf(w, "No route is known to cross %s. Check the spelling.\n", d)
 	}
 	if len(r.Avoid) > 0 && slices.ContainsFunc(r.Routes, func(route api.Route) bool { return route.AcrossCore && route.Forbidden == "" }) {
 		fmt.Fprintln(w, "Some allowed routes cross the Core. Unless that is a full mesh, BGP may pass them through a domain that you avoid.")

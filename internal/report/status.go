@@ -2,6 +2,7 @@ package report
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"io"
 	"strings"
@@ -41,13 +42,14 @@ func Status(w io.Writer, s api.Status) {
 	for _, c := range s.Choices {
 		choices.add(c.Name, choice(c))
 	}
-	channels := newTable("Channels", "NAME", "OPENED BY", "PROFILE", "ROUTE", "MTU", "")
+	channels := newTable("Channels", "NAME", "OPENED BY", "PROFILE OR RULE", "ROUTE", "MTU", "")
 	for _, c := range s.Channels {
 		var paths []string
 		for _, path := range c.Paths {
 			paths = append(paths, Path(path))
 		}
-		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), c.Profile, strings.Join(paths, " and "), c.MTU, c.Problem)
+		rule, _ := json.Marshal(c.Rule) // has nothing that could fail
+		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, c.Problem)
 	}
 	zones := newTable("Zones", "NAME", "SERIAL", "NAMES")
 	for _, z := range s.Zones {

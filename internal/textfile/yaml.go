@@ -15,6 +15,9 @@ import (
 	"github.com/goccy/go-yaml/token"
 )
 
+// ErrEmpty is the mistake of a file that has only blank lines and comments.
+var ErrEmpty = errors.New("the file is empty; start from one in the manual")
+
 // Limits that keep the parser's time and stack small.
 const (
 	maxLine  = 64 << 10 // bytes
@@ -64,7 +67,7 @@ func Parse(name string, text []byte) (*Document, error) {
 	})
 	switch len(docs) {
 	case 0:
-		return nil, &Error{name, 1, errors.New("the file is empty; start from one in the manual")}
+		return nil, &Error{name, 1, ErrEmpty}
 	case 1:
 		return &Document{name: name, root: docs[0].Body, lines: map[any]int{}}, nil
 	}

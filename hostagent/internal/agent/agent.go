@@ -57,6 +57,7 @@ type agent struct {
 	lost      string             // why there is no session with the border
 	own       []steering.Address // best first
 	down      []tipp.Link
+	mtu       int // of our interface
 	serial    uint64
 
 	profiles   profiles.Profiles

@@ -2,8 +2,10 @@ package agent
 
 import (
 	"fmt"
+	"maps"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/gin-gonic/gin"
@@ -69,7 +71,14 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 		}
 	}
 	a.reloadProfiles()
-	if err := a.settle(func(time.Time) error { return a.bind(b, asked.Profile, int(caller.Pid)) }); err != nil {
+	var bound api.Bound
+	if err := a.settle(func(time.Time) error {
+		if err := a.bind(b, asked.Profile, int(caller.Pid)); err != nil || asked.Port != 0 {
+			return err
+		}
+		bound.Unknown = a.unknown(choice.Policy{a.bindings[len(a.bindings)-1].Rule}, slices.Collect(maps.Values(a.peers))...)
+		return nil
+	}); err != nil {
 		return nil, err
 	}
 	if asked.Listen { // or a peer's first connection would come by the wrong channel
@@ -79,7 +88,22 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 			a.await(c.Request.Context(), p, time.Until(b.Seen.Add(time.Second)), func(time.Time) condition { return p.informed })
 		}
 	}
-	return asked, nil
+	return bound, nil
+}
+
+// callersClass returns the class that "nira run" has put a request's sender under, or "".
+func (a *agent) callersClass(c *gin.Context) (class string) {
+	if caller := api.Caller(c); caller != nil {
+		group, _ := cgroup.Of(int(caller.Pid)) // one that is in none has no binding
+		_ = a.loop.Call(func() {
+			for _, b := range a.bindings { // the last is the innermost
+				if b.Group != "" && strings.HasPrefix(string(group)+"/", string(b.Group)+"/") {
+					class = b.Class
+				}
+			}
+		})
+	}
+	return class
 }
 
 func (a *agent) findProfile(name string) (config.Profile, error) {

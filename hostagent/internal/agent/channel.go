@@ -214,7 +214,7 @@ func (a *agent) announce(p *peer, c *channel) {
 
 func (a *agent) reportSwitch(p *peer, c *channel, change *choice.Switch, now time.Time) {
 	for _, f := range a.flows {
-		if f.peer == p && c == p.main() {
+		if f.channel == c {
 			f.deliver(flowEvent{change: change, at: now})
 		}
 	}

@@ -1,11 +1,13 @@
 package agent
 
 import (
-	"context"
 	"net/http"
 	"time"
 
+	"github.com/gin-gonic/gin"
+
 	"github.com/nira/nira/hostagent/internal/probe"
+	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
@@ -20,10 +22,11 @@ const (
 
 // flow is a ping or a traceroute that is running.
 type flow struct {
-	id     uint32
-	peer   *peer
-	route  choice.Route // at its start
-	events chan flowEvent
+	id      uint32
+	peer    *peer
+	channel *channel
+	route   choice.Route // at its start
+	events  chan flowEvent
 }
 
 // flowEvent is a change of route, or else a result.
@@ -49,26 +52,33 @@ func (a *agent) hasFlow(p *peer) bool {
 	return false
 }
 
-// openFlow waits for a working route to a name. The caller must closeFlow.
-func (a *agent) openFlow(ctx context.Context, name config.Name) (*flow, error) {
+// openFlow waits for a working route to a name, under the rule of the program that
+// asks. The caller must closeFlow.
+func (a *agent) openFlow(c *gin.Context, name config.Name) (*flow, error) {
+	ctx, class := c.Request.Context(), a.callersClass(c)
 	p, err := a.find(ctx, name, true)
 	if err != nil {
 		return nil, err
 	}
+	f := &flow{events: make(chan flowEvent, flowBacklog)}
+	if err := a.loop.Call(func() { f.channel = a.channelFor(p, class, session.Socket{}) }); err != nil {
+		return nil, err
+	} else if class != "" { // the rule may need the peer's tags and costs
+		a.meet(ctx, p, f.channel, time.Second)
+	}
 	a.await(ctx, p, surveyTime, func(now time.Time) condition {
 		p.echoUntil = now.Add(echoTime)
-		return p.main().check(now)
+		return f.channel.check(now)
 	})
-	f := &flow{events: make(chan flowEvent, flowBacklog)}
 	return f, a.settle(func(time.Time) error {
 		if len(a.flows) >= maxFlows {
 			return api.Errorf(http.StatusTooManyRequests, "%d pings and traceroutes are running, which is the limit; stop one", maxFlows)
-		} else if err := a.problem(p, p.main()); err != nil {
+		} else if err := a.problem(p, f.channel); err != nil {
 			return err
 		}
 		a.lastFlow = max(1, a.lastFlow+1)
 		f.id, f.peer, a.flows[a.lastFlow] = a.lastFlow, p, f
-		f.route, _ = p.main().chooser.Active()
+		f.route, _ = f.channel.chooser.Active()
 		return nil
 	})
 }

@@ -71,9 +71,10 @@ func (a *agent) serveRoutes(c *gin.Context, name config.Name) (any, error) {
 		return nil, err
 	}
 	var chosen *channel
+	class := a.callersClass(c)
 	if err := a.settle(func(time.Time) error {
-		chosen = p.main()
 		if c.Query("profile") == "" {
+			chosen = a.channelFor(p, class, session.Socket{})
 			return nil
 		}
 		profile, err := a.findProfile(c.Query("profile"))

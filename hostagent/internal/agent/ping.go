@@ -29,7 +29,7 @@ func (a *agent) servePing(c *gin.Context, name config.Name) (any, error) {
 	if err != nil || interval < minInterval || interval > maxInterval {
 		return nil, api.Errorf(http.StatusBadRequest, "the interval is not valid; use %s to %s", minInterval, maxInterval)
 	}
-	f, err := a.openFlow(c.Request.Context(), name)
+	f, err := a.openFlow(c, name)
 	if err != nil {
 		return nil, err
 	}
@@ -87,10 +87,10 @@ func (p *ping) request() {
 	tag, peer := probe.Tag{Flow: p.flow.id, Seq: uint32(p.sent)}, p.flow.peer
 	p.agent.loop.Post(func() {
 		now := time.Now()
-		main := peer.main()
-		peer.usedAt, peer.echoUntil, main.touched = now, now.Add(lostAfter), true
-		if route, ok := main.chooser.Active(); ok {
-			main.chooser.Sent(now)
+		c := p.flow.channel
+		peer.usedAt, peer.echoUntil, c.touched = now, now.Add(lostAfter), true
+		if route, ok := c.chooser.Active(); ok {
+			c.chooser.Sent(now)
 			p.agent.prober.Send(now, route.Pair(), tag, 0)
 		}
 	})

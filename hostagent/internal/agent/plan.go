@@ -16,7 +16,8 @@ func (a *agent) steer() {
 	a.stale, a.relocated = false, false
 	links, err := a.keeper.Links()
 	if err == nil {
-		err = a.keeper.Apply(a.plan(links[string(a.config.Interface)]).State())
+		link := links[string(a.config.Interface)]
+		a.mtu, err = link.MTU, a.keeper.Apply(a.plan(link).State())
 	}
 	if a.steered = err == nil; err != nil {
 		a.log.Error("the kernel refused part of the agent's state; trying again", "error", err)

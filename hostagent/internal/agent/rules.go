@@ -56,10 +56,11 @@ func (a *agent) onProfiles(next profiles.Profiles) {
 	if next.Err != nil && (a.profiles.Err == nil || a.profiles.Err.Error() != next.Err.Error()) {
 		a.log.Error("the policy file has an error, and the old policy stays in force", "error", next.Err)
 		a.api.Publish(api.Event{Type: "policy", State: "refused", Reason: next.Err.Error()})
-	} else if next.Err == nil && !reflect.DeepEqual(next.Policy, a.profiles.Policy) {
+	} else if next.Err == nil && (a.profiles.Err != nil || !reflect.DeepEqual(next.Policy, a.profiles.Policy)) {
 		a.log.Info("policy loaded", "profiles", len(next.Profiles))
 		a.api.Publish(api.Event{Type: "policy", State: "loaded"})
 	}
+	a.saver.put(savePolicy(next.Text))
 	a.profiles, a.prefetchAt = next, time.Time{}
 	a.classify()
 }

@@ -38,10 +38,6 @@ import (
 // Run runs an agent until the context ends.
 func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 	a := newAgent(cfg, log)
-	// With no old policy to keep, going on would open what the file closes.
-	if a.policyFile.Reload(func(first profiles.Profiles) { a.profiles = first }); a.profiles.Err != nil {
-		return a.profiles.Err
-	}
 	if a.saver.db, err = store.Open(cfg.Data, "agent"); err != nil {
 		return err
 	}
@@ -50,6 +46,9 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer a.api.Close()
+	if err := a.startPolicy(); err != nil {
+		return err
+	}
 	a.addHandlers()
 	a.probes = a.api.Counter("nira_agent_probes_total", "Probes sent.").WithLabelValues()
 	if a.prober, err = probe.Open(steering.Exempt); err != nil {

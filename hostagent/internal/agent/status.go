@@ -40,17 +40,35 @@ func (a *agent) describe(p *peer, c *channel) api.Routes {
 	for _, r := range c.chooser.Routes() {
 		route := api.Route{
 			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active,
-			Loss: math.Round(r.Loss*1000) / 1000, Failures: r.Failures, Cost: r.Cost, MTU: r.MTU, Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
+			Loss: math.Round(r.Loss*1000) / 1000, Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, a.mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
 		}
 		if r.State == tipp.Up {
 			route.RTT = new(api.Milliseconds(r.RTT))
 		}
 		routes.Routes = append(routes.Routes, route)
 	}
+	routes.Unknown = a.unknown(append(choice.Policy{c.Rule}, p.terms...), p)
 	if problem := a.problem(p, c); problem != nil {
 		routes.Problem = problem.Error()
 	}
 	return routes
+}
+
+// unknown returns the domains that some rules name, and that neither our chains nor
+// some peers' have.
+func (a *agent) unknown(rules choice.Policy, peers ...*peer) (unknown addressing.Path) {
+	ends := a.ownEnds()
+	for _, p := range peers {
+		ends = append(ends, p.ends...)
+	}
+	for _, rule := range rules {
+		for _, d := range slices.Concat(rule.Require.Domains, rule.Prefer.Domains, rule.Avoid.Domains) {
+			if !unknown.Contains(d) && !slices.ContainsFunc(ends, func(e choice.End) bool { return e.Path.Contains(d) || e.Peer.Is(d) }) {
+				unknown = append(unknown, d)
+			}
+		}
+	}
+	return unknown
 }
 
 // problem says why no route of a channel works, or returns nil.
@@ -112,9 +130,9 @@ func (a *agent) status() api.Status {
 }
 
 func (a *agent) describeChannel(p *peer, c *channel) api.Channel {
-	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Paths: []addressing.Path{}}
+	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Rule: c.Rule, Paths: []addressing.Path{}}
 	for _, route := range c.chooser.Carriers() {
-		listed.Paths, listed.MTU = append(listed.Paths, route.Path), c.mtu
+		listed.Paths, listed.MTU = append(listed.Paths, route.Path), min(c.mtu, a.mtu)
 	}
 	if len(listed.Paths) == 0 || c.chooser.Stranded() {
 		listed.Problem = fmt.Sprint(a.problem(p, c))

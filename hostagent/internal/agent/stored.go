@@ -31,6 +31,7 @@ const (
 	choiceBucket  = "choices"
 	peerBucket    = "peers"
 	bindingBucket = "bindings"
+	policyBucket  = "policy"
 	// saveMeasures is how long new round trips and losses may wait to be stored.
 	saveMeasures = 5 * time.Second
 )
@@ -78,6 +79,8 @@ func saveChoice(p *peer, rule choice.Rule) store.Change {
 
 func saveBindings(bindings []binding) store.Change { return store.Put(bindingBucket, "all", bindings) }
 
+func savePolicy(text []byte) store.Change { return store.Put(policyBucket, "last", string(text)) }
+
 func forgetPeer(name config.Name) store.Change { return store.Delete(peerBucket, string(name)) }
 
 // save has a peer stored by a time.
@@ -93,6 +96,18 @@ func savePeer(p *peer) store.Change {
 		}
 	}
 	return store.Put(peerBucket, string(p.name), stored)
+}
+
+func (a *agent) startPolicy() error {
+	texts, err := store.Load[string](a.saver.db, policyBucket)
+	if err != nil {
+		return err
+	}
+	first, err := a.policyFile.Start([]byte(texts["last"]))
+	if err == nil {
+		a.onProfiles(first)
+	}
+	return err
 }
 
 func (a *agent) restore(now time.Time) error {

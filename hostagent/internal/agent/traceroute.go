@@ -25,7 +25,7 @@ const (
 )
 
 func (a *agent) serveTraceroute(c *gin.Context, name config.Name) (any, error) {
-	f, err := a.openFlow(c.Request.Context(), name)
+	f, err := a.openFlow(c, name)
 	if err != nil {
 		return nil, err
 	}

@@ -4,6 +4,7 @@ package profiles
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"sync"
@@ -17,11 +18,15 @@ import (
 // settle is how long a changed file must hold still. An editor may be halfway.
 const settle = 50 * time.Millisecond
 
+const lifting = `to lift every profile, write only "profiles:"`
+
 // Profiles is the policy in force. It never changes once handed out.
 type Profiles struct {
 	config.Policy
 	// Groups has the present ID of each cgroup that a profile names.
 	Groups map[cgroup.Group]cgroup.ID
+	// Text is what the policy was read from.
+	Text []byte
 	// Err is what is wrong with the file, which is then not the one in force.
 	Err error
 }
@@ -37,7 +42,7 @@ type File struct {
 }
 
 // Reload calls apply if the file, or a cgroup that it names, has changed. No
-// file means no profiles.
+// file means no profiles, unless there were some: it may be in the midst of a save.
 func (f *File) Reload(apply func(Profiles)) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -77,12 +82,36 @@ func (f *File) decode() {
 	if f.failure != "" {
 		err = errors.New(f.failure)
 	} else if f.text != nil {
-		var doc *textfile.Document
-		if doc, err = textfile.Parse(f.Path, f.text); err == nil {
-			policy, err = config.DecodePolicy(doc)
-		}
+		policy, err = f.parse(f.text)
+	} else if len(f.current.Profiles) > 0 {
+		err = fmt.Errorf("%s has gone; %s", f.Path, lifting)
 	}
 	if f.current.Err = err; err == nil {
-		f.current.Policy = *policy
+		f.current.Policy, f.current.Text = *policy, f.text
 	}
+}
+
+func (f *File) parse(text []byte) (*config.Policy, error) {
+	doc, err := textfile.Parse(f.Path, text)
+	if errors.Is(err, textfile.ErrEmpty) {
+		return nil, fmt.Errorf("%s is empty; %s", f.Path, lifting)
+	} else if err != nil {
+		return nil, err
+	}
+	return config.DecodePolicy(doc)
+}
+
+// Start returns the first policy. If the file has an error, that of an earlier run
+// stands in; with none, going on would open what the file closes.
+func (f *File) Start(earlier []byte) (first Profiles, err error) {
+	if f.Reload(func(p Profiles) { first = p }); first.Err == nil {
+		return first, nil
+	}
+	policy, err := f.parse(earlier)
+	if err != nil {
+		return first, first.Err
+	}
+	f.current.Policy, f.current.Text = *policy, earlier
+	f.Reload(func(Profiles) {}) // for its cgroups
+	return f.current, nil
 }
