@@ -7,6 +7,8 @@ LINTER := .tools/golangci-lint-$(LINTER_VERSION)
 # Labs need root. Only the finished programs run as root, never the compiler.
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 FUZZTIME ?= 20s
+# The folder of the CAIDA files that docs/evaluation.md names, if you have them.
+override CAIDA := $(abspath $(CAIDA))
 
 .PHONY: build install demo test lint packages bench fuzz clean
 
@@ -20,7 +22,7 @@ demo: build
 	$(SUDO) bin/nira demo
 
 test: packages lint build
-	go test -count=1 $$(go list ./... | grep -v /e2e)
+	CAIDA="$(CAIDA)" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
 	go build -o bin/ ./examples/...
 	go test -c -o bin/e2e.test ./internal/e2e
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m
@@ -39,7 +41,7 @@ $(LINTER):
 
 bench: packages build
 	go build -o bin/bench ./internal/bench
-	$(SUDO) bin/bench -nira bin/nira $(BENCH)
+	$(SUDO) bin/bench -nira bin/nira -caida "$(CAIDA)" $(BENCH)
 
 fuzz:
 	@grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r package name; do \

@@ -18,12 +18,8 @@ import (
 	"github.com/nira/nira/internal/race"
 )
 
-const (
-	// The next route is tried after twice the last round trip, within these.
-	minStagger, maxStagger = 20 * time.Millisecond, 250 * time.Millisecond
-	// patience bounds one exchange over all routes.
-	patience = 3 * time.Second
-)
+// patience bounds one exchange over all routes.
+const patience = 3 * time.Second
 
 // route is a server, and the source address that selects the way to it.
 type route struct {
@@ -53,7 +49,7 @@ func (c *Client) routes(servers []netip.AddrPort) (routes []route, stagger time.
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	last := max(0, slices.Index(routes, c.last))
-	return slices.Concat(routes[last:], routes[:last]), min(max(2*c.rtt, minStagger), maxStagger)
+	return slices.Concat(routes[last:], routes[:last]), race.Stagger(c.rtt)
 }
 
 // first races the routes to some servers, and remembers the winner.

@@ -40,24 +40,30 @@ func (n *neighbour) lease(prefix netip.Prefix) *lease {
 }
 
 func (s *Speaker) considerOffer(n *neighbour, m Offer) error {
-	for i, c := range m.Chains {
+	for _, c := range m.Chains {
 		last := len(c.Path) - 1
 		if last < 1 || !c.Path[last].Is(s.config.Domain) || !c.Path[last-1].Is(n.Name) {
 			return fmt.Errorf("the chain %s of %s does not end in %s/%s", c.Path.Join("/"), c.Prefix, n.Name, s.config.Domain)
 		}
-		if slices.ContainsFunc(m.Chains[:i], func(other Chain) bool { return other.Prefix.Overlaps(c.Prefix) }) {
-			return fmt.Errorf("the offer of %s overlaps another", c.Prefix)
+	}
+	// In order of address, a prefix that overlaps any overlaps the next.
+	prefixes := convert(m.Chains, func(c Chain) netip.Prefix { return c.Prefix })
+	slices.SortFunc(prefixes, func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) })
+	for i := 1; i < len(prefixes); i++ {
+		if prefixes[i].Overlaps(prefixes[i-1]) {
+			return fmt.Errorf("the offer of %s overlaps another", prefixes[i])
 		}
 	}
 	n.session.offer, n.session.offered = m.Chains, true
 	// A prefix that is no longer offered no longer works, so it gets no grace.
-	n.leases = slices.DeleteFunc(n.leases, func(l *lease) bool {
-		i := slices.IndexFunc(m.Chains, func(c Chain) bool { return c.Prefix == l.Prefix })
-		if i >= 0 {
-			l.renew(m.Chains[i])
+	renewed := make([]*lease, len(n.leases))
+	for _, c := range m.Chains {
+		if i, ok := n.findLease(c.Prefix); ok {
+			n.leases[i].renew(c)
+			renewed[i] = n.leases[i]
 		}
-		return i < 0
-	})
+	}
+	n.leases = slices.DeleteFunc(renewed, func(l *lease) bool { return l == nil })
 	return nil
 }
 
@@ -71,8 +77,9 @@ func (l *lease) renew(c Chain) {
 }
 
 func (n *neighbour) acceptAllocation(m Allocation) {
+	prefixes := sorted(m.Prefixes)
 	for _, l := range n.leases {
-		l.allocated = slices.Contains(m.Prefixes, l.Prefix)
+		l.allocated = has(prefixes, l.Prefix)
 	}
 }
 
@@ -98,11 +105,11 @@ type option struct {
 
 // chooseChains spends the budget.
 func (s *Speaker) chooseChains(now time.Time) {
-	var global, peering []option
+	global, peering := make([]option, 0, 32), make([]option, 0, 64)
 	for _, n := range s.providers {
 		s.touch(n)
 		n.leases = slices.DeleteFunc(n.leases, func(l *lease) bool { return deadline.Due(l.expires(), now) })
-		for _, o := range n.options() {
+		for o := range n.options {
 			if o.Peering() {
 				peering = append(peering, o)
 			} else {
@@ -114,27 +121,23 @@ func (s *Speaker) chooseChains(now time.Time) {
 	s.spend(now, peering, s.config.Budget.Peering)
 }
 
-// options lists what a provider has for us. What is withdrawn is outside the
+// options yields what a provider has for us. What is withdrawn is outside the
 // budget, so that its replacement is there before it goes. A failed link
 // changes nothing: its leases remain options.
-func (n *neighbour) options() []option {
+func (n *neighbour) options(yield func(option) bool) {
 	if !n.Ends.IsZero() {
-		return nil
+		return
 	}
-	var options []option
 	for _, l := range n.leases {
-		if !l.Withdrawn() {
-			options = append(options, option{&l.Chain, n, l})
+		if !l.Withdrawn() && !yield(option{&l.Chain, n, l}) {
+			return
 		}
 	}
-	if n.session != nil {
-		for i, c := range n.session.offer {
-			if !c.Withdrawn() && n.lease(c.Prefix) == nil {
-				options = append(options, option{&n.session.offer[i], n, nil})
-			}
+	for i := 0; n.session != nil && i < len(n.session.offer); i++ {
+		if c := &n.session.offer[i]; !c.Withdrawn() && n.lease(c.Prefix) == nil && !yield(option{c, n, nil}) {
+			return
 		}
 	}
-	return options
 }
 
 func (s *Speaker) spend(now time.Time, options []option, budget int) {
@@ -186,7 +189,7 @@ func (s *Speaker) collides(prefix netip.Prefix) bool {
 
 // collectChains lists what the domain holds, and reports whether that changed.
 func (s *Speaker) collectChains(now time.Time) bool {
-	var chains []Chain
+	chains := make([]Chain, 0, 16) // on the stack
 	if s.config.Prefix.IsValid() {
 		root := addressing.Segment{Prefix: s.config.Prefix, Path: addressing.Path{s.config.Domain}}
 		chains = append(chains, Chain{Segment: root, Hops: []Hop{{Tags: union(s.config.Tags), MTU: maxMTU}}})

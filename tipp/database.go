@@ -22,47 +22,53 @@ func (db database) get(l Link) (Record, bool) {
 	return Record{}, false
 }
 
-// merge joins two databases. Where both have a link, the newer counts.
-func merge(older, newer database) database {
-	if len(older) == 0 {
-		return newer
-	} else if len(newer) == 0 {
-		return older
+// insert adds records, in place, to a database that has not yet been shared and
+// that has none of their links.
+func (db database) insert(records database) database {
+	end := len(db)
+	db = append(db, records...)
+	for i, r := range slices.Backward(records) {
+		at, _ := db[:end].find(r.Link)
+		copy(db[at+i+1:], db[at:end])
+		db[at+i], end = r, at
 	}
-	merged := make(database, 0, len(older)+len(newer))
-	for _, r := range newer {
-		i, replaced := older.find(r.Link)
-		if merged, older = append(append(merged, older[:i]...), r), older[i:]; replaced {
-			older = older[1:]
-		}
-	}
-	return append(merged, older...)
+	return db
 }
 
-// along returns the records on the given chains, and no other.
-func (db database) along(chains []Chain) database {
-	var indexes []int
-	for _, c := range chains {
-		for l := range linksOf(c.Segment) {
+// along returns the records on some of the chains, with room for one more.
+func (db database) along(chains []Chain, wanted func(*Chain) bool) database {
+	indexes := make([]int, 0, 64)
+	for c := range chains {
+		if !wanted(&chains[c]) {
+			continue
+		}
+		for l := range linksOf(chains[c].Segment) {
 			if i, ok := db.find(l); ok {
 				indexes = append(indexes, i)
 			}
 		}
 	}
 	slices.Sort(indexes)
-	return convert(slices.Compact(indexes), func(i int) Record { return db[i] })
+	indexes = slices.Compact(indexes)
+	part := make(database, len(indexes), len(indexes)+1)
+	for at, i := range indexes {
+		part[at] = db[i]
+	}
+	return part
 }
 
 // with returns the database after a message, unless that passes a limit.
 func (db database) with(m Topology, limit int) (database, error) {
-	if len(m.Forget) > 0 {
+	next := inOrder(m.Set)
+	if len(db) > 0 {
 		forget := slices.SortedFunc(slices.Values(m.Forget), Link.compare)
-		db = slices.DeleteFunc(slices.Clone(db), func(r Record) bool {
-			_, found := slices.BinarySearchFunc(forget, r.Link, Link.compare)
-			return found
-		})
+		next = slices.DeleteFunc(append(make(database, 0, len(db)+len(next)), db...), func(r Record) bool {
+			_, forgotten := slices.BinarySearchFunc(forget, r.Link, Link.compare)
+			_, replaced := next.find(r.Link)
+			return forgotten || replaced
+		}).insert(next)
 	}
-	if db = merge(db, inOrder(m.Set)); len(db) > limit {
+	if db = next; len(db) > limit {
 		return nil, fmt.Errorf("%d link records; the limit is %d", len(db), limit)
 	}
 	return db, nil
@@ -85,7 +91,7 @@ func inOrder(records []Record) database {
 func (db database) changesTo(next database) []Message {
 	change := Topology{Set: next}
 	if len(db) > 0 {
-		change.Set = nil
+		change.Set = make([]Record, 0, max(0, len(next)-len(db)))
 		for _, r := range next {
 			if old, ok := db.get(r.Link); !ok || !old.equal(r) {
 				change.Set = append(change.Set, r)

@@ -30,39 +30,50 @@ func (s *Speaker) hear(n *neighbour, m Topology) (err error) {
 // search follows the held chains, and passes over a neighbour that does not
 // export the link.
 func (s *Speaker) updateTopology() bool {
-	type search struct {
-		*Chain
-		provider *neighbour
-	}
-	var queue []search
-	for i := range s.inherited() {
-		if first, ok := linkAt(s.held[i].Segment, 0); ok {
-			queue = append(queue, search{&s.held[i], s.neighbours[first.To.Fold()]})
-		}
-	}
-	main := make(database, 0, 2*len(queue))
-	for depth := 0; len(queue) > 0; depth++ {
-		queue = slices.DeleteFunc(queue, func(c search) bool {
-			link, ok := linkAt(c.Segment, depth)
-			if !ok {
-				return true
-			}
-			i, known := main.find(link)
-			if !known {
-				var record Record
-				if record, known = c.provider.report(link, depth); known {
-					main = slices.Insert(main, i, record)
-				}
-			}
-			return !known || !main[i].carries(c.Prefix)
-		})
-	}
-	main = merge(s.peerings.records(s.config.Domain), main)
+	inherited := s.searchChains(make(database, 0, 48)) // on the stack
+	main := s.peerings.records(s.config.Domain, len(inherited)).insert(inherited)
 	if slices.EqualFunc(main, s.upGraph, Record.equal) {
 		return false
 	}
 	s.upGraph = main
 	return true
+}
+
+// searchChains adds the records of the inherited chains to an empty database.
+func (s *Speaker) searchChains(found database) database {
+	type search struct {
+		*Chain
+		provider *neighbour
+	}
+	queue := make([]search, 0, 16)
+	for i := range s.inherited() {
+		if first, ok := linkAt(s.held[i].Segment, 0); ok {
+			queue = append(queue, search{&s.held[i], s.neighbours[first.To.Fold()]})
+		}
+	}
+	for depth := 0; len(queue) > 0; depth++ {
+		deeper := queue[:0]
+		for _, c := range queue {
+			link, ok := linkAt(c.Segment, depth)
+			if !ok {
+				continue
+			}
+			i, known := found.find(link)
+			if !known {
+				var record Record
+				if record, known = c.provider.report(link, depth); known {
+					found = append(found, record)
+					copy(found[i+1:], found[i:])
+					found[i] = record
+				}
+			}
+			if known && found[i].carries(c.Prefix) {
+				deeper = append(deeper, c)
+			}
+		}
+		queue = deeper
+	}
+	return found
 }
 
 // report returns what a provider says of a link on a chain through it. Past
@@ -90,12 +101,14 @@ func (s *Speaker) export(n *neighbour) []Message {
 	}
 	var visible database
 	if len(n.granted) > 0 {
-		visible = s.upGraph.along(slices.DeleteFunc(s.passable(n), func(c Chain) bool { return !slices.ContainsFunc(n.granted, c.Prefix.Overlaps) }))
+		visible = s.upGraph.along(n.session.offer, func(c *Chain) bool { return has(n.granted, c.Prefix) })
 	} else if len(n.session.told) == 1 {
 		return nil
 	}
-	visible = merge(visible, database{{Link: Link{s.config.Domain, n.Name}, Up: true}})
+	visible = visible.insert(database{{Link: Link{s.config.Domain, n.Name}, Up: true}})
 	messages := n.session.told.changesTo(visible)
-	n.session.told = visible
+	if messages != nil {
+		n.session.told = visible
+	}
 	return messages
 }

@@ -57,9 +57,10 @@ type neighbour struct {
 	damper  damping.Damper
 	up      bool
 	touched bool // by an event since the last Flush
+	reoffer bool // its offer may be out of date
 
 	leases  []*lease       // from a provider, in order of prefix
-	granted []netip.Prefix // to a customer
+	granted []netip.Prefix // to a customer, in order
 	unfit   error
 	peering *peering // nil unless it is a peer
 
@@ -82,7 +83,7 @@ type session struct {
 }
 
 func newNeighbour(contract Neighbour, memory Memory) *neighbour {
-	n := &neighbour{Neighbour: contract, granted: memory.Granted, remembered: memory}
+	n := &neighbour{Neighbour: contract, granted: sorted(memory.Granted), remembered: memory}
 	n.MTU = max(n.MTU, minMTU)
 	for _, c := range memory.Held {
 		n.leases = append(n.leases, &lease{Chain: c, allocated: true})

@@ -93,9 +93,9 @@ func (p *peerings) update(now time.Time, config Config) bool {
 	return !slices.EqualFunc(old, p.chains, Chain.equal)
 }
 
-// records returns our records of the peering links.
-func (p *peerings) records(self addressing.Domain) database {
-	records := make(database, 0, len(p.chains))
+// records returns our records of the peering links, with room for so many more.
+func (p *peerings) records(self addressing.Domain, room int) database {
+	records := make(database, 0, len(p.chains)+room)
 	for _, n := range p.peers {
 		if halves := &n.peering.halves; n.peering.chain >= 0 {
 			records = append(records, Record{Link{self, n.Name}, n.up, halves[:1:1], halves[1:]})

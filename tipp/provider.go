@@ -12,20 +12,30 @@ import (
 
 // allocate settles what a customer has, and returns the messages that tell it.
 func (s *Speaker) allocate(n *neighbour) []Message {
-	offer := s.offerTo(n)
 	// Until it asks in this session, a customer keeps what it had.
 	wanted := n.granted
 	if n.session != nil && n.session.asked {
 		wanted = n.session.wanted
 	}
-	var granted []netip.Prefix
+	var offer []Chain
+	if n.session != nil && n.session.offered && !n.reoffer {
+		offer = n.session.offer
+	} else {
+		offer, n.reoffer = s.offerTo(n), false
+	}
+	granted := slices.Grow([]netip.Prefix(nil), min(len(offer), len(wanted)))
 	for _, c := range offer {
-		if slices.Contains(wanted, c.Prefix) {
+		if has(wanted, c.Prefix) {
 			granted = append(granted, c.Prefix)
 		}
 	}
+	slices.SortFunc(granted, netip.Prefix.Compare)
 	changed := !slices.Equal(granted, n.granted)
-	n.granted = granted
+	// Some chains are on offer only while they are held.
+	n.reoffer = slices.ContainsFunc(n.granted, func(p netip.Prefix) bool { return changed && !has(granted, p) })
+	if changed {
+		n.granted = granted
+	}
 	if n.session == nil {
 		return nil
 	}
@@ -70,14 +80,14 @@ func (s *Speaker) offerTo(n *neighbour) []Chain {
 		sub, err := s.extend(c, n)
 		if err != nil {
 			n.unfit = err
-		} else if !sub.Withdrawn() || slices.Contains(n.granted, sub.Prefix) {
+		} else if !sub.Withdrawn() || has(n.granted, sub.Prefix) {
 			offer = append(offer, sub)
 		}
 	}
 	// Past the limit the last go first, which are our own peerings; but never
 	// one that the customer holds.
 	for i := len(offer) - 1; len(offer) > s.maxChains(); i-- {
-		if !slices.Contains(n.granted, offer[i].Prefix) {
+		if !has(n.granted, offer[i].Prefix) {
 			offer = slices.Delete(offer, i, i+1)
 		}
 	}
@@ -101,4 +111,16 @@ func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
 // extended is append, but always to a copy, and with no room to spare.
 func extended[S ~[]E, E any](list S, last E) S {
 	return append(append(make(S, 0, len(list)+1), list...), last)
+}
+
+func sorted(prefixes []netip.Prefix) []netip.Prefix {
+	if slices.IsSortedFunc(prefixes, netip.Prefix.Compare) {
+		return prefixes
+	}
+	return slices.SortedFunc(slices.Values(prefixes), netip.Prefix.Compare)
+}
+
+func has(sorted []netip.Prefix, p netip.Prefix) bool {
+	_, found := slices.BinarySearchFunc(sorted, p, netip.Prefix.Compare)
+	return found
 }

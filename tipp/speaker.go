@@ -156,7 +156,7 @@ func (s *Speaker) Receive(from addressing.Domain, m Message) error {
 	case Request:
 		if n.Relationship == Customer {
 			// Every request is answered, even if the answer is the same.
-			n.session.wanted, n.session.asked, n.session.settled = m.Prefixes, true, false
+			n.session.wanted, n.session.asked, n.session.settled = sorted(m.Prefixes), true, false
 			return nil
 		}
 	case Notice:
@@ -177,7 +177,7 @@ func (s *Speaker) touch(n *neighbour) {
 // reconsider is touch for an event that may change the chains held through a neighbour.
 func (s *Speaker) reconsider(n *neighbour) {
 	s.touch(n)
-	s.choose = s.choose || n.Relationship == Provider
+	s.choose, n.reoffer = s.choose || n.Relationship == Provider, true
 	s.peerings.stale = s.peerings.stale || n.Relationship == Peer
 }
 
@@ -213,7 +213,8 @@ func (s *Speaker) Flush(now time.Time) Output {
 	out.View = renumbered || news
 
 	for i := 0; out.View && i < len(s.customers); i++ {
-		if n := s.customers[i]; !n.touched {
+		n := s.customers[i]
+		if n.reoffer = n.reoffer || renumbered; !n.touched {
 			s.update(now, n, renumbered, &out)
 		}
 	}

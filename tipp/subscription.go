@@ -27,7 +27,7 @@ func (f *Feed) Update(s *Speaker) []Message {
 			chains = append(chains, c)
 		}
 	}
-	visible := s.upGraph.along(chains)
+	visible := s.upGraph.along(chains, func(*Chain) bool { return true })
 	messages := f.told.changesTo(visible)
 	if !f.assigned || !slices.EqualFunc(chains, f.chains, Chain.equal) {
 		messages = append(messages, Assignment{f.block, chains})

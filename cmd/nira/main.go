@@ -1,5 +1,5 @@
 // Command nira lets people choose which providers carry their packets. It is
-// the three daemons, their command line, and the lab.
+// the three daemons, their command line, the lab and the simulator.
 package main
 
 import (
@@ -43,7 +43,7 @@ func newRoot() *cobra.Command {
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Try it:", []*cobra.Command{demoCommand(), labCommand()}},
+		{"Try it:", []*cobra.Command{demoCommand(), labCommand(), simCommand()}},
 		{"On a node:", []*cobra.Command{statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand()}},
 		{"Run a node:", append(daemonCommands(), checkCommand(), keysCommand())},
 	} {

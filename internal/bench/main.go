@@ -22,6 +22,7 @@ type bench struct {
 	program string
 	runs    int
 	peer    bool
+	caida   string
 	folder  string
 	labs    atomic.Int32
 }
@@ -31,6 +32,7 @@ func main() {
 	flag.StringVar(&b.program, "nira", "bin/nira", "the program to measure")
 	flag.IntVar(&b.runs, "runs", 10, "how often to make each fault")
 	flag.BoolVar(&b.peer, "bird", true, "measure BIRD too")
+	flag.StringVar(&b.caida, "caida", "", "the folder of CAIDA's relationship files")
 	only := flag.String("only", "", "a regular expression for the parts to run")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -58,7 +60,7 @@ func (b *bench) run(ctx context.Context, only string) error {
 		run  func(context.Context) error
 	}{
 		{"failover", b.failover}, {"distant", b.distant}, {"redundant", b.redundant}, {"steady", b.steadiness}, {"bulk", b.throughput},
-		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory},
+		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator},
 	} {
 		if selected.MatchString(part.name) {
 			if err := part.run(ctx); err != nil {

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/lab"
+	"github.com/nira/nira/internal/sim/study"
 	"github.com/nira/nira/internal/testbed"
 	"github.com/nira/nira/internal/topology"
 )
@@ -155,4 +157,25 @@ links:
 		n.on(string(l.A), "ip link show dev "+l.AInterface)
 		n.on(string(l.B), "ip link show dev "+l.BInterface)
 	}
+}
+
+func TestALabRunsWhatTheSimulatorExtracts(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "internet.txt")
+	testbed.Write(t, path, nira("sim", "generate", "40").succeeds(t))
+	n := start(t, nira("sim", path, "--extract", "39,40").succeeds(t))
+	var simulated, running []string
+	for _, s := range decode[study.Explanation](t, nira("sim", path, "--domain", "40", "--json").succeeds(t)).Segments {
+		if !s.Peering {
+			simulated = append(simulated, s.Path.Join(" "))
+		}
+	}
+	for _, a := range n.status("40").Addresses {
+		if !a.Peering() {
+			running = append(running, a.Path.Join(" "))
+		}
+	}
+	if slices.Sort(simulated); len(running) == 0 || !slices.Equal(simulated, slices.Sorted(slices.Values(running))) {
+		t.Errorf("the simulator gives %q, and the lab %q", simulated, running)
+	}
+	n.on("host-39", "ping -c1 host-40")
 }

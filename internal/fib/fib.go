@@ -3,36 +3,57 @@
 package fib
 
 import (
+	"net/netip"
+
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/tipp"
 )
 
+// Table is one of the three that TIPP fills.
+type Table int
+
+// The tables.
+const (
+	Downhill Table = iota
+	Uphill
+	Bridge
+)
+
 // Build returns the uphill, downhill and bridge tables. In the Core the caller
 // fills the routing table.
 func Build(s *tipp.Speaker) *forwarder.Tables {
-	t, config := &forwarder.Tables{}, s.Config()
+	t := &forwarder.Tables{}
+	tables := [...]*forwarder.Table{Downhill: &t.Downhill, Uphill: &t.Uphill, Bridge: &t.Bridge}
+	Entries(s, func(table Table, prefix netip.Prefix, next forwarder.NextHop) { tables[table].Set(prefix, next) })
+	return t
+}
+
+// Entries gives a function each entry of the tables, once.
+func Entries(s *tipp.Speaker, set func(Table, netip.Prefix, forwarder.NextHop)) {
+	config := s.Config()
 	towards := func(name addressing.Domain) forwarder.NextHop {
 		n, _ := s.Neighbour(name)
 		return forwarder.NextHop{Action: forwarder.Forward, Neighbour: n.Name, Down: !n.Up}
 	}
 	for _, c := range s.Chains() {
-		t.Downhill.Set(c.Prefix, forwarder.NextHop{Action: forwarder.Blackhole})
-		t.Downhill.Set(addressing.LAN(c.Prefix, config.SlotBits), forwarder.NextHop{Action: forwarder.Self})
+		lan := addressing.LAN(c.Prefix, config.SlotBits)
+		if set(Downhill, lan, forwarder.NextHop{Action: forwarder.Self}); lan != c.Prefix {
+			set(Downhill, c.Prefix, forwarder.NextHop{Action: forwarder.Blackhole})
+		}
 		switch {
 		case len(c.Path) > 1:
-			t.Uphill.Set(c.Prefix, towards(c.Path[len(c.Path)-2]))
+			set(Uphill, c.Prefix, towards(c.Path[len(c.Path)-2]))
 		case c.Peering():
-			t.Uphill.Set(c.Prefix, forwarder.NextHop{Action: forwarder.Bridge})
-			t.Bridge.Set(addressing.PeeringHalf(c.Peer, config.Domain), towards(c.Peer))
+			set(Uphill, c.Prefix, forwarder.NextHop{Action: forwarder.Bridge})
+			set(Bridge, addressing.PeeringHalf(c.Peer, config.Domain), towards(c.Peer))
 		default:
-			t.Uphill.Set(addressing.Global(), forwarder.NextHop{Action: forwarder.Routing})
+			set(Uphill, addressing.Global(), forwarder.NextHop{Action: forwarder.Routing})
 		}
 	}
 	for _, n := range s.Neighbours() {
 		for _, prefix := range n.Granted {
-			t.Downhill.Set(prefix, towards(n.Name))
+			set(Downhill, prefix, towards(n.Name))
 		}
 	}
-	return t
 }

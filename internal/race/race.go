@@ -11,6 +11,12 @@ import (
 // laps is how often each route is tried, since a packet may simply be lost.
 const laps = 3
 
+// Stagger returns how long to give a route, whose last round trip is known, before
+// the next is tried.
+func Stagger(rtt time.Duration) time.Duration {
+	return min(max(2*rtt, 20*time.Millisecond), 250*time.Millisecond)
+}
+
 // First starts the next route when one fails, or after the stagger, which grows
 // with each lap. It ends with the context. A result that comes late goes to discard.
 func First[Route, T any](ctx context.Context, routes []Route, stagger time.Duration, try func(context.Context, Route) (T, error), discard func(T)) (T, error) {

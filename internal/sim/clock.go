@@ -2,51 +2,59 @@ package sim
 
 import (
 	"container/heap"
+	"slices"
 	"time"
 )
 
-// clock runs functions in order of their time, and then of their scheduling.
-type clock struct {
-	now       time.Time
-	events    events
-	scheduled int
+// clock hands out events in order of their time, and then of their scheduling.
+type clock[Event any] struct {
+	now      time.Duration // since the start
+	instants instants
+	due      map[time.Duration][]Event
 }
 
-type event struct {
-	at    time.Time
-	order int
-	run   func()
-}
+type instants []time.Duration
 
-type events []event
-
-func (e events) Len() int      { return len(e) }
-func (e events) Swap(i, j int) { e[i], e[j] = e[j], e[i] }
-func (e events) Less(i, j int) bool {
-	return e[i].at.Before(e[j].at) || e[i].at.Equal(e[j].at) && e[i].order < e[j].order
-}
-func (e *events) Push(x any) { *e = append(*e, x.(event)) }
-func (e *events) Pop() any {
-	last := (*e)[len(*e)-1]
-	*e = (*e)[:len(*e)-1]
+func (h instants) Len() int           { return len(h) }
+func (h instants) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h instants) Less(i, j int) bool { return h[i] < h[j] }
+func (h *instants) Push(x any)        { *h = append(*h, x.(time.Duration)) }
+func (h *instants) Pop() any {
+	last := (*h)[len(*h)-1]
+	*h = (*h)[:len(*h)-1]
 	return last
 }
 
-func (c *clock) at(t time.Time, run func()) {
-	c.scheduled++
-	heap.Push(&c.events, event{t, c.scheduled, run})
+func (c *clock[Event]) at(t time.Duration, e Event) {
+	if c.due == nil {
+		c.due = map[time.Duration][]Event{}
+	}
+	events := c.due[t]
+	if len(events) == cap(events) { // append would grow a million of them too slowly
+		events = slices.Grow(events, max(4, len(events)))
+	}
+	if c.due[t] = append(events, e); len(events) == 0 {
+		heap.Push(&c.instants, t)
+	}
 }
 
-// Run lets some virtual time pass.
-func (c *clock) Run(d time.Duration) {
-	end := c.now.Add(d)
-	for len(c.events) > 0 && !c.events[0].at.After(end) {
-		next := heap.Pop(&c.events).(event)
-		c.now = next.at
-		next.run()
+// next moves to the next instant, unless that is after a limit, and returns its events.
+func (c *clock[Event]) next(limit time.Duration) []Event {
+	if c.Idle() || c.instants[0] > limit {
+		return nil
 	}
-	c.now = end
+	c.now = heap.Pop(&c.instants).(time.Duration)
+	defer delete(c.due, c.now)
+	return c.due[c.now]
 }
+
+// Now returns the virtual time since the start.
+func (c *clock[Event]) Now() time.Duration { return c.now }
 
 // Idle reports whether nothing more will happen by itself.
-func (c *clock) Idle() bool { return len(c.events) == 0 }
+func (c *clock[Event]) Idle() bool { return len(c.instants) == 0 }
+
+// instant is a virtual time as the state machines take it.
+func instant(since time.Duration) time.Time { return time.Unix(0, int64(since)) }
+
+func since(t time.Time) time.Duration { return time.Duration(t.UnixNano()) }

@@ -2,169 +2,214 @@
 package sim
 
 import (
+	"cmp"
+	"context"
 	"errors"
-	"net/netip"
+	"math"
 	"time"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/forwarder"
-	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/fib"
-	"github.com/nira/nira/internal/topology"
+	"github.com/nira/nira/internal/sim/graph"
 	"github.com/nira/nira/tipp"
 )
 
-// Network is a topology whose domains speak TIPP. The Core is a full mesh that
+// Network is a graph whose domains speak TIPP. The Core is a full mesh that
 // never fails.
 type Network struct {
-	clock
-	domains map[addressing.Domain]*domain
-	links   map[tipp.Link]*end // by the domain at that end, then the other
-	core    map[addressing.Domain]netip.Prefix
-	delay   func() time.Duration
+	clock[event]
+	Graph *graph.Graph
+	// Links are in the order in which they were first brought up.
+	Links []*Link
+	// Heard, if it is set, is told of each message that arrives.
+	Heard func(*Link, tipp.Message)
+
+	domains []domain
+	delay   func(*Link) time.Duration
+	busy    []*domain // those with events at this instant
 	err     error
 }
 
 type domain struct {
-	name    addressing.Domain
 	speaker *tipp.Speaker
-	tables  *forwarder.Tables // nil when out of date
+	name    addressing.Domain
+	ends    map[addressing.Domain]*end // by the neighbour's name
 	wakeAt  time.Time
+	busy    bool
 }
+
+// Link is a contract's wire.
+type Link struct {
+	// Number is its place in Links.
+	Number  int
+	ends    [2]end
+	session int32 // counts its changes, so it is odd while the link is up
+}
+
+// Up returns the truth about the link.
+func (l *Link) Up() bool { return l.session%2 == 1 }
 
 // end is one domain's side of a link.
 type end struct {
 	domain *domain
-	other  *end
-	wire   *wire
+	link   *Link
 	// session is the one that this end believes in. Events reach it in order,
 	// the last of them at busyUntil.
-	session   int
-	busyUntil time.Time
+	session   int32
+	busyUntil time.Duration
 }
 
-type wire struct {
-	up      bool
-	session int
-}
-
-// New returns a network whose links are about to come up. Each message, and
-// each end's noticing of a change, takes a time that delay gives.
-func New(t *topology.Topology, delay func() time.Duration) (*Network, error) {
-	n := &Network{domains: map[addressing.Domain]*domain{}, links: map[tipp.Link]*end{}, core: t.CorePrefixes(), delay: delay}
-	n.now = time.Unix(0, 0)
-	customers, slots := t.Customers(), map[addressing.Domain]uint32{}
-	for _, d := range t.Domains {
-		n.domains[d.Name] = &domain{name: d.Name, speaker: tipp.NewSpeaker(tipp.Config{
-			Domain: d.Name, Prefix: n.core[d.Name], SlotBits: addressing.SlotBits(len(customers[d.Name])),
-			Budget: d.Budget.OrDefault(), Tags: config.Strings(d.Tags), Grace: time.Minute, MaxHoldDown: time.Minute,
-		})}
-		n.flush(n.domains[d.Name])
+func (e *end) other() *end {
+	if e == &e.link.ends[0] {
+		return &e.link.ends[1]
 	}
-	for _, l := range t.Links {
-		a, b := l.Between[0], l.Between[1]
-		upper := tipp.Neighbour{Name: a, Relationship: tipp.Peer, Cost: uint32(*l.Cost), Tags: config.Strings(l.Tags), MTU: l.MTU}
-		lower := upper
-		if lower.Name = b; l.Kind == topology.Transit {
-			slots[a]++
-			upper.Relationship, lower.Relationship, lower.Slot = tipp.Provider, tipp.Customer, slots[a]
-		} else if l.Kind != topology.Peering {
-			continue
-		}
-		if err := errors.Join(n.domains[a].speaker.Add(lower, tipp.Memory{}), n.domains[b].speaker.Add(upper, tipp.Memory{})); err != nil {
-			return nil, err
-		}
-		here := &end{domain: n.domains[a], wire: &wire{}}
-		here.other = &end{domain: n.domains[b], wire: here.wire, other: here}
-		n.links[tipp.Link{From: a, To: b}], n.links[tipp.Link{From: b, To: a}] = here, here.other
-		n.SetLink(a, b, true)
+	return &e.link.ends[0]
+}
+
+// event is a message for an end, or without one the news of a session. With no
+// end, it is a domain's deadline.
+type event struct {
+	domain  *domain
+	to      *end
+	message tipp.Message
+	session int32
+}
+
+// New returns a network with no link up. Each message, and each end's noticing of
+// a change, takes a time that delay gives.
+func New(g *graph.Graph, delay func(*Link) time.Duration) *Network {
+	n := &Network{Graph: g, domains: make([]domain, len(g.Domains)), delay: delay}
+	for i, d := range g.Domains {
+		config := tipp.Config{Domain: d.Name, Prefix: d.Prefix, SlotBits: d.SlotBits, Budget: d.Budget, Grace: time.Minute, MaxHoldDown: time.Minute}
+		n.domains[i] = domain{speaker: tipp.NewSpeaker(config), name: d.Name, ends: make(map[addressing.Domain]*end, len(d.Providers)+len(d.Peers))}
+		n.flush(&n.domains[i])
 	}
-	return n, nil
+	return n
 }
 
-// Err returns the first message that a domain refused, which would be a bug.
-func (n *Network) Err() error { return n.err }
-
-// Speaker returns a domain's state machine, to be read.
-func (n *Network) Speaker(name addressing.Domain) *tipp.Speaker { return n.domains[name].speaker }
-
-// LinkUp returns the truth about a link.
-func (n *Network) LinkUp(a, b addressing.Domain) bool {
-	e := n.links[tipp.Link{From: a, To: b}]
-	return e == nil || e.wire.up
+// Start brings every link up at once, so that offers race each other.
+func (n *Network) Start() {
+	n.joinPeers()
+	for i := range n.domains {
+		n.joinProviders(i)
+	}
 }
 
-// SetLink fails or restores a link. A failure loses the messages in flight.
-func (n *Network) SetLink(a, b addressing.Domain, up bool) {
-	here := n.links[tipp.Link{From: a, To: b}]
-	if here.wire.up == up {
+// Grow brings the links up as an internet grows: each domain joins providers that
+// have their prefixes already. It returns once all is quiet.
+func (n *Network) Grow(ctx context.Context, joined func(domains int)) error {
+	n.joinPeers()
+	for i := 0; i < len(n.domains) && n.Settle() == nil && ctx.Err() == nil; i++ {
+		n.joinProviders(i)
+		joined(i + 1)
+	}
+	return cmp.Or(n.Settle(), ctx.Err())
+}
+
+func (n *Network) joinPeers() {
+	for i, d := range n.Graph.Domains {
+		for _, peer := range d.Peers {
+			if peer > i {
+				n.join(i, peer, tipp.Peer, tipp.Peer, 0)
+			}
+		}
+	}
+}
+
+func (n *Network) joinProviders(i int) {
+	for _, c := range n.Graph.Domains[i].Providers {
+		n.join(c.Provider, i, tipp.Provider, tipp.Customer, c.Slot)
+	}
+}
+
+func (n *Network) join(upper, lower int, upperIs, lowerIs tipp.Relationship, slot uint32) {
+	a, b, l := &n.domains[upper], &n.domains[lower], &Link{Number: len(n.Links)}
+	if err := errors.Join(
+		a.speaker.Add(tipp.Neighbour{Name: b.name, Relationship: lowerIs, Slot: slot}, tipp.Memory{}),
+		b.speaker.Add(tipp.Neighbour{Name: a.name, Relationship: upperIs}, tipp.Memory{}),
+	); err != nil {
+		n.err = cmp.Or(n.err, err)
 		return
 	}
-	here.wire.up, here.wire.session = up, here.wire.session+1
-	session := here.wire.session
-	for _, e := range []*end{here, here.other} {
-		n.deliver(e, func() {
-			if e.session = session; up {
-				e.domain.speaker.SessionUp(n.now, e.other.domain.name)
-			} else {
-				e.domain.speaker.SessionDown(n.now, e.other.domain.name)
-			}
-		})
+	l.ends = [2]end{{domain: a, link: l}, {domain: b, link: l}}
+	n.Links, a.ends[b.name], b.ends[a.name] = append(n.Links, l), &l.ends[0], &l.ends[1]
+	n.SetLink(l, true)
+}
+
+// Speaker returns a domain's state machine, to be read.
+func (n *Network) Speaker(domain int) *tipp.Speaker { return n.domains[domain].speaker }
+
+// SetLink fails or restores a link. A failure loses the messages in flight.
+func (n *Network) SetLink(l *Link, up bool) {
+	if l.Up() != up {
+		l.session++
+		n.send(&l.ends[0], nil, l.session)
+		n.send(&l.ends[1], nil, l.session)
 	}
 }
 
-func (n *Network) deliver(to *end, event func()) {
-	if at := n.now.Add(n.delay()); at.After(to.busyUntil) {
-		to.busyUntil = at
+func (n *Network) send(to *end, m tipp.Message, session int32) {
+	to.busyUntil = max(to.busyUntil, n.now+n.delay(to.link))
+	n.at(to.busyUntil, event{to.domain, to, m, session})
+}
+
+// Run lets some virtual time pass.
+func (n *Network) Run(d time.Duration) {
+	end := n.now + d
+	n.runUntil(end)
+	n.now = end
+}
+
+// Settle runs until nothing more will happen by itself. It returns the first
+// contract or message that a domain has refused.
+func (n *Network) Settle() error {
+	n.runUntil(math.MaxInt64)
+	return n.err
+}
+
+// runUntil gives a domain all the events of an instant before its Flush, as a
+// daemon's loop does with those that are waiting.
+func (n *Network) runUntil(limit time.Duration) {
+	for events := n.next(limit); events != nil; events = n.next(limit) {
+		for _, e := range events {
+			if n.deliver(e); !e.domain.busy {
+				e.domain.busy, n.busy = true, append(n.busy, e.domain)
+			}
+		}
+		for _, d := range n.busy {
+			d.busy = false
+			n.flush(d)
+		}
+		n.busy = n.busy[:0]
 	}
-	n.at(to.busyUntil, func() {
-		event()
-		n.flush(to.domain)
-	})
+}
+
+func (n *Network) deliver(e event) {
+	if e.to == nil {
+		return
+	}
+	speaker, from := e.domain.speaker, e.to.other().domain.name
+	switch {
+	case e.message == nil && e.session%2 == 1:
+		e.to.session = e.session
+		speaker.SessionUp(instant(n.now), from)
+	case e.message == nil:
+		e.to.session = e.session
+		speaker.SessionDown(instant(n.now), from)
+	case e.session == e.to.link.session:
+		if n.err = cmp.Or(n.err, speaker.Receive(from, e.message)); n.Heard != nil {
+			n.Heard(e.to.link, e.message)
+		}
+	}
 }
 
 func (n *Network) flush(d *domain) {
-	out := d.speaker.Flush(n.now)
-	if out.Forwarding {
-		d.tables = nil
-	}
+	out := d.speaker.Flush(instant(n.now))
 	for _, envelope := range out.Messages {
-		from := n.links[tipp.Link{From: d.name, To: envelope.To}]
-		session := from.session
-		n.deliver(from.other, func() {
-			if session == from.wire.session && n.err == nil {
-				n.err = from.other.domain.speaker.Receive(d.name, envelope.Message)
-			}
-		})
+		from := d.ends[envelope.To]
+		n.send(from.other(), envelope.Message, from.session)
 	}
 	if !out.Deadline.IsZero() && !out.Deadline.Equal(d.wakeAt) {
 		d.wakeAt = out.Deadline
-		n.at(out.Deadline, func() { n.flush(d) })
-	}
-}
-
-// Tables returns a domain's forwarding tables.
-func (n *Network) Tables(name addressing.Domain) *forwarder.Tables {
-	d := n.domains[name]
-	if d.tables == nil {
-		d.tables = fib.Build(d.speaker)
-		for other, prefix := range n.core {
-			if n.core[name].IsValid() && other != name {
-				d.tables.Routing.Set(prefix, forwarder.NextHop{Action: forwarder.Forward, Neighbour: other})
-			}
-		}
-	}
-	return d.tables
-}
-
-// Walk follows a packet until a domain delivers or drops it, or it returns to
-// one that it has passed. It returns the domains, and the last one's next hop.
-func (n *Network) Walk(from addressing.Domain, src, dst netip.Addr) (addressing.Path, forwarder.NextHop) {
-	for path := (addressing.Path{from}); ; {
-		next := n.Tables(path[len(path)-1]).Lookup(src, dst)
-		if next.Action != forwarder.Forward || next.Down || path.Contains(next.Neighbour) {
-			return path, next
-		}
-		path = append(path, next.Neighbour)
+		n.at(since(out.Deadline), event{domain: d})
 	}
 }

@@ -8,16 +8,23 @@ import (
 
 const (
 	coreBits = 32
-	// maxCore keeps the full mesh small, and is well within the 4,095 prefixes.
+	// CorePrefixCount is how many /32s there are in 3fff::/20, less the first.
+	CorePrefixCount = 1<<12 - 1
+	// maxCore keeps a topology's full mesh small.
 	maxCore = 512
 )
 
-// CorePrefixes numbers the Core from 3fff:1::/32, in the order of the file.
+// CorePrefix returns the prefix of the nth Core domain. The first is 3fff:1::/32.
+func CorePrefix(n int) netip.Prefix {
+	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0x3f, 0xff, byte(n >> 8), byte(n)}), coreBits)
+}
+
+// CorePrefixes numbers the Core in the order of the file.
 func (t *Topology) CorePrefixes() map[addressing.Domain]netip.Prefix {
 	prefixes := map[addressing.Domain]netip.Prefix{}
 	for _, d := range t.Domains {
-		if n := len(prefixes) + 1; d.Core {
-			prefixes[d.Name] = netip.PrefixFrom(netip.AddrFrom16([16]byte{0x3f, 0xff, byte(n >> 8), byte(n)}), coreBits)
+		if d.Core {
+			prefixes[d.Name] = CorePrefix(len(prefixes) + 1)
 		}
 	}
 	return prefixes

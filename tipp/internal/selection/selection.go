@@ -38,7 +38,7 @@ func Choose[Domain comparable](count, budget int, candidate func(int) Candidate[
 
 // chain is a candidate, with its links and the domains above the chooser numbered.
 type chain struct {
-	links, domains         []int
+	links, domains         []int32
 	bits                   int
 	cramped, held, settled bool
 }
@@ -53,20 +53,29 @@ type set struct {
 
 func newSet[Domain comparable](count int, candidate func(int) Candidate[Domain]) (s *set, settled int) {
 	s = &set{chains: make([]chain, count), keep: make([]bool, count)}
-	numbers := make(map[[2]Domain]int, 2*count)
-	number := func(upper, lower Domain) int {
-		n, ok := numbers[[2]Domain{upper, lower}]
+	// A domain is numbered as a link from it to itself.
+	names, numbers := make([]Domain, 0, 2*count), make(map[[2]int32]int32, count)
+	name := func(d Domain) int32 {
+		i := slices.Index(names, d)
+		if i < 0 {
+			i, names = len(names), append(names, d)
+		}
+		return int32(i)
+	}
+	number := func(upper, lower int32) int32 {
+		n, ok := numbers[[2]int32{upper, lower}]
 		if !ok {
-			n, numbers[[2]Domain{upper, lower}] = len(numbers), len(numbers)
+			n, numbers[[2]int32{upper, lower}] = int32(len(numbers)), int32(len(numbers))
 		}
 		return n
 	}
 	for i := range count {
 		c := candidate(i)
 		length := len(c.Domains) - 1
-		parts := make([]int, 2*length)
-		for j, d := range c.Domains[:length] {
-			parts[j], parts[length+j] = number(d, c.Domains[j+1]), number(d, d)
+		parts, upper := make([]int32, 2*length), name(c.Domains[0])
+		for j, d := range c.Domains[1:] {
+			lower := name(d)
+			parts[j], parts[length+j], upper = number(upper, lower), number(upper, upper), lower
 		}
 		if s.chains[i] = (chain{parts[:length], parts[length:], c.Bits, c.Cramped, c.Held, c.Settled}); c.Settled {
 			settled++

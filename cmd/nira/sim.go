@@ -1,0 +1,133 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nira/nira/internal/report"
+	"github.com/nira/nira/internal/sim/graph"
+	"github.com/nira/nira/internal/sim/study"
+)
+
+const maxRuns = 1000
+
+type simFlags struct {
+	study.Options
+	domain, dump, plots string
+	extract             []string
+}
+
+func simCommand() *cobra.Command {
+	f := &simFlags{}
+	c := command("sim FILE", "Run a topology, or CAIDA's map of the Internet, on a virtual clock", 1, 1, f.run)
+	c.Example = `  nira sim 20250901.as-rel2.txt.bz2 --core top:167 --plots figures
+  nira sim 20250901.as-rel2.txt.bz2 --core top:167 --domain 2914
+  nira sim 20250901.as-rel2.txt.bz2 --core top:167 --extract 3,25 > lab.yaml`
+	flags := c.Flags()
+	flags.Var(&f.Core, "core", "the N domains with most customers, or those that the file names")
+	flags.Var(&f.Budget, "budget", "global prefixes that a domain keeps, and peering ones: by default 8, or as a topology says")
+	flags.Lookup("budget").DefValue = ""
+	flags.IntVar(&f.Runs, "runs", 10, "sampled topologies in which to fail links")
+	flags.Var(&f.Memory, "memory", "refuse a run that needs more, such as 4GB; by default, more than is free")
+	flags.StringVar(&f.domain, "domain", "", "explain what one `AS` gets")
+	flags.StringSliceVar(&f.extract, "extract", nil, "print the up-graphs of `AS,AS` as a topology file")
+	flags.StringVar(&f.dump, "dump", "", "write each domain's segments to a `FILE`, as lines of JSON")
+	flags.StringVar(&f.plots, "plots", "", "write the paper's figures to a `FOLDER`, as SVG")
+	c.PersistentFlags().Uint64Var(&f.Seed, "seed", 1, "decides all that is random")
+	c.MarkFlagsMutuallyExclusive("domain", "extract", "plots")
+	c.AddCommand(command("generate DOMAINS", "Print a relationship file of an Internet-like topology", 1, 1, func(c *cobra.Command, args []string) error {
+		domains, err := strconv.Atoi(args[0])
+		if err != nil {
+			return usageError(c, fmt.Errorf("%.20q is not a number of domains", args[0]))
+		}
+		return graph.Generate(c.OutOrStdout(), f.Seed, domains)
+	}))
+	return c
+}
+
+func (f *simFlags) run(c *cobra.Command, args []string) error {
+	explain, extract := c.Flags().Changed("domain"), c.Flags().Changed("extract")
+	if explain {
+		f.extract = []string{f.domain}
+	}
+	if f.Runs < 0 || f.Runs > maxRuns {
+		return usageError(c, fmt.Errorf("--runs is %d; give 0 to %d", f.Runs, maxRuns))
+	} else if extract && len(f.extract) == 0 {
+		return usageError(c, errors.New("--extract names no domain"))
+	} else if err := f.checkOutputs(args[0]); err != nil {
+		return err
+	}
+	f.Progress = report.Progress(c.ErrOrStderr())
+	s, err := study.Open(args[0], f.Options)
+	if err != nil {
+		return err
+	}
+	domains, err := s.Find(f.extract...)
+	if err == nil && (len(domains) == 0 || f.dump != "") {
+		err = s.Run(c.Context())
+	}
+	if err == nil && f.dump != "" {
+		err = f.writeDump(s)
+	}
+	switch {
+	case err != nil:
+		return err
+	case explain:
+		e, err := s.Explain(c.Context(), domains[0])
+		if err != nil {
+			return err
+		}
+		return show(c, e, report.Explanation)
+	case extract:
+		text, err := s.Extract(c.Context(), domains)
+		if err != nil {
+			return err
+		}
+		return show(c, map[string]string{"topology": text}, func(w io.Writer, _ map[string]string) { fmt.Fprint(w, text) })
+	}
+	r, err := s.Report(c.Context())
+	if err != nil {
+		return err
+	}
+	return errors.Join(show(c, r, report.Simulation), f.writePlots(r))
+}
+
+// checkOutputs refuses what would fail, or do harm, only after a long run.
+func (f *simFlags) checkOutputs(input string) error {
+	in, _ := os.Stat(input)
+	if out, err := os.Stat(f.dump); err == nil && (os.SameFile(in, out) || out.IsDir()) {
+		return fmt.Errorf("--dump %s is the input, or a folder; name another file", f.dump)
+	} else if _, err := os.Stat(filepath.Dir(f.dump)); err != nil {
+		return fmt.Errorf("--dump: %w; make the folder first", err)
+	} else if f.plots != "" {
+		return os.MkdirAll(f.plots, 0o755)
+	}
+	return nil
+}
+
+func (f *simFlags) writeDump(s *study.Study) error {
+	if err := s.CanDump(); err != nil {
+		return err
+	}
+	file, err := os.Create(f.dump)
+	if err != nil {
+		return err
+	}
+	return errors.Join(s.Dump(file), file.Close())
+}
+
+func (f *simFlags) writePlots(r study.Report) (err error) {
+	if f.plots == "" {
+		return nil
+	}
+	for name, chart := range r.Plots() {
+		err = errors.Join(err, os.WriteFile(filepath.Join(f.plots, name), chart.SVG(), 0o644))
+	}
+	return err
+}

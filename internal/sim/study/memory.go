@@ -1,0 +1,105 @@
+package study
+
+import (
+	"fmt"
+	"math"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/cgroup"
+	"github.com/nira/nira/internal/sim/graph"
+)
+
+// What stays on the heap, in bytes, as fitted to runs of both CAIDA files.
+const (
+	perDomain, perPeering, perTransitLink = 1500, 2200, 2000
+	perOffered, perHeld                   = 400, 700
+	// slack is the collector's room, and base is the program's.
+	slack, base = 1.4, 100e6
+	// A domain's work grows with the square of its chains.
+	maxChainsInAll, maxChainsOfOne = 2e6, 5000
+	// offeredPeerings is TIPP's least bound on a provider's own.
+	offeredPeerings = 16
+)
+
+// need is what a run would take.
+type need struct {
+	memory        Size
+	chains, worst float64 // that are inherited: in all, and by one domain
+}
+
+func estimate(g *graph.Graph) (n need) {
+	type passable struct{ global, peering float64 }
+	offers, bytes := make([]passable, len(g.Domains)), 0.0
+	for i, d := range g.Domains {
+		var offered passable
+		for _, c := range d.Providers {
+			offered.global += offers[c.Provider].global
+			offered.peering += offers[c.Provider].peering
+		}
+		global, peering := min(offered.global, float64(d.Budget.Global)), min(offered.peering, float64(d.Budget.Peering))
+		offers[i] = passable{global + float64(one(d.Core())), peering + float64(min(len(d.Peers), max(offeredPeerings, d.Budget.Peering)))}
+		n.chains, n.worst = n.chains+global+peering, max(n.worst, global+peering)
+		bytes += float64(perDomain+perPeering*len(d.Peers)/2+perTransitLink*len(d.Providers)) + perOffered*(offered.global+offered.peering) + perHeld*(global+peering)
+	}
+	if n.memory = Size(base + slack*bytes); n.worst <= 2*maxBudget { // a budget keeps the work in step with the links
+		n.chains = 0
+	}
+	return n
+}
+
+func (n need) check(limit Size) error {
+	source := "--memory allows"
+	if free := freeMemory(); limit == 0 || free < limit {
+		limit, source = free, "this machine has free"
+	}
+	if n.chains > maxChainsInAll || n.worst > maxChainsOfOne {
+		return fmt.Errorf("there are too many chains to run; the limits are %.0f in all, and %d for one domain", maxChainsInAll, maxChainsOfOne)
+	} else if n.memory > limit {
+		return fmt.Errorf("the run needs about %s of memory, and %s %s", n.memory, source, limit)
+	}
+	return nil
+}
+
+// prepareHeap tunes the process for a heap that grows to the estimate, and of which
+// most stays in use, so that frequent collections would find little.
+func (n need) prepareHeap() {
+	debug.SetGCPercent(400)
+	// Page faults are a third of a large run's time, and Go asks for no huge pages.
+	// The heap grows into this space once it is free. Go clears a block if any of it
+	// has been used before, so there are many blocks.
+	const block = 32 << 20
+	space := make([][]byte, int(n.memory-base)/block)
+	for i := range space {
+		space[i] = make([]byte, block)
+		_ = unix.Madvise(space[i], unix.MADV_HUGEPAGE) // only a hint
+	}
+	runtime.KeepAlive(space)
+	runtime.GC()
+	debug.SetMemoryLimit(int64(n.memory))
+}
+
+// freeMemory is the least of what the machine, our control group and our limits allow.
+func freeMemory() Size {
+	free := min(math.MaxInt64, cgroup.MemoryLimit())
+	if proc, err := procfs.NewDefaultFS(); err == nil {
+		if info, err := proc.Meminfo(); err == nil && info.MemAvailableBytes != nil {
+			free = min(free, *info.MemAvailableBytes)
+		}
+	}
+	var used procfs.ProcStatus
+	if self, err := procfs.Self(); err == nil {
+		used, _ = self.NewStatus() // what is unknown counts as unused
+	}
+	// Go reserves much address space that it never touches.
+	for resource, taken := range map[int]uint64{unix.RLIMIT_AS: used.VmSize, unix.RLIMIT_DATA: used.VmData} {
+		var limit unix.Rlimit
+		if unix.Getrlimit(resource, &limit) == nil {
+			free = min(free, limit.Cur-min(limit.Cur, taken))
+		}
+	}
+	return Size(max(free, 1))
+}
