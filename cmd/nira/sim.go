@@ -32,7 +32,6 @@ func simCommand() *cobra.Command {
 	flags := c.Flags()
 	flags.Var(&f.Core, "core", "the N domains with most customers, or those that the file names")
 	flags.Var(&f.Budget, "budget", "global prefixes that a domain keeps, and peering ones: by default 8, or as a topology says")
-	flags.Lookup("budget").DefValue = ""
 	flags.IntVar(&f.Runs, "runs", 10, "sampled topologies in which to fail links")
 	flags.Var(&f.Memory, "memory", "refuse a run that needs more, such as 4GB; by default, more than is free")
 	flags.StringVar(&f.domain, "domain", "", "explain what one `AS` gets")

@@ -46,7 +46,7 @@ func TestBGPConnectionsThatCrossLeaveOneSession(t *testing.T) {
 	}
 	capabilities := bgp.NewOptionParameterCapability([]bgp.ParameterCapabilityInterface{bgp.NewCapFourOctetASNumber(4_200_000_002)})
 	open, _ := bgp.NewBGPOpenMessage(bgp.AS_TRANS, 9, netip.MustParseAddr("254.0.0.1"), []bgp.OptionParameterInterface{capabilities})
-	raw, _ := open.Serialize()
+	raw, _ := open.Serialize() //nolint:misspell // the library's name
 	_, _ = theirs.Write(raw)
 	if nextBGP(t, theirs) == bgp.BGP_MSG_KEEPALIVE {
 		t.Fatal("the border kept its own connection, though ours has the higher identifier")

@@ -41,6 +41,12 @@ func TestTwoProgramsReachOnePeerByDifferentRoutes(t *testing.T) {
 	n.lab("start bob")
 	check()
 
+	for _, command := range []string{"ping -c1", "traceroute"} {
+		testbed.Contains(t, n.on("bob", "nira run --avoid R2 -- nira "+command+" alice"), "N1 > R1 > B1")
+	}
+	testbed.Contains(t, n.on("bob", "nira run --via R1 -- nira routes alice"), "* N1 > R1", "Why: the program's rule prefers it")
+	testbed.Contains(t, n.try("bob", "nira run --avoid R22 -- true").err, "R22; check the spelling")
+
 	// In UDP a hard rule holds even if the peer speaks first.
 	peer := n.dial("alice", "udp6", n.resolve("alice", "bob"), 7777)
 	n.background("bob", "nira run --avoid R2 -- socat UDP6-RECVFROM:7777,fork PIPE")
@@ -59,11 +65,6 @@ func TestTwoProgramsReachOnePeerByDifferentRoutes(t *testing.T) {
 	})
 	n.try("bob", "nira run --avoid R3 -- curl --noproxy * http://"+alice).fails(t, "connect")
 	n.untilLogged("bob", "the program's rule avoids R3")
-	for _, command := range []string{"ping -c1", "traceroute"} {
-		testbed.Contains(t, n.on("bob", "nira run --avoid R2 -- nira "+command+" alice"), "N1 > R1 > B1")
-	}
-	testbed.Contains(t, n.on("bob", "nira run --via R1 -- nira routes alice"), "* N1 > R1", "Why: the program's rule prefers it")
-	testbed.Contains(t, n.try("bob", "nira run --avoid R22 -- true").err, "R22; check the spelling")
 	n.try("bob", "nira run --profile thrift -- true").fails(t, `did you mean "thrifty"?`)
 	if n.try("bob", "nira run --avoid R2 -- ping -c1 -W0.2 fdf0:1413:668c:8800::1:1").ok || !n.try("bob", "ping -c1 fdf0:1413:668c:8800::1:1").ok {
 		t.Error("a program's hard rule must cover plain addresses, for that program alone")
@@ -106,7 +107,7 @@ func TestProfilesMatchAndReloadLive(t *testing.T) {
 	n.untilLogged("bob", "policy.yaml has gone")
 	n.through("R1", "R2", stream.Port, tcp.echoes)
 	n.setPolicy("bob", "")
-	testbed.Contains(t, n.on("bob", "nira status"), "Profiles in force: none")
+	n.through("R2", "R1", stream.Port, tcp.echoes)
 }
 
 func TestBothSidesRulesHold(t *testing.T) {

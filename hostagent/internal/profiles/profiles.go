@@ -79,11 +79,12 @@ func (f *File) read() bool {
 
 func (f *File) decode() {
 	policy, err := &config.Policy{}, error(nil)
-	if f.failure != "" {
+	switch {
+	case f.failure != "":
 		err = errors.New(f.failure)
-	} else if f.text != nil {
+	case f.text != nil:
 		policy, err = f.parse(f.text)
-	} else if len(f.current.Profiles) > 0 {
+	case len(f.current.Profiles) > 0:
 		err = fmt.Errorf("%s has gone; %s", f.Path, lifting)
 	}
 	if f.current.Err = err; err == nil {

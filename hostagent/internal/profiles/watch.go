@@ -34,7 +34,7 @@ func (f *File) Watch(ctx context.Context) <-chan struct{} {
 				if filepath.Base(event.Name) == filepath.Base(f.Path) {
 					loop.Signal(edited)
 				}
-			case <-watcher.Errors: // events were lost
+			case <-watcher.Errors: //nolint:errcheck // whichever it is, events were lost
 				loop.Signal(edited)
 			case <-ctx.Done():
 				return

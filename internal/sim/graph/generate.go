@@ -14,15 +14,15 @@ import (
 const (
 	transitShare      = 7
 	peeringsPerDomain = 4
-	// MinGenerated and MaxGenerated bound the domains of Generate.
-	MinGenerated, MaxGenerated = 10, 1_000_000
+
+	minGenerated, maxGenerated = 10, 1_000_000
 )
 
 // Generate writes a relationship file of an Internet-like topology. Domains are
 // numbered from 1 by age, and the oldest form the clique.
 func Generate(w io.Writer, seed uint64, domains int) error {
-	if domains < MinGenerated || domains > MaxGenerated {
-		return fmt.Errorf("cannot generate %d domains; ask for %d to %d", domains, MinGenerated, MaxGenerated)
+	if domains < minGenerated || domains > maxGenerated {
+		return fmt.Errorf("cannot generate %d domains; ask for %d to %d", domains, minGenerated, maxGenerated)
 	}
 	g := generator{bufio.NewWriter(w), rand.New(rand.NewPCG(seed, 0)), map[link]bool{}}
 	clique := max(2, int(math.Cbrt(float64(domains))/2))

@@ -36,7 +36,7 @@ func (b *Budget) Set(text string) error {
 func (b Budget) String() string {
 	switch b {
 	case 0:
-		return "default"
+		return ""
 	case All:
 		return "all"
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 	"runtime"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -135,9 +136,18 @@ type Report struct {
 	SetUp    []SetUp   `json:"set_up"`
 }
 
+// budget names the one that every domain has, if they have the same.
+func (s *Study) budget() string {
+	common := Budget(s.graph.Domains[0].Budget.Global)
+	if slices.ContainsFunc(s.graph.Domains, func(d graph.Domain) bool { return d.Budget != *common.ofDomains() }) {
+		return "the file's"
+	}
+	return common.String()
+}
+
 // Report measures the run, and makes the experiments. It is the last use of a Study.
 func (s *Study) Report(ctx context.Context) (r Report, err error) {
-	r = Report{Domains: len(s.held), Budget: s.Budget.String(), OnlyCounted: s.onlyCounted, TooDeep: addressing.Path{}, SetUp: setUp()}
+	r = Report{Domains: len(s.held), Budget: s.budget(), OnlyCounted: s.onlyCounted, TooDeep: addressing.Path{}, SetUp: setUp()}
 	r.TransitLinks, r.Peerings = s.graph.Links()
 	var addressed []int
 	for i, d := range s.graph.Domains {
