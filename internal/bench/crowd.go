@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"os"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -28,10 +29,13 @@ func (b *bench) crowd(ctx context.Context) error {
 	for i := range peers {
 		fmt.Fprintf(&hosts, "  h%d: {domain: N3}\n", i)
 	}
+	// The others stand for other machines, so they get the cheapest scheduler. Bob is restarted as he would run.
+	_ = os.Setenv("GOMAXPROCS", "1") // the name is valid
+	defer os.Unsetenv("GOMAXPROCS")  //nolint:errcheck // likewise
 	return b.echoing(ctx, figure2+hosts.String(), func(n *internet, _ netip.Addr) error {
-		ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)
+		ctx, cancel := context.WithTimeout(ctx, 3*time.Minute)
 		defer cancel()
-		if err := errors.Join(n.pinNeighbours("N3"), n.favour("bob")); err != nil {
+		if err := errors.Join(os.Unsetenv("GOMAXPROCS"), n.Kill("bob"), n.do(ctx, "start bob"), n.pinNeighbours("N3"), n.favour("bob")); err != nil {
 			return err
 		}
 		active := 0
@@ -42,7 +46,7 @@ func (b *bench) crowd(ctx context.Context) error {
 					return err
 				}
 			}
-			loop.Sleep(ctx, 4*time.Second)
+			loop.Sleep(ctx, 10*time.Second)
 			lost.Store(0)
 			before, err := n.usage(ctx)
 			loop.Sleep(ctx, span)

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -62,13 +63,13 @@ func (b *bench) run(ctx context.Context, only string) error {
 		{"failover", b.failover}, {"distant", b.distant}, {"redundant", b.redundant}, {"steady", b.steadiness}, {"bulk", b.throughput},
 		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator},
 	} {
-		if selected.MatchString(part.name) {
-			if err := part.run(ctx); err != nil {
-				return fmt.Errorf("%s: %w", part.name, err)
+		if selected.MatchString(part.name) && ctx.Err() == nil {
+			if failure := part.run(ctx); failure != nil {
+				err = errors.Join(err, fmt.Errorf("%s: %w", part.name, failure))
 			}
 		}
 	}
-	return nil
+	return err
 }
 
 func heading(title string) {

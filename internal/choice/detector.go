@@ -26,6 +26,8 @@ const (
 	// Redundancy hides the failure of one carrier, and an order by latency or
 	// loss needs samples. So those routes are tried while the peer is in use.
 	twinPeriod, samplePeriod = 100 * time.Millisecond, 500 * time.Millisecond
+	// maxSlack bounds what is allowed for a peer whose answers have come late.
+	maxSlack = 500 * time.Millisecond
 	// maxUnanswered covers a round trip of a second, at one report every 4 ms.
 	maxUnanswered = 256
 )
@@ -37,6 +39,8 @@ type detector struct {
 	usedAt         time.Time
 	unanswered     []time.Time // when packets were sent on the active route
 	heardAt        time.Time
+	missed         time.Time // when the packet was sent whose silence raised a doubt, while it is the last
+	slack          time.Duration
 	doubted        time.Time // when the active route was last suspected
 	checking       bool      // one probe is owed to the active route
 	icmpAt, hintAt time.Time
@@ -48,7 +52,7 @@ type detector struct {
 // true if a Step is due.
 func (c *Chooser) Sent(now time.Time) bool {
 	idle := !c.InUse(now)
-	if c.usedAt = now; len(c.unanswered) < maxUnanswered {
+	if c.usedAt, c.missed = now, (time.Time{}); len(c.unanswered) < maxUnanswered {
 		c.unanswered = append(c.unanswered, now)
 	}
 	silence := c.silenceDeadline()
@@ -80,8 +84,15 @@ func (c *Chooser) Stalled(now time.Time) {
 
 // Acknowledged reports the peer's word that packets have come.
 func (c *Chooser) Acknowledged(now time.Time) {
-	if c.active != nil {
-		c.settle(now.Add(min(-1, c.active.margin()-c.active.rtt)))
+	if c.active == nil {
+		return
+	}
+	c.settle(now.Add(min(-1, c.active.margin()-c.active.rtt)))
+	// A peer that was only slow gets longer next time, since probes would slow it more.
+	if late := now.Sub(c.missed) - c.active.rtt; late < maxSlack {
+		c.slack, c.missed = min(max(c.slack, 2*late), maxSlack), time.Time{}
+	} else {
+		c.slack -= c.slack / 32
 	}
 }
 
@@ -219,7 +230,9 @@ func (c *Chooser) investigate(now time.Time, change *Switch) {
 		return
 	}
 	if change != nil {
-		c.unanswered = nil
+		c.unanswered, c.missed = nil, time.Time{}
+	} else if len(c.unanswered) == 1 && deadline.Due(c.silenceDeadline(), now) {
+		c.missed = c.unanswered[0]
 	}
 	// A switch that no probe has confirmed is checked at once.
 	unconfirmed := change != nil && c.InUse(now) && c.active.answeredAt.Before(now.Add(-c.active.timeout()-spacing*probesPerTrial))
@@ -242,7 +255,7 @@ func (c *Chooser) silenceDeadline() time.Time {
 	if c.active == nil || len(c.unanswered) == 0 || c.active.trial != nil && c.doubted.Equal(c.active.trial.started) || c.active.standing(true) >= silent {
 		return time.Time{}
 	}
-	return c.unanswered[0].Add(c.active.timeout() + c.Lag)
+	return c.unanswered[0].Add(c.active.timeout() + c.Lag + c.slack)
 }
 
 // widenDeadline is when to try more routes, since none tried has answered.

@@ -10,7 +10,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"iter"
 	"net/netip"
 	"sync"
 	"time"
@@ -57,9 +56,9 @@ type Reading struct {
 
 // Watcher follows one table.
 type Watcher struct {
-	table    string
 	identity netip.Addr
-	log, nft *netlink.Conn
+	log      *netlink.Conn
+	counters *counters
 	wake     chan struct{}
 
 	mu     sync.Mutex
@@ -78,12 +77,13 @@ const (
 
 // Open binds the log group.
 func Open(table string, identity netip.Addr) (w *Watcher, err error) {
-	w = &Watcher{table: table, identity: identity, logged: map[Channel]directions{}, wake: make(chan struct{}, 1)}
-	if w.nft, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); err != nil {
+	w = &Watcher{identity: identity, logged: map[Channel]directions{}, wake: make(chan struct{}, 1)}
+	if w.counters, err = openCounters(table); err != nil {
 		return nil, err
 	}
 	if w.log, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); err != nil {
-		return nil, errors.Join(err, w.nft.Close())
+		w.counters.close()
+		return nil, err
 	}
 	attributes, _ := netlink.MarshalAttributes([]netlink.Attribute{
 		{Type: logCommand, Data: []byte{logBind}},
@@ -100,7 +100,10 @@ func Open(table string, identity netip.Addr) (w *Watcher, err error) {
 }
 
 // Close releases the sockets.
-func (w *Watcher) Close() { _, _ = w.log.Close(), w.nft.Close() }
+func (w *Watcher) Close() {
+	_ = w.log.Close()
+	w.counters.close()
+}
 
 // Listen hands each logged packet to a function, and wakes Poll.
 func (w *Watcher) Listen(ctx context.Context, each func(packet []byte, mark uint32)) error {
@@ -145,19 +148,21 @@ func (w *Watcher) Poll(ctx context.Context, each func(Reading)) {
 		}
 		clear(w.logged)
 		w.mu.Unlock()
-		for direction, set := range []string{sent: SentSet, heard: HeardSet} {
-			w.read(set, func(channel Channel, packets uint64) { tracker.get(channel).now[direction] = packets })
+		for _, direction := range []int{sent, heard} {
+			w.counters.read(direction, func(channel Channel, packets uint64) { tracker.get(channel).now[direction] = packets })
 		}
 		r := tracker.reading(at)
 		if len(r.Sent)+len(r.Heard)+len(r.Flowing)+len(r.Stalled) > 0 {
 			each(r)
 		}
-		if len(tracker) > len(r.Flowing) {
+		var coasted <-chan time.Time
+		switch {
+		case len(r.Sent)+len(r.Heard)+len(r.Stalled) > 0:
 			time.Sleep(time.Until(at.Add(Period)))
 			continue
-		}
-		var coasted <-chan time.Time
-		if len(tracker) > 0 {
+		case len(tracker) > len(r.Flowing): // counters that have stood still, and will soon go
+			coasted = time.After(Linger - Period)
+		case len(tracker) > 0:
 			coasted = time.After(coastPeriod)
 		}
 		select {
@@ -166,51 +171,4 @@ func (w *Watcher) Poll(ctx context.Context, each func(Reading)) {
 		case <-ctx.Done():
 		}
 	}
-}
-
-// read gives the counters of a set. While something has removed our table, there are none.
-func (w *Watcher) read(set string, each func(Channel, uint64)) {
-	query, _ := netlink.MarshalAttributes([]netlink.Attribute{
-		{Type: unix.NFTA_SET_ELEM_LIST_TABLE, Data: []byte(w.table + "\x00")}, {Type: unix.NFTA_SET_ELEM_LIST_SET, Data: []byte(set + "\x00")},
-	})
-	messages, _ := w.nft.Execute(netlink.Message{
-		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETSETELEM, Flags: netlink.Request | netlink.Dump},
-		Data:   append([]byte{unix.NFPROTO_IPV6, 0, 0, 0}, query...),
-	})
-	for _, m := range messages {
-		for _, element := range attributes(find(m.Data[netfilterHeader:], unix.NFTA_SET_ELEM_LIST_ELEMENTS)) {
-			key := find(element, unix.NFTA_SET_ELEM_KEY, unix.NFTA_DATA_VALUE)
-			packets := find(element, unix.NFTA_SET_ELEM_EXPR, unix.NFTA_EXPR_DATA, unix.NFTA_COUNTER_PACKETS)
-			if len(key) == 20 && len(packets) == 8 {
-				each(Channel{netip.AddrFrom16([16]byte(key)), binary.NativeEndian.Uint32(key[16:])}, binary.BigEndian.Uint64(packets))
-			}
-		}
-	}
-}
-
-// attributes walks netlink attributes. The library's decoder copies each, which
-// at 250 readings a second would be most of the agent's work.
-func attributes(b []byte) iter.Seq2[uint16, []byte] {
-	return func(yield func(uint16, []byte) bool) {
-		for len(b) >= attributeHeader {
-			length := int(binary.NativeEndian.Uint16(b))
-			if length < attributeHeader || length > len(b) || !yield(binary.NativeEndian.Uint16(b[2:])&attributeType, b[attributeHeader:length]) {
-				return
-			}
-			b = b[min(len(b), (length+3)&^3):]
-		}
-	}
-}
-
-// find returns the attribute at a path of types, or nil.
-func find(b []byte, path ...uint16) []byte {
-	if len(path) == 0 {
-		return b
-	}
-	for kind, value := range attributes(b) {
-		if kind == path[0] {
-			return find(value, path[1:]...)
-		}
-	}
-	return nil
 }
