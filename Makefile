@@ -8,6 +8,7 @@ LINTER := .tools/golangci-lint-$(LINTER_VERSION)
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 FUZZTIME ?= 20s
 # The folder of the CAIDA files that docs/evaluation.md names, if you have them.
+# ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 override CAIDA := $(abspath $(CAIDA))
 
 .PHONY: build install demo test lint packages bench fuzz clean
@@ -22,7 +23,7 @@ demo: build
 	$(SUDO) bin/nira demo
 
 test: packages lint build
-	CAIDA="$(CAIDA)" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
+	CAIDA="$(CAIDA)" ZONES="$(abspath $(ZONES))" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
 	go build -o bin/ ./examples/...
 	go test -c -o bin/e2e.test ./internal/e2e
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m

@@ -27,22 +27,32 @@ const (
 // ErrUnknownName means that a name does not exist, or has no IPv6 address.
 var ErrUnknownName = errors.New("unknown name")
 
-// Client asks a zone's servers, and caches their answers. Set its fields before
-// use; it is then safe for concurrent use.
+// Client resolves names, and caches the answers. Set its fields before use; it is
+// then safe for concurrent use.
 type Client struct {
+	// Servers have the names in Zone, or every name if that is empty. A lookup starts at
+	// them or at Hints, whichever is closer to the name, and follows delegations.
 	Servers []netip.AddrPort
-	// Sources lists our addresses that might reach a server, best first. Each
-	// is another route. Without any, the kernel chooses.
-	Sources func(server netip.Addr) []netip.Addr
+	Zone    string
+	Hints   Hints
+	// Resolvers are recursive. If there are any, every lookup goes to them instead.
+	Resolvers []netip.AddrPort
+	// Routes lists the ways to a server, best first. Without it, each of the
+	// server's addresses is one, and the kernel chooses the source.
+	Routes func(server Host) []Route
 	// Mark is the firewall mark of the client's packets.
 	Mark int
+	// Lease is how long published records last, on a server that has leases. With 0, they stay.
+	Lease time.Duration
 
-	flights singleflight.Group
-	mu      sync.Mutex
-	cache   map[dns.Question]cached
-	last    route         // that answered
-	rtt     time.Duration // of last
-	outage  time.Time     // when a wait was last in vain, or zero after an answer
+	port        uint16 // of delegated servers, if it is not 53
+	flights     singleflight.Group
+	mu          sync.Mutex
+	cache       map[dns.Question]cached
+	delegations map[string]*delegation // by zone
+	last        map[string]attempt     // that answered, by zone
+	outage      time.Time              // when a wait was last in vain, or zero after an answer
+	rtt         time.Duration          // of the last answer
 }
 
 type cached struct {
@@ -98,7 +108,7 @@ func (c *Client) Query(ctx context.Context, name string, kind uint16) (*dns.Msg,
 	}
 	// The exchange outlives any one caller, since others may have joined it.
 	flight := c.flights.DoChan(q.String(), func() (any, error) {
-		answer, err := c.ask(context.WithoutCancel(ctx), q)
+		answer, err := c.resolve(context.WithoutCancel(ctx), q)
 		if err != nil {
 			return nil, err
 		}
@@ -140,16 +150,8 @@ func (c *Client) remember(q dns.Question, answer *dns.Msg) cached {
 	entry := cached{answer, time.Now(), time.Now().Add(time.Duration(ttl) * time.Second)}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.cache == nil {
-		c.cache = map[dns.Question]cached{}
-	}
-	for victim := range c.cache { // any one
-		if len(c.cache) < maxCached {
-			break
-		}
-		delete(c.cache, victim)
-	}
-	c.cache[q], c.outage = entry, time.Time{}
+	put(&c.cache, q, entry)
+	c.outage = time.Time{}
 	return entry
 }
 
@@ -159,4 +161,18 @@ func (e cached) aged() *dns.Msg {
 		record.Header().Ttl -= min(age, record.Header().Ttl)
 	}
 	return answer
+}
+
+// put adds to a cache, from which any one entry goes if it is full.
+func put[Key comparable, Value any](cache *map[Key]Value, key Key, value Value) {
+	if *cache == nil {
+		*cache = map[Key]Value{}
+	}
+	for victim := range *cache {
+		if len(*cache) < maxCached {
+			break
+		}
+		delete(*cache, victim)
+	}
+	(*cache)[key] = value
 }

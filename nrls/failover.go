@@ -1,6 +1,7 @@
 package nrls
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -18,61 +19,89 @@ import (
 	"github.com/nira/nira/internal/race"
 )
 
-// patience bounds one exchange over all routes.
-const patience = 3 * time.Second
+const (
+	// patience bounds one exchange over all routes.
+	patience  = 3 * time.Second
+	maxRoutes = 32
+)
 
-// route is a server, and the source address that selects the way to it.
+// Route is a way to a server.
+type Route struct {
+	// Source may be zero, for the kernel's choice.
+	Source, Server netip.Addr
+}
+
+// route is a Route with its port.
 type route struct {
 	server netip.AddrPort
 	source netip.Addr
 }
 
+// attempt is the route that won a race.
+type attempt struct {
+	route route
+	rtt   time.Duration
+}
+
+func (c *Client) routesTo(s nameServer) (routes []route) {
+	var ways []Route
+	if c.Routes != nil {
+		ways = c.Routes(s.Host)
+	}
+	for _, way := range ways {
+		routes = append(routes, route{netip.AddrPortFrom(way.Server, s.port), way.Source})
+	}
+	for _, addr := range s.Addresses {
+		if !slices.ContainsFunc(ways, func(way Route) bool { return way.Server == addr }) {
+			routes = append(routes, route{server: netip.AddrPortFrom(addr, s.port)})
+		}
+	}
+	return routes
+}
+
 // routes lists the one that last answered first. Each differs from the one
-// before it in both its server and its source where it can, since either may
+// before it in both its server and its way there where it can, since either may
 // be what failed.
-func (c *Client) routes(servers []netip.AddrPort) (routes []route, stagger time.Duration) {
-	for turn, more := 0, true; more; turn++ {
+func (c *Client) routes(d *delegation) (routes []route, stagger time.Duration) {
+	each := make([][]route, len(d.servers))
+	for i, s := range d.servers {
+		each[i] = c.routesTo(s)
+	}
+	for turn, more := 0, true; more && len(routes) < maxRoutes; turn++ {
 		more = false
-		for i, server := range servers {
-			var sources []netip.Addr
-			if c.Sources != nil {
-				sources = c.Sources(server.Addr())
-			}
-			if len(sources) == 0 {
-				sources = []netip.Addr{{}}
-			}
-			if turn < len(sources) {
-				routes, more = append(routes, route{server, sources[(turn+i)%len(sources)]}), true
+		for i, list := range each {
+			if turn < len(list) {
+				routes, more = append(routes, list[(turn+i)%len(list)]), true
 			}
 		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	last := max(0, slices.Index(routes, c.last))
-	return slices.Concat(routes[last:], routes[:last]), race.Stagger(c.rtt)
+	last := max(0, slices.Index(routes, c.last[d.zone].route))
+	return slices.Concat(routes[last:], routes[:last]), race.Stagger(cmp.Or(c.last[d.zone].rtt, c.rtt))
 }
 
-// first races the routes to some servers, and remembers the winner.
-func first[T any](ctx context.Context, c *Client, servers []netip.AddrPort, try func(context.Context, route) (T, error), discard func(T)) (T, error) {
+// first races the routes to a zone's servers, and remembers the winner.
+func first[T any](ctx context.Context, c *Client, d *delegation, try func(context.Context, route) (T, error), discard func(T)) (T, error) {
 	type result struct {
 		value T
-		route route
-		took  time.Duration
+		attempt
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	routes, stagger := c.routes(servers)
+	routes, stagger := c.routes(d)
 	won, err := race.First(ctx, routes, stagger, func(ctx context.Context, r route) (result, error) {
 		start := time.Now()
 		value, err := try(ctx, r)
-		return result{value, r, time.Since(start)}, err
+		return result{value, attempt{r, time.Since(start)}}, err
 	}, func(late result) { discard(late.value) })
 	if err != nil {
-		return won.value, fmt.Errorf("no NRLS server of %v can be used (%w); check them, and the links in \"nira status\"", servers, err)
+		return won.value, fmt.Errorf("no NRLS server of %v can be used (%w); check them, and the links in \"nira status\"", d.servers, err)
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.last, c.rtt = won.route, won.took
+	put(&c.last, d.zone, won.attempt)
+	c.rtt = won.rtt
 	return won.value, nil
 }
 
@@ -102,15 +131,18 @@ func exchange(ctx context.Context, conn *dns.Conn, m *dns.Msg, secrets map[strin
 	return reply, err
 }
 
-func (c *Client) ask(ctx context.Context, q dns.Question) (*dns.Msg, error) {
+// ask returns an answer, a denial or a referral. Anything else fails its route.
+func (c *Client) ask(ctx context.Context, d *delegation, q dns.Question) (*dns.Msg, error) {
 	over := func(ctx context.Context, network string, r route) (*dns.Msg, error) {
 		conn, err := c.dial(ctx, network, r)
 		if err != nil {
 			return nil, err
 		}
-		return exchange(ctx, conn, new(dns.Msg).SetQuestion(q.Name, q.Qtype).SetEdns0(dnsserver.UDPSize, false), nil)
+		query := new(dns.Msg).SetQuestion(q.Name, q.Qtype).SetEdns0(dnsserver.UDPSize, false)
+		query.RecursionDesired = d.configured
+		return exchange(ctx, conn, query, nil)
 	}
-	return first(ctx, c, c.Servers, func(ctx context.Context, r route) (*dns.Msg, error) {
+	return first(ctx, c, d, func(ctx context.Context, r route) (*dns.Msg, error) {
 		answer, err := over(ctx, "udp", r)
 		if err == nil && answer.Truncated {
 			answer, err = over(ctx, "tcp", r)
@@ -120,8 +152,10 @@ func (c *Client) ask(ctx context.Context, q dns.Question) (*dns.Msg, error) {
 			return nil, err
 		case answer.Rcode != dns.RcodeSuccess && answer.Rcode != dns.RcodeNameError:
 			return nil, fmt.Errorf("%s answers %s", r.server, dns.RcodeToString[answer.Rcode])
-		case len(answer.Question) != 1 || !strings.EqualFold(answer.Question[0].Name, q.Name):
+		case len(answer.Question) != 1 || !strings.EqualFold(answer.Question[0].Name, q.Name) || answer.Question[0].Qtype != q.Qtype:
 			return nil, fmt.Errorf("%s answers another question", r.server)
+		case !answer.Authoritative && !(d.configured && answer.RecursionAvailable) && referral(d.zone, q.Name, answer) == "":
+			return nil, fmt.Errorf("%s does not serve %s", r.server, q.Name)
 		}
 		return answer, nil
 	}, func(*dns.Msg) {})

@@ -1,84 +1,17 @@
 package nrls
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/netip"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"reflect"
-	"strings"
 	"testing"
 
-	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/testbed"
 )
-
-const zoneText = "$TTL 300\n@ SOA ns hostmaster 1 3600 600 86400 60\n@ NS ns\nns AAAA ::1\n"
-
-type testServer struct {
-	t       *testing.T
-	folder  string
-	address netip.AddrPort
-	key     Key
-	stop    func()
-}
-
-// Each server has a loopback address of its own, so that its port is free for both protocols.
-func startServer(t *testing.T) *testServer {
-	s := &testServer{t: t, folder: t.TempDir(), address: testbed.Loopback()}
-	if _, err := keys.CreateTSIG(s.path("keys"), "Alice.nira.test"); err != nil {
-		t.Fatal(err)
-	}
-	list, _ := keys.LoadTSIG(s.path("keys"))
-	s.key = Key(list[0])
-	testbed.Write(t, s.path("zone"), zoneText)
-	testbed.Write(t, s.path("config"), fmt.Sprintf("listen: [%q]\ndata: .\nsocket: sock\nkey_file: keys\nzones: [{name: nira.test, file: zone}]\n", s.address))
-	s.start()
-	t.Cleanup(func() { s.stop() })
-	return s
-}
-
-func (s *testServer) path(file string) string { return filepath.Join(s.folder, file) }
-
-func (s *testServer) start() {
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		if err := Run(ctx, s.path("config"), slog.New(slog.DiscardHandler)); err != nil {
-			s.t.Error(err)
-		}
-	}()
-	s.stop = func() { cancel(); <-done }
-	testbed.Eventually(s.t, func() error { _, err := api.NewClient(s.path("sock")).Status(ctx); return err })
-}
-
-func (s *testServer) publish(h Host) error {
-	return new(Client).Publish(s.t.Context(), s.address, "nira.test", s.key, h)
-}
-
-func (s *testServer) dig(args string) string {
-	testbed.Need(s.t, "dig")
-	out, _ := exec.Command("dig", append(strings.Fields(args), "@"+s.address.Addr().String(), "-p", fmt.Sprint(s.address.Port()))...).CombinedOutput()
-	return string(out)
-}
-
-func (s *testServer) nsupdate(keyFile, script string) string {
-	testbed.Need(s.t, "nsupdate")
-	command := exec.Command("nsupdate")
-	if keyFile != "" {
-		command.Args = append(command.Args, "-k", s.path(keyFile))
-	}
-	command.Stdin = strings.NewReader(fmt.Sprintf("server %s %d\nzone nira.test\n%s\nsend\n", s.address.Addr(), s.address.Port(), script))
-	out, _ := command.CombinedOutput()
-	return string(out)
-}
 
 func TestAnUpdateOutlivesARestartAndAnEditOfTheZoneFile(t *testing.T) {
 	s := startServer(t)
@@ -99,7 +32,7 @@ func TestAnUpdateOutlivesARestartAndAnEditOfTheZoneFile(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	_ = s.publish(alice())
-	testbed.Contains(t, s.dig("+short SOA nira.test"), " 2 3600") // the same records again change nothing
+	testbed.Contains(t, s.dig("+short SOA nira.test"), " 3 3600") // an update and an edit; the same records again change nothing
 }
 
 func TestAnswersAsDigSeesThem(t *testing.T) {
@@ -129,16 +62,16 @@ func TestAKeyChangesOnlyItsOwnNames(t *testing.T) {
 	const add = "update add www.alice.nira.test 60 AAAA 3fff::1"
 	testbed.Contains(t, s.nsupdate("", add), "REFUSED")
 	testbed.Contains(t, s.nsupdate("forged", add), "BADSIG")
-	testbed.Contains(t, s.nsupdate("keys", add+"\nupdate add bob.nira.test 60 AAAA 3fff::1"), "REFUSED")
-	testbed.Contains(t, s.nsupdate("keys", "prereq yxdomain alice.nira.test\n"+add), "NXDOMAIN")
+	testbed.Contains(t, s.nsupdate("alice.key", add+"\nupdate add bob.nira.test 60 AAAA 3fff::1"), "REFUSED")
+	testbed.Contains(t, s.nsupdate("alice.key", "prereq yxdomain alice.nira.test\n"+add), "NXDOMAIN")
 	testbed.Contains(t, s.dig("AAAA www.alice.nira.test"), "NXDOMAIN")
 
-	if out := s.nsupdate("keys", "prereq nxdomain alice.nira.test\n"+add); out != "" {
+	if out := s.nsupdate("alice.key", "prereq nxdomain alice.nira.test\n"+add); out != "" {
 		t.Fatal(out)
 	}
 	testbed.Contains(t, s.dig("AAAA www.alice.nira.test"), "3fff::1")
 	testbed.Contains(t, s.dig("AAAA alice.nira.test"), "NOERROR") // it has a name below it
-	s.nsupdate("keys", "update delete www.alice.nira.test")
+	s.nsupdate("alice.key", "update delete www.alice.nira.test")
 	testbed.Contains(t, s.dig("AAAA alice.nira.test"), "NXDOMAIN")
 
 	s.key.Secret = "Zm9yZ2Vk"
@@ -154,8 +87,8 @@ func TestTheClientFailsOverAndCaches(t *testing.T) {
 	client := &Client{
 		Servers: []netip.AddrPort{silent, testbed.Loopback(), s.address},
 		// The first source is not ours, as when an address has just gone.
-		Sources: func(netip.Addr) []netip.Addr {
-			return []netip.Addr{netip.IPv6Loopback(), netip.MustParseAddr("127.0.0.1")}
+		Routes: func(h Host) []Route {
+			return []Route{{netip.IPv6Loopback(), h.Addresses[0]}, {netip.MustParseAddr("127.0.0.1"), h.Addresses[0]}}
 		},
 	}
 	segments := func() int {
@@ -185,10 +118,12 @@ func TestTheClientFailsOverAndCaches(t *testing.T) {
 
 func TestAWrongZoneFileNamesItsLine(t *testing.T) {
 	s := startServer(t)
+	testbed.Write(t, s.path("more"), "fine A 192.0.2.1\nwrong A 192.0.2\n")
 	for tail, want := range map[string]string{
 		"www AAAA 3fff:::1\nok AAAA ::1\n": "zone, line 5: bad AAAA",
 		"\nexample.org. AAAA ::1\n":        "zone, line 6: example.org. is outside the zone",
-		"www CNAME ns\n":                   "zone, line 5: aliases",
+		"ns CNAME www\n":                   "zone, line 5: ns.nira.test. cannot have this CNAME record beside its AAAA",
+		"\n$INCLUDE more\n":                "more, line 2: bad A",
 	} {
 		testbed.Write(t, s.path("zone"), zoneText+tail)
 		testbed.Contains(t, fmt.Sprint(Check(s.path("config"))), want)

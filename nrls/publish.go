@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/nira/nira/internal/dnsserver"
 )
 
 const (
@@ -24,7 +26,7 @@ type Key struct{ Name, Algorithm, Secret string }
 // route to that server works.
 func (c *Client) Publish(ctx context.Context, server netip.AddrPort, zone string, key Key, h Host) error {
 	// Only the connections race. An update sent twice could undo a later one.
-	conn, err := first(ctx, c, []netip.AddrPort{server},
+	conn, err := first(ctx, c, configured("", server),
 		func(ctx context.Context, r route) (*dns.Conn, error) { return c.dial(ctx, "tcp", r) },
 		func(conn *dns.Conn) { _ = conn.Close() })
 	if err != nil {
@@ -36,6 +38,10 @@ func (c *Client) Publish(ctx context.Context, server netip.AddrPort, zone string
 		&dns.ANY{Hdr: dns.RR_Header{Name: dns.Fqdn(label + h.Name), Rrtype: dns.TypeSVCB}},
 	})
 	update.Insert(h.Records(publishedTTL))
+	if c.Lease > 0 { // RFC 9664
+		edns := update.SetEdns0(dnsserver.UDPSize, false).IsEdns0()
+		edns.Option = []dns.EDNS0{&dns.EDNS0_UL{Code: dns.EDNS0UL, Lease: uint32(max(1, c.Lease.Seconds()))}}
+	}
 	update.SetTsig(key.Name, key.Algorithm, clockSkew, time.Now().Unix())
 	reply, err := exchange(ctx, conn, update, map[string]string{key.Name: key.Secret})
 	switch {

@@ -23,6 +23,7 @@ const (
 	keyChain dns.SVCBKey = 65280
 	keyAgent dns.SVCBKey = 65281
 	keyPeer  dns.SVCBKey = 65282
+	keyDown  dns.SVCBKey = 65283
 )
 
 const (
@@ -36,6 +37,8 @@ type Segment struct {
 	addressing.Segment
 	// Priority is the host's preference. 1 is best.
 	Priority uint16 `json:"priority"`
+	// Down means that the host lately knew a link on the chain to have failed.
+	Down bool `json:"down,omitempty"`
 }
 
 // Host is what NRLS says of a name.
@@ -69,6 +72,9 @@ func (h Host) Records(ttl time.Duration) []dns.RR {
 			if text != "" {
 				values = append(values, &dns.SVCBLocal{KeyCode: keyChain + dns.SVCBKey(i), Data: []byte(text)})
 			}
+		}
+		if s.Down {
+			values = append(values, &dns.SVCBLocal{KeyCode: keyDown, Data: []byte("down")})
 		}
 		records = append(records, &dns.SVCB{Hdr: header(label+h.Name, dns.TypeSVCB), Priority: s.Priority, Target: ".", Value: values})
 	}
@@ -112,7 +118,7 @@ func (h *Host) addSegment(record *dns.SVCB) {
 	for name := range strings.SplitSeq(texts[keyChain], "/") {
 		s.Path = append(s.Path, addressing.Domain(name))
 	}
-	s.Peer = addressing.Domain(texts[keyPeer])
+	s.Peer, s.Down = addressing.Domain(texts[keyPeer]), texts[keyDown] != ""
 	if s.Priority == 0 || s.Validate() != nil {
 		return
 	}

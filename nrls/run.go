@@ -3,37 +3,59 @@ package nrls
 import (
 	"context"
 	"log/slog"
+	"net/netip"
+	"path/filepath"
 
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/nrls/internal/server"
-	"github.com/nira/nira/nrls/internal/zone"
 )
 
-// Run runs the name server that a file configures, until the context ends.
+// Run runs the name server that a file configures, until the context ends. SIGHUP reloads it.
 func Run(ctx context.Context, configFile string, log *slog.Logger) error {
-	cfg, zones, err := load(configFile)
-	if err != nil {
-		return err
-	}
-	return server.Run(ctx, cfg, zones, log)
+	return server.Run(ctx, func() (*config.NRLS, error) { return config.Load(configFile, config.DecodeNRLS) }, log)
 }
 
 // Check validates a name server's configuration, and the files that it names.
 func Check(configFile string) error {
-	_, _, err := load(configFile)
-	return err
-}
-
-func load(configFile string) (*config.NRLS, []*zone.Zone, error) {
 	cfg, err := config.Load(configFile, config.DecodeNRLS)
 	if err != nil {
-		return nil, nil, err
+		return err
 	}
-	zones := make([]*zone.Zone, len(cfg.Zones))
-	for i, z := range cfg.Zones {
-		if zones[i], err = zone.Load(string(z.Name), z.File); err != nil {
-			return nil, nil, err
+	return server.Check(cfg)
+}
+
+// Server is a name server that needs no configuration file.
+type Server struct {
+	// Zones are master files.
+	Zones []string
+	// Listen is for UDP and TCP.
+	Listen, QUIC []netip.AddrPort
+	// Data is the folder of the database, and of the API's socket.
+	Data string
+	// KeyFile has TSIG keys in BIND's format. It may be empty.
+	KeyFile string
+	// Secondaries are told of each change, and may copy the zones.
+	Secondaries []netip.AddrPort
+}
+
+// Run is as the function Run.
+func (s Server) Run(ctx context.Context, log *slog.Logger) error {
+	servers := func(addresses []netip.AddrPort) (list []config.Server) {
+		for _, a := range addresses {
+			list = append(list, config.Server{AddrPort: a})
 		}
+		return list
 	}
-	return cfg, zones, nil
+	return server.Run(ctx, func() (cfg *config.NRLS, err error) {
+		cfg = &config.NRLS{Listen: servers(s.Listen), Daemon: config.Daemon{Data: s.Data, Socket: filepath.Join(s.Data, config.NRLSSocket)}}
+		cfg.QUIC.Listen = servers(s.QUIC)
+		for _, file := range s.Zones {
+			cfg.Zones = append(cfg.Zones, config.Zone{File: file, Secondaries: servers(s.Secondaries)})
+		}
+		if s.KeyFile != "" {
+			cfg.Keys, err = keys.LoadTSIG(s.KeyFile)
+		}
+		return cfg, err
+	}, log)
 }

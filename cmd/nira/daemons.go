@@ -13,18 +13,20 @@ import (
 	"github.com/nira/nira/internal/check"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/nrls"
 )
+
+func logger(c *cobra.Command) *slog.Logger {
+	if wantsJSON(c) {
+		return slog.New(slog.NewJSONHandler(c.ErrOrStderr(), nil))
+	}
+	return slog.New(slog.NewTextHandler(c.ErrOrStderr(), nil))
+}
 
 func daemonCommands() []*cobra.Command {
 	daemon := func(role, short string, run func(context.Context, string, *slog.Logger) error) *cobra.Command {
 		var file string
 		c := command(role, short, 0, 0, func(c *cobra.Command, _ []string) error {
-			var handler slog.Handler = slog.NewTextHandler(c.ErrOrStderr(), nil)
-			if wantsJSON(c) {
-				handler = slog.NewJSONHandler(c.ErrOrStderr(), nil)
-			}
-			return run(c.Context(), file, slog.New(handler))
+			return run(c.Context(), file, logger(c))
 		})
 		c.Flags().StringVar(&file, "config", "/etc/nira/"+role+".yaml", "the configuration `FILE`")
 		return c
@@ -32,7 +34,7 @@ func daemonCommands() []*cobra.Command {
 	return []*cobra.Command{
 		daemon("agent", "Run a host's agent", hostagent.Run),
 		daemon("border", "Run a domain's router", border.Run),
-		daemon("nrls", "Run a name server", nrls.Run),
+		nrlsCommand(),
 	}
 }
 

@@ -111,7 +111,7 @@ func labUp(c *cobra.Command, args []string) error {
 	return showLab(c, l, func(w io.Writer, s lab.Status) {
 		fmt.Fprintf(w, "The lab is up, after %.1f s: %d nodes and %d links.\n", time.Since(start).Seconds(), len(s.Nodes), len(s.Links))
 		if n := len(t.Hosts); n > 0 {
-			fmt.Fprintf(w, "Try: %s %s -- nira routes %s.%s\n", l.Command("exec"), t.Hosts[0].Name, t.Hosts[n-1].Name, t.Zone)
+			fmt.Fprintf(w, "Try: %s %s -- nira routes %s\n", l.Command("exec"), t.Hosts[0].Name, t.Hosts[n-1].FullName())
 		}
 	})
 }

@@ -63,7 +63,7 @@ func Caller(c *gin.Context) *unix.Ucred {
 // Privileged lets through root, the daemon's own user and the nira group.
 func Privileged(c *gin.Context) {
 	if who := Caller(c); who == nil || !mayChange(who) {
-		c.AbortWithStatusJSON(http.StatusForbidden, Error{Message: "only root and the group " + group + " may change choices; run the command with sudo"})
+		c.AbortWithStatusJSON(http.StatusForbidden, Error{Message: "only root and the group " + group + " may do this; run the command with sudo"})
 	}
 }
 

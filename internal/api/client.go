@@ -2,6 +2,7 @@ package api
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -21,16 +22,17 @@ const SocketVariable = "NIRA_SOCKET"
 
 // Client talks to one daemon.
 type Client struct {
+	// Hint is the next step if no daemon answers, where that is not to start an agent.
+	Hint string
+
 	socket string
 	http   *http.Client
 }
 
 // NewClient returns a client of the daemon at a socket.
 func NewClient(socket string) *Client {
-	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", socket)
-	}
-	return &Client{socket, &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true, ResponseHeaderTimeout: time.Minute}}}
+	connect := func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx, socket) }
+	return &Client{socket: socket, http: &http.Client{Transport: &http.Transport{DialContext: connect, DisableKeepAlives: true, ResponseHeaderTimeout: 10 * time.Minute}}}
 }
 
 // Status returns what the node knows.
@@ -107,6 +109,28 @@ func call[T any](ctx context.Context, c *Client, method, path string, body any) 
 	return result, err
 }
 
+// do returns the body of a response that is no error.
+func (c *Client) do(ctx context.Context, method, path string, body io.Reader) (io.ReadCloser, error) {
+	request, err := http.NewRequestWithContext(ctx, method, "http://nira"+path, body)
+	if err != nil {
+		return nil, err
+	}
+	response, err := c.http.Do(request)
+	if err != nil {
+		if ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+		return nil, fmt.Errorf(`no daemon answers at %s (%w); %s`, c.socket, rootCause(err), cmp.Or(c.Hint, `start "nira agent", or enter a lab with "nira lab exec bob -- nira ..."`))
+	}
+	if response.StatusCode != http.StatusOK {
+		defer response.Body.Close()
+		failure := &Error{response.StatusCode, response.Status}
+		_ = json.NewDecoder(response.Body).Decode(failure) // without a body, the status is the message
+		return nil, failure
+	}
+	return response.Body, nil
+}
+
 func stream[T any](ctx context.Context, c *Client, method, path string, body any, each func(T)) error {
 	var content bytes.Buffer
 	if body != nil {
@@ -114,24 +138,12 @@ func stream[T any](ctx context.Context, c *Client, method, path string, body any
 			return err
 		}
 	}
-	request, err := http.NewRequestWithContext(ctx, method, "http://nira"+path, &content)
+	response, err := c.do(ctx, method, path, &content)
 	if err != nil {
 		return err
 	}
-	response, err := c.http.Do(request)
-	if err != nil {
-		if ctx.Err() != nil {
-			return ctx.Err()
-		}
-		return fmt.Errorf(`no daemon answers at %s (%w); start "nira agent", or enter a lab with "nira lab exec bob -- nira ..."`, c.socket, rootCause(err))
-	}
-	defer response.Body.Close()
-	decoder := json.NewDecoder(response.Body)
-	if response.StatusCode != http.StatusOK {
-		failure := &Error{response.StatusCode, response.Status}
-		_ = decoder.Decode(failure) // without a body, the status is the message
-		return failure
-	}
+	defer response.Close()
+	decoder := json.NewDecoder(response)
 	for {
 		var value T
 		switch err := decoder.Decode(&value); {

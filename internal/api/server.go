@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -44,8 +45,11 @@ func Errorf(code int, format string, args ...any) error {
 type Service struct {
 	// V1 takes the role's own routes.
 	V1 *gin.RouterGroup
+	// Root takes those outside /v1, and those that bound their bodies themselves.
+	Root *gin.RouterGroup
 
 	engine   *gin.Engine
+	socket   string
 	listener net.Listener
 	metrics  *prometheus.Registry
 	events   hub
@@ -60,21 +64,22 @@ func Listen(socket, role string, status func(context.Context) (Status, error)) (
 		return nil, kernel.Explain(fmt.Errorf("opening the socket %s: %w", socket, err))
 	}
 	gin.SetMode(gin.ReleaseMode)
-	s := &Service{engine: gin.New(), listener: listener, metrics: prometheus.NewRegistry(), events: hub{readers: map[chan Event]bool{}}}
+	s := &Service{engine: gin.New(), socket: socket, listener: listener, metrics: prometheus.NewRegistry(), events: hub{readers: map[chan Event]bool{}}}
 	s.metrics.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.counts = s.Counter("nira_events_total", "Events, by type, and by the state entered or the cause.", "type", "detail")
 	s.engine.NoRoute(Handle(func(*gin.Context) (any, error) {
 		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping and traceroute work on a host that runs nira agent", role)
 	}))
 	s.engine.GET("/metrics", gin.WrapH(promhttp.HandlerFor(s.metrics, promhttp.HandlerOpts{})))
-	s.V1 = s.engine.Group("/v1")
+	s.Root = &s.engine.RouterGroup
+	s.V1 = s.engine.Group("/v1", func(c *gin.Context) { c.Request.Body = http.MaxBytesReader(c.Writer, c.Request.Body, maxBody) })
 	s.V1.GET("/status", Handle(func(c *gin.Context) (any, error) { return status(c.Request.Context()) }))
 	s.V1.GET("/events", s.streamEvents)
 	return s, nil
 }
 
 func listen(socket string) (net.Listener, error) {
-	if conn, err := net.Dial("unix", socket); err == nil {
+	if conn, err := dial(context.Background(), socket); err == nil {
 		_ = conn.Close()
 		return nil, errors.New("another daemon is using it; stop that one, or configure another socket")
 	}
@@ -84,23 +89,42 @@ func listen(socket string) (net.Listener, error) {
 	if err := os.MkdirAll(filepath.Dir(socket), 0o755); err != nil {
 		return nil, err
 	}
-	listener, err := net.Listen("unix", socket)
+	listener, err := byShortPath(socket, func(path string) (*net.UnixListener, error) { return net.ListenUnix("unix", &net.UnixAddr{Name: path}) })
 	if err != nil {
 		return nil, err
 	}
+	listener.SetUnlinkOnClose(false)
 	if err := os.Chmod(socket, 0o666); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil
 }
 
+// byShortPath reaches a socket through its open folder, if its path is longer than
+// the kernel takes.
+func byShortPath[T any](socket string, use func(path string) (T, error)) (none T, err error) {
+	if len(socket) < len(syscall.RawSockaddrUnix{}.Path) {
+		return use(socket)
+	}
+	folder, err := os.Open(filepath.Dir(socket))
+	if err != nil {
+		return none, err
+	}
+	defer folder.Close()
+	return use(fmt.Sprintf("/proc/self/fd/%d/%s", folder.Fd(), filepath.Base(socket)))
+}
+
+func dial(ctx context.Context, socket string) (net.Conn, error) {
+	return byShortPath(socket, func(path string) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", path) })
+}
+
 // Close removes the socket.
-func (s *Service) Close() { _ = s.listener.Close() }
+func (s *Service) Close() { _, _ = s.listener.Close(), os.Remove(s.socket) }
 
 // Serve tells systemd that the daemon is ready, and serves until the context ends.
 func (s *Service) Serve(ctx context.Context) error {
 	server := &http.Server{
-		Handler: http.MaxBytesHandler(s.engine, maxBody), ReadHeaderTimeout: 5 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: maxBody,
+		Handler: s.engine, ReadHeaderTimeout: 5 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: maxBody,
 		BaseContext: func(net.Listener) context.Context { return ctx }, ConnContext: withCaller,
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
@@ -117,6 +141,9 @@ func (s *Service) Counter(name, help string, labels ...string) *prometheus.Count
 	s.metrics.MustRegister(counter)
 	return counter
 }
+
+// Collect adds metrics that are worked out when they are read.
+func (s *Service) Collect(c prometheus.Collector) { s.metrics.MustRegister(c) }
 
 // Publish counts an event, and sends it to those who watch.
 func (s *Service) Publish(e Event) {

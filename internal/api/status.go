@@ -123,9 +123,11 @@ type Server struct {
 
 // Zone is a zone that a name server has.
 type Zone struct {
-	Name   string `json:"name"`
-	Serial uint32 `json:"serial"`
-	Names  int    `json:"names"`
+	Name      string `json:"name"`
+	Serial    uint32 `json:"serial"`
+	Names     int    `json:"names"`
+	Secondary bool   `json:"secondary,omitempty"`
+	Problem   string `json:"problem,omitempty"`
 }
 
 // Channel is an agent's traffic with one peer under one rule.

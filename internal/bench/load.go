@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -100,12 +99,9 @@ func (b *bench) throughput(ctx context.Context) error {
 			}
 			rates, ofPlain, ofBare = append(rates, rate), append(ofPlain, 100*rate/plain), append(ofBare, 100*rate/bare)
 		}
-		share := func(name string, samples []float64) {
-			fmt.Printf("  %-56s %9.1f %9.1f %9.1f  median %s\n", name, median(samples), slices.Min(samples), 90.0, verdict(median(samples) >= 90))
-		}
-		fmt.Printf("  %-56s %9.1f %9.1f\n", "Gbit/s", median(rates), slices.Min(rates))
-		share("% of plain addresses", ofPlain)
-		share("% of plain addresses, with no nftables or conntrack", ofBare)
+		floor("Gbit/s", rates, 0)
+		floor("% of plain addresses", ofPlain, 90)
+		floor("% of plain addresses, with no nftables or conntrack", ofBare, 90)
 		return nil
 	})
 }

@@ -36,7 +36,7 @@ func main() {
 	flag.StringVar(&b.caida, "caida", "", "the folder of CAIDA's relationship files")
 	only := flag.String("only", "", "a regular expression for the parts to run")
 	flag.Parse()
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
 	err := b.run(ctx, *only)
 	if stop(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -61,7 +61,7 @@ func (b *bench) run(ctx context.Context, only string) error {
 		run  func(context.Context) error
 	}{
 		{"failover", b.failover}, {"distant", b.distant}, {"redundant", b.redundant}, {"steady", b.steadiness}, {"bulk", b.throughput},
-		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator},
+		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator}, {"names", b.names},
 	} {
 		if selected.MatchString(part.name) && ctx.Err() == nil {
 			if failure := part.run(ctx); failure != nil {
@@ -86,6 +86,17 @@ func row(name string, samples []float64, target float64) {
 		judgement = fmt.Sprintf("%9.1f  %s", target, verdict(slices.Max(samples) <= target))
 	}
 	fmt.Printf("  %-56s %9.1f %9.1f %s\n", name, median(samples), slices.Max(samples), judgement)
+}
+
+// floor is row for samples whose median must reach the target.
+func floor(name string, samples []float64, target float64) {
+	judgement := ""
+	if len(samples) == 0 {
+		return
+	} else if target > 0 {
+		judgement = fmt.Sprintf("%9.1f  median %s", target, verdict(median(samples) >= target))
+	}
+	fmt.Printf("  %-56s %9.1f %9.1f %s\n", name, median(samples), slices.Min(samples), judgement)
 }
 
 func verdict(met bool) string { return map[bool]string{true: "met", false: "MISSED"}[met] }

@@ -78,6 +78,11 @@ func checkAgent(_ string, doc *textfile.Document) (string, error) {
 	if _, err := config.Load(a.PolicyFile, config.DecodePolicy); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return "", err
 	}
+	if a.NRLS.RootHints != "" {
+		if _, err := nrls.ReadHints(a.NRLS.RootHints); err != nil {
+			return "", err
+		}
+	}
 	return fmt.Sprintf("the configuration of the agent of %s", a.Name), nil
 }
 

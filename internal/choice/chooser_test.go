@@ -362,3 +362,24 @@ func TestRedundancyKeepsTwoDisjointRoutes(t *testing.T) {
 		t.Errorf("got %s", carriers())
 	}
 }
+
+func TestASlowPeerIsGivenLongerAndADeadOneIsStillFound(t *testing.T) {
+	r := newRig(example())
+	probesFor := func(answerAfter time.Duration) int {
+		r.probes = 0
+		r.Sent(r.now)
+		r.run(answerAfter, false)
+		r.Acknowledged(r.now)
+		r.run(time.Second, false)
+		return r.probes
+	}
+	if first, second := probesFor(40*time.Millisecond), probesFor(40*time.Millisecond); first == 0 || second > 0 {
+		t.Errorf("two late answers cost %d and %d probes", first, second)
+	}
+	for range 200 {
+		probesFor(time.Millisecond)
+	}
+	if r.fail("R2"); r.run(time.Second, true) > 30*time.Millisecond {
+		t.Error("the allowance did not wear off")
+	}
+}

@@ -1,7 +1,9 @@
 package config
 
 import (
+	"cmp"
 	"crypto/ed25519"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -42,6 +44,16 @@ type AgentNRLS struct {
 	Zone    Name     `yaml:"zone,omitempty"`
 	Servers []Server `yaml:"servers"`
 	KeyFile string   `yaml:"key_file"`
+	// Scope has all the names that are looked up in NRLS. Those outside the zone
+	// need RootHints, which is a file, or Resolvers.
+	Scope     Name     `yaml:"scope,omitempty"`
+	RootHints string   `yaml:"root_hints,omitempty"`
+	Resolvers []Server `yaml:"resolvers,omitempty"`
+	// Lease is how long the host's records outlast it.
+	Lease time.Duration `yaml:"lease,omitempty" range:"1s 168h"`
+	// PublishDown is the least time between two updates that say which segments are
+	// down. Without it, none does.
+	PublishDown time.Duration `yaml:"publish_down,omitempty" range:"1s 24h"`
 
 	Key keys.TSIG `yaml:"-"`
 }
@@ -58,7 +70,7 @@ type Resolver struct {
 // DecodeAgent checks an agent's configuration, and reads its keys.
 func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 	a := &Agent{Daemon: defaultDaemon("agent"), PolicyFile: "policy.yaml", MaxPeers: 1024, PeerIdle: 10 * time.Minute}
-	a.Resolver.ResolvConf = "/etc/resolv.conf"
+	a.Resolver.ResolvConf, a.NRLS.Lease = "/etc/resolv.conf", time.Hour
 	if err := doc.Decode(a); err != nil {
 		return nil, err
 	}
@@ -70,6 +82,7 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 	if a.NRLS.Zone == "" || !a.Name.In(a.NRLS.Zone) {
 		doc.Failf(&a.Name, "%s is not in the zone %q; give the full name, as in alice.nira.test", a.Name, a.NRLS.Zone)
 	}
+	a.NRLS.checkScope(doc)
 	if len(a.NRLS.Servers) == 0 {
 		doc.Failf(&a.NRLS.Servers, "there are no servers; list at least one address")
 	}
@@ -89,4 +102,25 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 		doc.Failf(&a.NRLS.KeyFile, "%s has %d keys; keep only the one for %s", a.NRLS.KeyFile, len(tsig), a.Name)
 	}
 	return a, doc.Err()
+}
+
+func (n *AgentNRLS) checkScope(doc *textfile.Document) {
+	doc.Resolve(&n.RootHints)
+	atMost(doc, &n.Resolvers, "resolvers", maxServers)
+	switch n.Scope = cmp.Or(n.Scope, n.Zone); {
+	case !n.Zone.In(n.Scope):
+		doc.Failf(&n.Scope, "the zone %s is not in the scope %s; give a name at or above the zone", n.Zone, n.Scope)
+	case n.RootHints != "" && len(n.Resolvers) > 0:
+		doc.Failf(&n.Resolvers, "there are both root_hints and resolvers; keep one")
+	case n.Scope != n.Zone && n.RootHints == "" && len(n.Resolvers) == 0:
+		doc.Failf(&n.Scope, "the servers know only %s; add root_hints or resolvers", n.Zone)
+	}
+}
+
+// Addresses converts servers for the NRLS client.
+func Addresses(servers []Server) (list []netip.AddrPort) {
+	for _, s := range servers {
+		list = append(list, s.AddrPort)
+	}
+	return list
 }

@@ -80,7 +80,11 @@ func (s *Server) UnmarshalText(text []byte) (err error) {
 		s.AddrPort = netip.AddrPortFrom(addr, 53)
 		return nil
 	}
-	if s.AddrPort, err = netip.ParseAddrPort(string(text)); err != nil || s.Port() == 0 {
+	full := string(text)
+	if strings.HasPrefix(full, ":") { // only a port
+		full = "[::]" + full
+	}
+	if s.AddrPort, err = netip.ParseAddrPort(full); err != nil || s.Port() == 0 {
 		return fmt.Errorf(`%.70q is not valid; use an address such as "3fff:1::53", or "[3fff:1::53]:5353" with a port`, text)
 	}
 	return nil

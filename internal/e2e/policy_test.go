@@ -227,6 +227,8 @@ func TestPeersAreBoundedAndExpire(t *testing.T) {
 	if got := peers(); len(got) > 3 || !slices.Contains(got, "bob.nira.test") {
 		t.Errorf("Alice has %v", got)
 	}
+	n.lab("kill c3") // or their retries would take the places that come free
+	n.lab("kill c4")
 	// Bob is silent too, but his connection is open.
 	n.until("only Bob is left", func() bool { return slices.Equal(peers(), []string{"bob.nira.test"}) })
 	tcp.echoes()

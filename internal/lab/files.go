@@ -2,10 +2,10 @@ package lab
 
 import (
 	"errors"
-	"fmt"
 	"net/netip"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,7 +15,6 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/topology"
-	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
 )
 
@@ -25,6 +24,7 @@ const (
 	keyFile    = "key.pem"
 	tsigFile   = "tsig.key"
 	zoneFile   = "zone"
+	hintsFile  = "hints"
 	logFile    = "log"
 )
 
@@ -42,17 +42,16 @@ type files struct {
 	prefixes  map[addressing.Domain]netip.Prefix
 	customers map[addressing.Domain]addressing.Path
 	keys      map[addressing.Domain]keys.Public
-	servers   []config.Server
-	tsig      strings.Builder // every host's key
+	tsig      map[config.Name]string // the hosts' keys, by zone
 	err       error
 }
 
 func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
-	f := &files{Lab: l, plan: p, topology: t, prefixes: t.CorePrefixes(), customers: t.Customers(), keys: map[addressing.Domain]keys.Public{}}
+	f := &files{Lab: l, plan: p, topology: t, prefixes: t.CorePrefixes(), customers: t.Customers(), keys: map[addressing.Domain]keys.Public{}, tsig: map[config.Name]string{}}
 	for _, n := range p.Nodes {
 		var err error
 		if n.Kind == kindNRLS {
-			f.servers = append(f.servers, config.Server{AddrPort: netip.AddrPortFrom(n.Address, 53)})
+			continue
 		} else if f.keys[n.Name], err = keys.Create(l.Path(n.Name, keyFile)); err != nil {
 			return err
 		}
@@ -64,10 +63,7 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 		f.writeConfig(h.Name, f.agent(h))
 	}
 	for _, n := range p.ofKind(kindNRLS) {
-		f.write(n.Name, zoneFile, f.zone(), 0o644)
-		f.write(n.Name, tsigFile, f.tsig.String(), 0o600)
-		listen := []config.Server{{AddrPort: netip.AddrPortFrom(n.Address, 53)}, {AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), 53)}}
-		f.writeConfig(n.Name, config.NRLS{Listen: listen, Daemon: ownFolder(), Zones: []config.Zone{{Name: t.Zone, File: zoneFile}}, KeyFile: tsigFile})
+		f.writeNameServer(n)
 	}
 	for _, n := range p.Nodes {
 		f.writeResolver(n)
@@ -124,46 +120,30 @@ func (f *files) border(d topology.Domain) config.Border {
 	return b
 }
 
-// hostName returns a machine's name in the zone.
-func (p *plan) hostName(host addressing.Domain) string { return string(host.Fold()) + "." + p.Zone }
-
 func (f *files) agent(h topology.Host) config.Agent {
-	tsig, err := keys.CreateTSIG(f.Path(h.Name, tsigFile), f.hostName(h.Name))
-	f.err = errors.Join(f.err, err)
-	f.tsig.WriteString(tsig)
+	tsig, err := keys.CreateTSIG(f.Path(h.Name, tsigFile), string(h.FullName()))
+	f.err, f.tsig[h.Zone] = errors.Join(f.err, err), f.tsig[h.Zone]+tsig
+	names := config.AgentNRLS{Servers: f.servers(h.Zone), KeyFile: tsigFile}
+	if len(f.topology.Zones) > 0 {
+		names.Scope, names.RootHints = f.topology.Zone, hintsFile
+		f.write(h.Name, hintsFile, f.delegation(f.topology.Zone), 0o644)
+	}
 	return config.Agent{
-		Name: config.Name(f.hostName(h.Name)), Interface: "eth0", KeyFile: keyFile, Daemon: ownFolder(), BorderKey: f.keys[h.Domain], Prefer: h.Prefer,
-		NRLS: config.AgentNRLS{Servers: f.servers, KeyFile: tsigFile},
+		Name: h.FullName(), Interface: "eth0", KeyFile: keyFile, Daemon: ownFolder(), BorderKey: f.keys[h.Domain], Prefer: h.Prefer, NRLS: names,
 		Resolver: config.Resolver{ResolvConf: "resolv.conf", Listen: []config.Server{
 			{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), 53)}, {AddrPort: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 53)},
 		}},
 	}
 }
 
-func (f *files) zone() string {
-	var text strings.Builder
-	fmt.Fprintf(&text, "$ORIGIN %s.\n$TTL 300\n@ SOA %s hostmaster 1 3600 600 86400 1\n", f.Zone, topology.NameServers()[0])
-	for _, n := range f.ofKind(kindNRLS) {
-		fmt.Fprintf(&text, "@ NS %s\n", n.Name)
-		for l := range f.at(n.Name) {
-			segment := addressing.Segment{Prefix: netip.PrefixFrom(n.Address, 128), Path: addressing.Path{l.Ends[0].Node}}
-			host := nrls.Host{Name: f.hostName(n.Name), Addresses: []netip.Addr{n.Address}, Segments: []nrls.Segment{{Segment: segment, Priority: 20}}}
-			for _, record := range host.Records(5 * time.Minute) {
-				fmt.Fprintln(&text, record)
-			}
-		}
-	}
-	return text.String()
-}
-
 // writeResolver writes what Exec lays over /etc. A host asks its agent, and the
 // name servers if that is dead.
 func (f *files) writeResolver(n *node) {
-	text := "search " + f.Zone + "\n"
+	text := "search " + strings.Join(slices.Compact([]string{string(n.zone), f.Zone}), " ") + "\n"
 	if n.Kind == kindHost {
 		text += "nameserver ::1\n"
 	}
-	for _, server := range f.servers {
+	for _, server := range f.servers(n.zone) {
 		text += "nameserver " + server.Addr().String() + "\n"
 	}
 	f.write(n.Name, "resolv.conf", text, 0o644)

@@ -122,9 +122,9 @@ func (p *plan) configure(n *node) error {
 			err = netlink.LinkSetGSOMaxSegs(device, 1)
 		}
 		if err == nil {
-			err = bringUp(e.Interface, e.Address, n.Address)
+			err = bringUp(e.Interface, append([]netip.Addr{e.Address}, n.Addresses...)...)
 		}
-		if err == nil && n.Address.IsValid() {
+		if err == nil && len(n.Addresses) > 0 {
 			err = netlink.RouteAdd(&netlink.Route{LinkIndex: device.Attrs().Index, Gw: linkLocal(1).AsSlice()})
 		}
 		if err != nil {

@@ -8,9 +8,11 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/lab/wire"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/topology"
+	"github.com/nira/nira/nrls"
 )
 
 // Each node is a process of about 30 MB, and each link four interfaces.
@@ -39,10 +41,14 @@ type plan struct {
 type node struct {
 	Name addressing.Domain `json:"name"`
 	Kind string            `json:"kind"`
-	// Address is a name server's, which has no agent to get one.
-	Address   netip.Addr `json:"address,omitzero"`
-	PID       int        `json:"pid,omitempty"`
-	Blackhole bool       `json:"blackhole,omitempty"`
+	// Addresses are a name server's, which has no agent to get any.
+	Addresses []netip.Addr `json:"addresses,omitempty"`
+	PID       int          `json:"pid,omitempty"`
+	Blackhole bool         `json:"blackhole,omitempty"`
+
+	// These are only while the lab starts.
+	zone   config.Name // that it is in
+	record nrls.Host   // of a name server
 }
 
 // The faults of a link.
@@ -85,24 +91,17 @@ func newPlan(t *topology.Topology) (*plan, error) {
 	p := &plan{Zone: string(t.Zone)}
 	var core addressing.Path
 	for _, d := range t.Domains {
-		if p.Nodes = append(p.Nodes, &node{Name: d.Name, Kind: kindDomain}); d.Core {
+		if p.Nodes = append(p.Nodes, &node{Name: d.Name, Kind: kindDomain, zone: t.Zone}); d.Core {
 			core = append(core, d.Name)
 		}
 	}
 	for _, h := range t.Hosts {
-		p.Nodes = append(p.Nodes, &node{Name: h.Name, Kind: kindHost})
+		p.Nodes = append(p.Nodes, &node{Name: h.Name, Kind: kindHost, zone: h.Zone})
 	}
 	for _, spec := range t.Links {
 		p.addLink(spec)
 	}
-	// A server in the Core has one segment, which is the least likely to change.
-	prefixes := t.CorePrefixes()
-	for i, name := range topology.NameServers() {
-		home := core[i%len(core)]
-		p.Nodes = append(p.Nodes, &node{Name: name, Kind: kindNRLS, Address: addressing.Address(prefixes[home], 0, uint16(0x53+i/len(core)))})
-		p.addLink(topology.Link{Kind: topology.LAN, Between: []addressing.Domain{home, name}, MTU: 1500})
-	}
-	return p, nil
+	return p, p.addNameServers(t, core)
 }
 
 func (p *plan) addLink(spec topology.Link) {

@@ -199,7 +199,7 @@ func (r readiness) host(ctx context.Context, i int) error {
 // answers has the host before it in the file look a host up, and reach it.
 func (r readiness) answers(ctx context.Context, i int) error {
 	hosts := r.topology.Hosts
-	routes, err := r.Client(hosts[(i+len(hosts)-1)%len(hosts)].Name).Routes(ctx, r.hostName(hosts[i].Name), "")
+	routes, err := r.Client(hosts[(i+len(hosts)-1)%len(hosts)].Name).Routes(ctx, string(hosts[i].FullName()), "")
 	if err == nil && routes.Problem != "" {
 		return errors.New(routes.Problem)
 	}

@@ -151,7 +151,9 @@ func (s scale) at(v float64) float64 {
 // label writes a long power of ten with its exponent raised.
 func label(v float64) string {
 	if power := math.Round(math.Log10(v)); math.Abs(power) >= 4 && v > 0 && math.Abs(math.Log10(v)-power) < 1e-9 {
-		return "10" + strings.Map(func(r rune) rune { return []rune("⁻⁰¹²³⁴⁵⁶⁷⁸⁹")[strings.IndexRune("-0123456789", r)] }, strconv.Itoa(int(power)))
+		return "10" + strings.Map(func(r rune) rune {
+			return []rune("⁻⁰¹²³⁴⁵⁶⁷⁸⁹")[strings.IndexRune("-0123456789", r)]
+		}, strconv.Itoa(int(power)))
 	}
 	return strconv.FormatFloat(v, 'g', 6, 64)
 }

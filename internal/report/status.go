@@ -51,11 +51,7 @@ func Status(w io.Writer, s api.Status) {
 		rule, _ := json.Marshal(c.Rule) // has nothing that could fail
 		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, c.Problem)
 	}
-	zones := newTable("Zones", "NAME", "SERIAL", "NAMES")
-	for _, z := range s.Zones {
-		zones.add(z.Name, z.Serial, z.Names)
-	}
-	for _, t := range []*table{links, neighbours, hosts, servers, choices, channels, zones} {
+	for _, t := range []*table{links, neighbours, hosts, servers, choices, channels, zoneTable(s.Zones)} {
 		t.write(w)
 	}
 	if s.Tables != nil {
@@ -104,3 +100,14 @@ func Lab(w io.Writer, s lab.Status) {
 	nodes.write(w)
 	links.write(w)
 }
+
+func zoneTable(list []api.Zone) *table {
+	zones := newTable("Zones", "NAME", "SERIAL", "NAMES", "")
+	for _, z := range list {
+		zones.add(z.Name, z.Serial, z.Names, notes(when(z.Secondary, "secondary"), z.Problem))
+	}
+	return zones
+}
+
+// Zones writes what a name server serves.
+func Zones(w io.Writer, z api.Zones) { zoneTable(z.Zones).write(w) }

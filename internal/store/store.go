@@ -3,6 +3,7 @@
 package store
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -43,8 +44,9 @@ func open(path string) (_ *DB, err error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return nil, err
 	}
+	var marked bool
 	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
-		if err := inspect(path, info.Size()); err != nil {
+		if marked, err = inspect(path, info.Size()); err != nil {
 			return nil, err
 		}
 	}
@@ -52,16 +54,20 @@ func open(path string) (_ *DB, err error) {
 	if err != nil {
 		return nil, err
 	}
+	// A daemon must be able to start on a full disk.
 	db := &DB{file}
-	if err := db.Write(Put("meta", "format", format)); err != nil {
+	if marked {
+		return db, nil
+	} else if err := db.Write(Put("meta", "format", format)); err != nil {
 		db.Close()
 		return nil, err
 	}
 	return db, nil
 }
 
-// inspect looks at a file without writing to it. bbolt panics on some damage.
-func inspect(path string, size int64) (err error) {
+// inspect looks at a file without writing to it, and reports whether it has our
+// format. bbolt panics on some damage.
+func inspect(path string, size int64) (marked bool, err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if recover() != nil {
@@ -70,7 +76,7 @@ func inspect(path string, size int64) (err error) {
 	}()
 	file, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: time.Second, ReadOnly: true})
 	if err != nil {
-		return err
+		return false, err
 	}
 	db := &DB{file}
 	defer db.Close()
@@ -80,35 +86,90 @@ func inspect(path string, size int64) (err error) {
 		}
 		return nil
 	}); err != nil {
-		return err
+		return false, err
 	}
 	meta, err := Load[int](db, "meta")
 	if err == nil && meta["format"] > format {
-		return fmt.Errorf("a later nira wrote it, in format %d", meta["format"])
+		return false, fmt.Errorf("a later nira wrote it, in format %d", meta["format"])
 	}
-	return err
+	return meta["format"] == format, err
+}
+
+// OpenCopy opens what Copy wrote, to be read.
+func OpenCopy(path string) (*DB, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	} else if info.Size() == 0 {
+		return nil, errors.New("it is empty")
+	} else if marked, err := inspect(path, info.Size()); !marked {
+		return nil, cmp.Or(err, errors.New("nira did not write it"))
+	}
+	file, err := bolt.Open(path, 0o600, &bolt.Options{ReadOnly: true})
+	return &DB{file}, err
 }
 
 // Close releases the file.
 func (db *DB) Close() { _ = db.bolt.Close() }
 
+// Raw is a value that is stored as it is, and not as JSON.
+type Raw []byte
+
+// Each gives a function each key of a bucket, in order. The bytes are valid only until it returns.
+func (db *DB) Each(bucket string, each func(key, value []byte) error) error {
+	return db.view(bucket, func(b *bolt.Bucket) error { return b.ForEach(each) })
+}
+
+// view turns bbolt's panic at a damaged page into an error.
+func (db *DB) view(bucket string, read func(*bolt.Bucket) error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("it is damaged (%.80v); restore it from a backup", cause)
+		}
+		if err != nil {
+			err = fmt.Errorf("%s: %w", db.bolt.Path(), err)
+		}
+	}()
+	return db.bolt.View(func(tx *bolt.Tx) error {
+		if b := tx.Bucket([]byte(bucket)); b != nil {
+			return read(b)
+		}
+		return nil
+	})
+}
+
+func decode[T any](bucket string, key, data []byte) (value T, err error) {
+	if err := json.Unmarshal(data, &value); err != nil {
+		return value, fmt.Errorf("reading %q of %s: %w", key, bucket, err)
+	}
+	return value, nil
+}
+
 // Load returns all of a bucket.
 func Load[T any](db *DB, bucket string) (map[string]T, error) {
 	values := map[string]T{}
-	return values, db.bolt.View(func(tx *bolt.Tx) error {
-		b := tx.Bucket([]byte(bucket))
-		if b == nil {
-			return nil
-		}
-		return b.ForEach(func(key, data []byte) error {
-			var value T
-			if err := json.Unmarshal(data, &value); err != nil {
-				return fmt.Errorf("%s: reading %q of %s: %w", db.bolt.Path(), key, bucket, err)
-			}
-			values[string(key)] = value
-			return nil
-		})
+	return values, db.Each(bucket, func(key, data []byte) (err error) {
+		values[string(key)], err = decode[T](bucket, key, data)
+		return err
 	})
+}
+
+// Get returns one value.
+func Get[T any](db *DB, bucket, key string) (value T, found bool, err error) {
+	err = db.view(bucket, func(b *bolt.Bucket) (err error) {
+		if data := b.Get([]byte(key)); data != nil {
+			value, err = decode[T](bucket, []byte(key), data)
+			found = true
+		}
+		return err
+	})
+	return value, found, err
+}
+
+// Copy writes the database as it is at one moment to a file, which it replaces.
+func (db *DB) Copy(path string) error {
+	return db.bolt.View(func(tx *bolt.Tx) error { return tx.CopyFile(path, 0o600) })
 }
 
 // Change is one part of a Write.
@@ -125,6 +186,9 @@ func Put(bucket, key string, value any) Change { return Change{bucket, key, valu
 
 // Delete removes a key.
 func Delete(bucket, key string) Change { return Change{bucket, key, nil} }
+
+// Clear removes every key.
+func Clear(bucket string) Change { return Change{bucket: bucket} }
 
 // Write makes all the changes or none, and returns once they are on disk.
 func (db *DB) Write(changes ...Change) error {
@@ -150,8 +214,14 @@ func (c Change) apply(tx *bolt.Tx) error {
 	if err != nil {
 		return err
 	}
-	if c.value == nil {
+	switch value := c.value.(type) {
+	case nil:
+		if c.key == "" {
+			return tx.DeleteBucket([]byte(c.bucket))
+		}
 		return b.Delete([]byte(c.key))
+	case Raw:
+		return b.Put([]byte(c.key), value)
 	}
 	data, err := json.Marshal(c.value)
 	if err != nil {

@@ -24,10 +24,15 @@ func Skip(t testing.TB, why string) {
 func Need(t testing.TB, programs ...string) {
 	t.Helper()
 	for _, program := range programs {
-		if _, err := exec.LookPath(program); err != nil {
+		if _, err := exec.LookPath(program); err != nil && !exists("/usr/sbin/"+program) {
 			Skip(t, program+` is not installed; "make test" installs it`)
 		}
 	}
+}
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
 }
 
 // Eventually waits until check returns nil. Its limit only catches a hang, so it

@@ -29,20 +29,30 @@ func (e *Error) Error() string { return fmt.Sprintf("%s, line %d: %v", e.File, e
 func (e *Error) Unwrap() error { return e.Err }
 
 // Read returns a file's text as Normalize does.
-func Read(path string) ([]byte, error) {
+func Read(path string) ([]byte, error) { return ReadUpTo(path, MaxSize) }
+
+// ReadUpTo is Read with another limit, in bytes.
+func ReadUpTo(path string, limit int64) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, MaxSize+1))
+	info, err := f.Stat()
 	if err != nil {
 		return nil, err
 	}
-	if len(data) > MaxSize {
-		return nil, fmt.Errorf("%s is larger than the limit of %d MiB; check that it is the right file", path, MaxSize>>20)
+	var data bytes.Buffer
+	if info.Size() <= limit {
+		data.Grow(int(info.Size()) + bytes.MinRead)
+		if _, err := data.ReadFrom(io.LimitReader(f, limit+1)); err != nil {
+			return nil, err
+		}
 	}
-	return Normalize(path, data)
+	if max(info.Size(), int64(data.Len())) > limit {
+		return nil, fmt.Errorf("%s is larger than the limit of %d MiB; check that it is the right file", path, limit>>20)
+	}
+	return Normalize(path, data.Bytes())
 }
 
 // Normalize turns UTF-8 or UTF-16, with any line ends and with or without a
@@ -55,7 +65,9 @@ func Normalize(name string, data []byte) ([]byte, error) {
 		}
 	}
 	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
-	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	if bytes.ContainsRune(data, '\r') {
+		data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	}
 	if !bytes.HasSuffix(data, []byte("\n")) {
 		data = append(data, '\n')
 	}

@@ -55,7 +55,7 @@ func (c *checker) names() {
 }
 
 func (c *checker) checkFree(name *addressing.Domain) {
-	if NameServers().Contains(*name) {
+	if c.NameServers().Contains(*name) {
 		c.doc.Failf(name, "%s is the name of one of the lab's name servers; choose another", *name)
 	} else if d := c.domains[name.Fold()]; d != nil {
 		c.doc.Failf(name, "%s is also the domain on line %d; rename one", *name, c.doc.Line(d))

@@ -4,6 +4,7 @@ package topology
 
 import (
 	_ "embed"
+	"fmt"
 	"time"
 
 	"github.com/nira/nira/addressing"
@@ -32,9 +33,11 @@ hosts:
 // Topology is a checked topology file. Each name is spelled as where it is
 // defined.
 type Topology struct {
-	Zone    config.Name `yaml:"zone,omitempty"`
-	Domains []Domain    `yaml:"domains"`
-	Hosts   []Host      `yaml:"hosts,omitempty"`
+	Zone config.Name `yaml:"zone,omitempty"`
+	// Zones are delegated from Zone, or from each other.
+	Zones   []Zone   `yaml:"zones,omitempty"`
+	Domains []Domain `yaml:"domains"`
+	Hosts   []Host   `yaml:"hosts,omitempty"`
 	// Links has every link, whether or not the file describes it.
 	Links []Link `yaml:"links,omitempty"`
 }
@@ -54,6 +57,17 @@ type Host struct {
 	Name   addressing.Domain   `yaml:",key"`
 	Domain addressing.Domain   `yaml:"domain"`
 	Prefer []addressing.Domain `yaml:"prefer,omitempty"`
+	// Zone is always set once the file is checked.
+	Zone config.Name `yaml:"zone,omitempty"`
+}
+
+// FullName returns the host's name in its zone.
+func (h Host) FullName() config.Name { return config.Name(h.Name.Fold()) + "." + h.Zone }
+
+// Zone is a part of the names that has a server of its own, in a domain.
+type Zone struct {
+	Name   config.Name       `yaml:"name"`
+	Domain addressing.Domain `yaml:"domain"`
 }
 
 // Kind is what a link joins.
@@ -80,8 +94,28 @@ type Link struct {
 	Tags  []config.Tag  `yaml:"tags,omitempty"`
 }
 
-// NameServers returns the names that the lab keeps for its own servers.
-func NameServers() addressing.Path { return addressing.Path{"nrls1", "nrls2"} }
+// RootServers is how many servers the top zone has.
+const RootServers = 2
+
+// NameServers returns the names that the lab keeps for its own servers: those of the
+// top zone, and then one for each other.
+func (t *Topology) NameServers() (names addressing.Path) {
+	for i := range RootServers + len(t.Zones) {
+		names = append(names, addressing.Domain(fmt.Sprint("nrls", i+1)))
+	}
+	return names
+}
+
+// ZoneOf returns the closest zone that a name is in.
+func (t *Topology) ZoneOf(name config.Name) config.Name {
+	closest := t.Zone
+	for _, z := range t.Zones {
+		if name.In(z.Name) && len(z.Name) > len(closest) {
+			closest = z.Name
+		}
+	}
+	return closest
+}
 
 // Load reads a topology file. An empty path means the paper's example.
 func Load(path string) (*Topology, error) {
@@ -111,7 +145,7 @@ func Decode(doc *textfile.Document) (*Topology, error) {
 		return nil, err
 	}
 	c := checker{Topology: t, doc: doc, domains: map[addressing.Domain]*Domain{}, joined: map[pair]int{}}
-	for _, step := range []func(){c.names, c.contracts, c.hierarchy, c.wires} {
+	for _, step := range []func(){c.names, c.zones, c.contracts, c.hierarchy, c.wires} {
 		if step(); doc.Err() != nil {
 			return nil, doc.Err()
 		}

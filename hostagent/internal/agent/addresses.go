@@ -106,13 +106,7 @@ func (a *agent) renumber() {
 			cmp.Compare(health[a.view.UpGraph.SegmentState(x.Segment)], health[a.view.UpGraph.SegmentState(y.Segment)]),
 			cmp.Compare(x.Priority, y.Priority))
 	})
-	var global []netip.Addr
-	for _, own := range a.own {
-		if !own.Peering() {
-			global = append(global, own.Addr)
-		}
-	}
-	a.sources.Store(&global)
+	a.reach.Store(&reach{a.ownEnds(), a.down})
 	for _, p := range a.peers {
 		a.reroute(p)
 		p.review, p.retryAt = true, time.Time{}
@@ -124,26 +118,49 @@ func (a *agent) renumber() {
 	}
 }
 
-// sourcesFor gives the NRLS client its routes to a server.
-func (a *agent) sourcesFor(server netip.Addr) []netip.Addr {
-	if sources := a.sources.Load(); sources != nil && addressing.Global().Contains(server) {
-		return *sources
-	}
-	return nil
+// reach is our side of any route, for other goroutines to read.
+type reach struct {
+	own  []choice.End
+	down []tipp.Link
 }
 
-// record is what we publish. It does not change when a link fails: NRLS holds
-// contracts, and not the state of links.
-func (a *agent) record() nrls.Host {
-	key := keys.PublicOf(a.config.Key)
+// routesToServer gives the NRLS client its routes, those known to have failed last.
+func (a *agent) routesToServer(server nrls.Host) []nrls.Route {
+	var sound, broken []nrls.Route
+	if r := a.reach.Load(); r != nil {
+		for _, route := range choice.Combine(r.own, publishedEnds(server), r.down) {
+			if way := (nrls.Route{Source: route.Pair().Src, Server: route.Pair().Dst}); route.Broken == (tipp.Link{}) {
+				sound = append(sound, way)
+			} else {
+				broken = append(broken, way)
+			}
+		}
+	}
+	return append(sound, broken...)
+}
+
+// record is what we publish, and when each address that it leaves out stops working.
+// A withdrawn one is left out at once, so that its end needs no second update.
+func (a *agent) record() (nrls.Host, map[netip.Addr]time.Time) {
+	key, chains, ends := keys.PublicOf(a.config.Key), a.view.Assignment.Chains, map[netip.Addr]time.Time{}
 	h := nrls.Host{Name: string(a.config.Name), Key: key[:], Port: session.Port}
-	for _, c := range a.view.Assignment.Chains {
+	replaced := slices.ContainsFunc(chains, func(c tipp.Chain) bool { return !c.Peering() && !c.Withdrawn() })
+	var down []netip.Addr
+	for _, c := range chains {
 		addr, segment := a.address(c.Prefix), nrls.Segment{Segment: c.Segment, Priority: uint16(a.priority(c))}
-		segment.Prefix = netip.PrefixFrom(addr, 128)
-		h.Segments = append(h.Segments, segment)
-		if !c.Peering() && !c.Withdrawn() {
+		if c.Withdrawn() && replaced {
+			ends[addr] = c.Expires
+			continue
+		}
+		segment.Prefix, segment.Down = netip.PrefixFrom(addr, 128), a.config.NRLS.PublishDown > 0 && a.view.UpGraph.SegmentState(c.Segment) == tipp.Down
+		if h.Segments = append(h.Segments, segment); !c.Peering() && segment.Down {
+			down = append(down, addr)
+		} else if !c.Peering() {
 			h.Addresses = append(h.Addresses, addr)
 		}
 	}
-	return h
+	if len(h.Addresses) == 0 {
+		h.Addresses = down
+	}
+	return h, ends
 }

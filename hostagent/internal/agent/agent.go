@@ -46,9 +46,9 @@ type agent struct {
 	nrls       *nrls.Client
 	publisher  *publish.Publisher
 	policyFile *profiles.File
-	bound      chan struct{}                // signals the first binding
-	choosing   sync.Mutex                   // keeps the stored choices in the order of the applied
-	sources    atomic.Pointer[[]netip.Addr] // our global addresses, best first
+	bound      chan struct{} // signals the first binding
+	choosing   sync.Mutex    // keeps the stored choices in the order of the applied
+	reach      atomic.Pointer[reach]
 
 	// The rest belongs to the loop.
 	keeper    *kernel.Keeper

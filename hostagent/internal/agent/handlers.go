@@ -41,9 +41,9 @@ func (a *agent) addHandlers() {
 // named adapts a handler of one name. A bare label is taken to be in the zone.
 func (a *agent) named(handle func(*gin.Context, config.Name) (any, error)) gin.HandlerFunc {
 	return api.Handle(func(c *gin.Context) (any, error) {
-		text, zone := c.Param("name"), a.config.NRLS.Zone
+		text, zone := c.Param("name"), a.config.NRLS.Scope
 		if !strings.Contains(text, ".") {
-			text += "." + string(zone)
+			text += "." + string(a.config.NRLS.Zone)
 		}
 		name, err := config.ParseName(text)
 		if err != nil {

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/nrls"
 )
@@ -166,7 +167,7 @@ func (a *agent) addressFor(p *peer) (netip.Addr, error) {
 	main := p.main()
 	route, allowed := main.chooser.Active()
 	// An agent that is gone from a host that answers may have taken its rewrite along.
-	gone := p.failure != nil && (!main.Agreed || main.chooser.Works() || errors.Is(p.failure, syscall.ECONNREFUSED))
+	gone := p.failure != nil && (!main.Agreed || main.chooser.Works() || errors.Is(p.failure, syscall.ECONNREFUSED) || errors.Is(p.failure, session.ErrRefused))
 	switch {
 	case p.hasAgent() && (!gone || !allowed):
 		return p.identity, nil

@@ -84,22 +84,36 @@ func (p *peer) matches(profile config.Profile) bool {
 	return profile.Match.Covers(p.name) || p.host.Name == "" && profile.Match.Covers(p.far.Name)
 }
 
-// everyEnd returns what its agent has said, and then whatever else NRLS has. An
-// address without a segment comes last.
+// everyEnd returns what its agent has said, and then whatever else NRLS has.
 func (p *peer) everyEnd() (ends []choice.End) {
-	add := func(end choice.End) {
+	for _, a := range p.far.Addresses {
+		ends = addEnds(ends, choice.End{Addr: a.Addr, Segment: a.Segment, Priority: int(a.Priority), Hops: a.Hops})
+	}
+	return addEnds(ends, publishedEnds(p.host)...)
+}
+
+// publishedEnds puts an address without a segment after the rest, and last a
+// segment that is said to be down.
+func publishedEnds(h nrls.Host) (ends []choice.End) {
+	const unranked = math.MaxUint16 + 1
+	for _, s := range h.Segments {
+		end := choice.End{Addr: s.Prefix.Addr(), Segment: s.Segment, Priority: int(s.Priority)}
+		if s.Down {
+			end.Priority += unranked
+		}
+		ends = addEnds(ends, end)
+	}
+	for _, addr := range h.Addresses {
+		ends = addEnds(ends, choice.End{Addr: addr, Priority: unranked})
+	}
+	return ends
+}
+
+func addEnds(ends []choice.End, more ...choice.End) []choice.End {
+	for _, end := range more {
 		if !slices.ContainsFunc(ends, func(e choice.End) bool { return e.Addr == end.Addr }) {
 			ends = append(ends, end)
 		}
-	}
-	for _, a := range p.far.Addresses {
-		add(choice.End{Addr: a.Addr, Segment: a.Segment, Priority: int(a.Priority), Hops: a.Hops})
-	}
-	for _, s := range p.host.Segments {
-		add(choice.End{Addr: s.Prefix.Addr(), Segment: s.Segment, Priority: int(s.Priority)})
-	}
-	for _, addr := range p.host.Addresses {
-		add(choice.End{Addr: addr, Priority: math.MaxUint16 + 1})
 	}
 	return ends
 }

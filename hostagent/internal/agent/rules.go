@@ -170,7 +170,7 @@ func (a *agent) followClass(p *peer, c *channel) {
 func (a *agent) prefetch(ctx context.Context) {
 	for _, profile := range a.profiles.Profiles {
 		for _, pattern := range profile.Match.Names {
-			if name, err := config.ParseName(string(pattern)); err == nil && profile.Hard() && name.In(a.config.NRLS.Zone) && a.peers[name] == nil {
+			if name, err := config.ParseName(string(pattern)); err == nil && profile.Hard() && name.In(a.config.NRLS.Scope) && a.peers[name] == nil {
 				go func() { _, _ = a.find(ctx, name, false) }() // the next round tries again
 			}
 		}

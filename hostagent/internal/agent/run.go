@@ -38,6 +38,11 @@ import (
 // Run runs an agent until the context ends.
 func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 	a := newAgent(cfg, log)
+	if cfg.NRLS.RootHints != "" {
+		if a.nrls.Hints, err = nrls.ReadHints(cfg.NRLS.RootHints); err != nil {
+			return err
+		}
+	}
 	if a.saver.db, err = store.Open(cfg.Data, "agent"); err != nil {
 		return err
 	}
@@ -80,7 +85,7 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 	if err := a.restore(time.Now()); err != nil {
 		return err
 	}
-	sockets, err := dnsserver.Listen(cfg.Resolver.Listen)
+	sockets, err := dnsserver.Listen(cfg.Resolver.Listen, 1)
 	if err != nil {
 		return err
 	}
@@ -96,11 +101,11 @@ func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 		peers: map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, flows: map[uint32]*flow{},
 	}
 	a.refusals.Interval = time.Second
-	a.nrls = &nrls.Client{Sources: a.sourcesFor, Mark: steering.Exempt}
-	for _, server := range cfg.NRLS.Servers {
-		a.nrls.Servers = append(a.nrls.Servers, server.AddrPort)
+	a.nrls = &nrls.Client{
+		Servers: config.Addresses(cfg.NRLS.Servers), Zone: string(cfg.NRLS.Zone), Resolvers: config.Addresses(cfg.NRLS.Resolvers),
+		Routes: a.routesToServer, Mark: steering.Exempt, Lease: cfg.NRLS.Lease,
 	}
-	a.publisher = publish.New(a.nrls.Servers, func(ctx context.Context, server netip.AddrPort, h nrls.Host) error {
+	a.publisher = publish.New(cfg.NRLS, func(ctx context.Context, server netip.AddrPort, h nrls.Host) error {
 		return a.nrls.Publish(ctx, server, string(cfg.NRLS.Zone), nrls.Key(cfg.NRLS.Key), h)
 	}, log)
 	return a
@@ -114,7 +119,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 		Changed: func(view uplink.View) { a.loop.Post(func() { a.onView(view) }) },
 		Lost:    func(reason error) { a.loop.Post(func() { a.onLost(reason) }) },
 	}
-	names := resolver.Resolver{Zone: a.config.NRLS.Zone, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
+	names := resolver.Resolver{Zone: a.config.NRLS.Scope, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
 	for _, task := range []func(context.Context){
 		border.Run, a.publisher.Run, a.saver.run, a.upkeep,
 		func(ctx context.Context) { a.port.Serve(ctx, func(x *session.Exchange) { a.serveExchange(ctx, x) }) },
@@ -126,7 +131,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	}
 	tasks.Go(func() error { return a.api.Serve(ctx) })
 	tasks.Go(func() error { return a.keeper.Watch(ctx) })
-	tasks.Go(func() error { return sockets.Serve(ctx, names.Handle, nil) })
+	tasks.Go(func() error { return sockets.Serve(ctx, dnsserver.Service{Handle: names.Handle}) })
 	tasks.Go(func() error {
 		return a.prober.Receive(ctx, func(r probe.Result) { a.loop.Post(func() { a.onICMP(r) }) })
 	})

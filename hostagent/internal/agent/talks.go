@@ -241,7 +241,7 @@ func (a *agent) serveExchange(ctx context.Context, x *session.Exchange) {
 // vouch returns what NRLS says of a name, if that has the key and we need to know.
 func (a *agent) vouch(ctx context.Context, key keys.Public, name config.Name) nrls.Host {
 	var known bool
-	if a.loop.Call(func() { p := a.identities[identity.Of(key)]; known = p != nil && p.name == name }) != nil || known || !name.In(a.config.NRLS.Zone) {
+	if a.loop.Call(func() { p := a.identities[identity.Of(key)]; known = p != nil && p.name == name }) != nil || known || !name.In(a.config.NRLS.Scope) {
 		return nrls.Host{}
 	}
 	ctx, cancel := context.WithTimeout(ctx, vouchTime)

@@ -11,24 +11,28 @@ import (
 	"time"
 
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/nrls"
 )
 
 const (
 	firstRetry, lastRetry = 100 * time.Millisecond, 10 * time.Second
-	// refresh mends a server that has lost its data. One that has not writes nothing.
-	refresh = 10 * time.Minute
+	// The records are sent again to renew their lease, and to mend a server that has lost them.
+	maxRefresh = 10 * time.Minute
 )
 
 // Publisher is safe for concurrent use.
 type Publisher struct {
-	send func(context.Context, netip.AddrPort, nrls.Host) error
-	log  *slog.Logger
+	send    func(context.Context, netip.AddrPort, nrls.Host) error
+	log     *slog.Logger
+	refresh time.Duration
 
 	mu      sync.Mutex
 	want    *nrls.Host // nil until there is something to say
 	servers []*server
+	pace    pace
+	waiting *time.Timer // nil unless newer records are being held back
 }
 
 type server struct {
@@ -39,22 +43,53 @@ type server struct {
 }
 
 // New returns a Publisher that updates one server with send.
-func New(servers []netip.AddrPort, send func(context.Context, netip.AddrPort, nrls.Host) error, log *slog.Logger) *Publisher {
-	p := &Publisher{send: send, log: log}
-	for _, address := range servers {
-		p.servers = append(p.servers, &server{address: address, wake: make(chan struct{}, 1)})
+func New(cfg config.AgentNRLS, send func(context.Context, netip.AddrPort, nrls.Host) error, log *slog.Logger) *Publisher {
+	p := &Publisher{send: send, log: log, refresh: min(maxRefresh, cfg.Lease/3), pace: pace{downEvery: cfg.PublishDown, random: rand.Float64}}
+	for _, s := range cfg.Servers {
+		p.servers = append(p.servers, &server{address: s.AddrPort, wake: make(chan struct{}, 1)})
 	}
 	return p
 }
 
-// Set gives the records that the servers should have. A server that lacks them
-// is tried at once, so call it too when a route to one may have come back.
-func (p *Publisher) Set(h nrls.Host) {
+// Set gives the records that the servers should soon have, and the ends of the
+// withdrawn addresses. A server that is behind is tried at once, so call it too when
+// a route to one may have come back.
+func (p *Publisher) Set(h nrls.Host, withdrawn map[netip.Addr]time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !reflect.DeepEqual(p.want, &h) {
-		p.want = &h
+	if p.waiting != nil {
+		p.waiting.Stop()
+		p.waiting = nil
 	}
+	if reflect.DeepEqual(p.want, &h) {
+		p.pace.cancel()
+	} else if wait := p.pace.wait(time.Now(), p.want, h, withdrawn); wait <= 0 {
+		p.release(h)
+	} else {
+		p.holdBack(h, wait)
+	}
+	p.wake()
+}
+
+func (p *Publisher) holdBack(h nrls.Host, wait time.Duration) {
+	var timer *time.Timer
+	timer = time.AfterFunc(wait, func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.waiting == timer {
+			p.release(h)
+			p.wake()
+		}
+	})
+	p.waiting = timer
+}
+
+func (p *Publisher) release(h nrls.Host) {
+	p.want, p.waiting = &h, nil
+	p.pace.released(time.Now())
+}
+
+func (p *Publisher) wake() {
 	for _, s := range p.servers {
 		if s.has != p.want {
 			loop.Signal(s.wake)
@@ -68,7 +103,11 @@ func (p *Publisher) Status() []api.Server {
 	defer p.mu.Unlock()
 	var list []api.Server
 	for _, s := range p.servers {
-		list = append(list, api.Server{Address: s.address, Published: s.has != nil && s.has == p.want, Reason: s.failure})
+		status := api.Server{Address: s.address, Published: s.has != nil && s.has == p.want && p.waiting == nil, Reason: s.failure}
+		if p.waiting != nil && s.failure == "" {
+			status.Reason = "a change waits until " + p.pace.due.Format(time.TimeOnly) + ", so that hosts do not all update at once"
+		}
+		list = append(list, status)
 	}
 	return list
 }
@@ -92,9 +131,9 @@ func (p *Publisher) keep(ctx context.Context, s *server) {
 		case <-ctx.Done():
 			return
 		}
-		wait := refresh
+		wait := p.refresh
 		if !p.update(ctx, s) {
-			wait, backoff = backoff, min(2*backoff, lastRetry)
+			wait, backoff = backoff, min(2*backoff, lastRetry, p.refresh)
 		}
 		due = time.After(wait/2 + rand.N(wait/2)) // so that hosts drift apart
 	}

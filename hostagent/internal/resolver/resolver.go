@@ -30,8 +30,8 @@ type Resolver struct {
 	config.Resolver
 }
 
-// Handle is a dnsserver.Handler.
-func (r Resolver) Handle(ctx context.Context, request dnsserver.Request, reply *dns.Msg) {
+// Handle is that of a dnsserver.Service.
+func (r Resolver) Handle(ctx context.Context, request *dnsserver.Request, reply *dns.Msg) {
 	q := request.Question[0]
 	reply.RecursionAvailable = true
 	if addr, ok := reversed(q.Name); ok && identity.Space().Contains(addr) {

@@ -25,6 +25,9 @@ import (
 	"github.com/nira/nira/internal/tunnel"
 )
 
+// ErrRefused means that the other agent is there, and has no place for us.
+var ErrRefused = errors.New("the other agent refused the exchange; see its log")
+
 const (
 	protocol = "nira-agent/1"
 	stagger  = 25 * time.Millisecond
@@ -160,7 +163,7 @@ func (x *Exchange) Receive() (State, error) { return decodeState(x.conn, x.first
 
 func decodeState(r io.Reader, first Number) (s State, err error) {
 	if err = json.NewDecoder(io.LimitReader(r, maxState)).Decode(&s); errors.Is(err, io.EOF) {
-		return s, errors.New("the other agent refused the exchange; see its log")
+		return s, ErrRefused
 	} else if err == nil {
 		err = s.validate(first)
 	}

@@ -79,10 +79,11 @@ func Parse(path string, data []byte) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return fromTopology(path, t), nil
+	return FromTopology(path, t), nil
 }
 
-func fromTopology(path string, t *topology.Topology) *File {
+// FromTopology takes the contracts and budgets of a topology.
+func FromTopology(path string, t *topology.Topology) *File {
 	f, place := &File{path: path}, map[addressing.Domain]int{}
 	for i, d := range t.Domains {
 		if f.names, f.budgets, place[d.Name] = append(f.names, d.Name), append(f.budgets, d.Budget.OrDefault()), i; d.Core {

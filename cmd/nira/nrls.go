@@ -1,0 +1,179 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/netip"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/report"
+	"github.com/nira/nira/nrls"
+)
+
+func nrlsCommand() *cobra.Command {
+	var file string
+	var server nrls.Server
+	var listen, quic, secondaries []string
+	c := command("nrls", "Run a name server, or operate one", 0, 0, func(c *cobra.Command, _ []string) (err error) {
+		// A hang-up reloads this daemon, and does not end it.
+		ctx, stop := signal.NotifyContext(context.WithoutCancel(c.Context()), os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		if len(server.Zones) == 0 {
+			if len(listen)+len(quic)+len(secondaries)+len(server.Data)+len(server.KeyFile) > 0 {
+				return usageError(c, errors.New("those flags need --zone FILE; with --config, the file says all"))
+			}
+			return nrls.Run(ctx, file, logger(c))
+		} else if len(listen) == 0 || server.Data == "" {
+			return usageError(c, errors.New("--zone needs --listen ADDR and --data DIR"))
+		}
+		parse := func(texts []string) (list []netip.AddrPort) {
+			for _, text := range texts {
+				var s config.Server
+				err, list = cmp.Or(err, s.UnmarshalText([]byte(text))), append(list, s.AddrPort)
+			}
+			return list
+		}
+		if server.Listen, server.QUIC, server.Secondaries = parse(listen), parse(quic), parse(secondaries); err != nil {
+			return err
+		}
+		return server.Run(ctx, logger(c))
+	})
+	c.Example = "  nira nrls --zone example.org.zone --listen :53 --data /var/lib/nira\n  nira nrls enrol alice.example.org --data /var/lib/nira"
+	flags := c.Flags()
+	flags.StringVar(&file, "config", "/etc/nira/nrls.yaml", "the configuration `FILE`")
+	flags.StringArrayVar(&server.Zones, "zone", nil, "serve a master `FILE`, with no configuration")
+	flags.StringSliceVar(&listen, "listen", nil, "answer over UDP and TCP at an `ADDR`, such as [::1]:5353 or :53")
+	flags.StringSliceVar(&quic, "quic", nil, "answer over QUIC at an `ADDR`, such as :853")
+	flags.StringSliceVar(&secondaries, "secondary", nil, "notify the server at an `ADDR`, and let it copy the zones")
+	flags.StringVar(&server.Data, "data", "", "keep the updates in a `DIR`")
+	flags.StringVar(&server.KeyFile, "key-file", "", "take updates signed by the keys in a `FILE`")
+	c.MarkFlagsMutuallyExclusive("config", "zone")
+	c.AddCommand(operatorCommands()...)
+	return c
+}
+
+// operatorCommand makes a command that asks a running name server.
+func operatorCommand(use, short string, least, most int, run func(*cobra.Command, *api.Client, []string) error) *cobra.Command {
+	var data string
+	c := withSocket(command(use, short, least, most, func(c *cobra.Command, args []string) error {
+		socket, _ := c.Flags().GetString("socket")
+		if data != "" {
+			socket = filepath.Join(data, config.NRLSSocket)
+		}
+		server := api.NewClient(cmp.Or(socket, os.Getenv(api.SocketVariable), config.DefaultSocket("nrls")))
+		server.Hint = `start "nira nrls"; if it was started with --zone, give the same --data DIR here`
+		return run(c, server, args)
+	}))
+	c.Flags().StringVar(&data, "data", "", "ask the server that was started with this `DIR`")
+	c.MarkFlagsMutuallyExclusive("socket", "data")
+	return c
+}
+
+// done is what a command reports that has nothing else to.
+type done struct {
+	Name string `json:"name,omitempty"`
+	File string `json:"file,omitempty"`
+}
+
+func showDone(c *cobra.Command, d done, format string, args ...any) error {
+	return show(c, d, func(w io.Writer, _ done) { fmt.Fprintf(w, format+"\n", args...) })
+}
+
+func operatorCommands() []*cobra.Command {
+	enrol := operatorCommand("enrol NAME [FILE]", "Let a host update its name, with the key in FILE, which is made if need be", 1, 2, enrol)
+	enrol.Aliases = []string{"enroll"}
+	return []*cobra.Command{
+		enrol,
+		operatorCommand("revoke NAME", "End a host's key, and remove what it published", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {
+			name, err := config.ParseName(args[0])
+			if err != nil {
+				return err
+			} else if err := server.Revoke(c.Context(), string(name)); err != nil {
+				return err
+			}
+			return showDone(c, done{Name: string(name)}, "%s is revoked.", name)
+		}),
+		operatorCommand("reload", "Read the zone files, the keys and the configuration again", 0, 0, func(c *cobra.Command, server *api.Client, _ []string) error {
+			zones, err := server.Reload(c.Context())
+			if err != nil {
+				return err
+			}
+			return show(c, zones, report.Zones)
+		}),
+		operatorCommand("export [ZONE]", "Print a zone, updates included, as a master file", 0, 1, func(c *cobra.Command, server *api.Client, args []string) error {
+			return server.Export(c.Context(), append(args, "")[0], c.OutOrStdout())
+		}),
+		operatorCommand("backup FILE", "Save the updates and the enrolled keys to a new file", 1, 1, backUp),
+		operatorCommand("restore FILE", "Replace the updates and the enrolled keys with a backup's", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {
+			file, err := os.Open(args[0])
+			if err != nil {
+				return err
+			}
+			defer file.Close()
+			zones, err := server.Restore(c.Context(), file)
+			if err != nil {
+				return fmt.Errorf("restoring %s: %w", args[0], err)
+			}
+			return show(c, zones, report.Zones)
+		}),
+		operatorCommand("health", "Fail, and say why, unless every zone is served and stored", 0, 0, func(c *cobra.Command, server *api.Client, _ []string) error {
+			health, err := server.Health(c.Context())
+			if err != nil {
+				return err
+			}
+			return show(c, health, func(w io.Writer, _ api.Health) { fmt.Fprintln(w, "healthy") })
+		}),
+	}
+}
+
+func enrol(c *cobra.Command, server *api.Client, args []string) (err error) {
+	name, err := config.ParseName(args[0])
+	if err != nil {
+		return err
+	}
+	path := append(args, string(name)+".key")[1]
+	if _, missing := os.Stat(path); errors.Is(missing, fs.ErrNotExist) {
+		if _, err := keys.CreateTSIG(path, string(name)); err != nil {
+			return err
+		}
+		defer func() {
+			if err != nil {
+				_ = os.Remove(path) // it is of no use
+			}
+		}()
+	}
+	list, err := keys.LoadTSIG(path)
+	if err != nil {
+		return err
+	} else if len(list) != 1 || list[0].Name != string(name)+"." {
+		return fmt.Errorf("%s is not the one key of %s; name a new file", path, name)
+	} else if err := server.Enrol(c.Context(), string(name), api.Key{Algorithm: list[0].Algorithm, Secret: list[0].Secret}); err != nil {
+		return err
+	}
+	return showDone(c, done{string(name), path}, "%s is enrolled. Give it %s, as nrls.key_file or for nsupdate -k.", name, path)
+}
+
+func backUp(c *cobra.Command, server *api.Client, args []string) error {
+	file, err := os.OpenFile(args[0], os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists, and a backup replaces nothing; choose another file", args[0])
+	} else if err != nil {
+		return err
+	}
+	if err := errors.Join(server.Backup(c.Context(), file), file.Sync(), file.Close()); err != nil {
+		return errors.Join(err, os.Remove(args[0]))
+	}
+	return showDone(c, done{File: args[0]}, "%s has the updates and the enrolled keys. Keep the zone files with it.", args[0])
+}

@@ -1,0 +1,77 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"net/http"
+	"net/url"
+)
+
+// Health is whether a name server is doing all its job.
+type Health struct {
+	Problems []string `json:"problems"`
+}
+
+// Key is a TSIG key's secret, for a name.
+type Key struct {
+	Algorithm string `json:"algorithm"`
+	Secret    string `json:"secret"`
+}
+
+// Zones is what a name server serves after a change.
+type Zones struct {
+	Zones []Zone `json:"zones"`
+}
+
+// Health returns an error that lists the problems, if there are any.
+func (c *Client) Health(ctx context.Context) (Health, error) {
+	return call[Health](ctx, c, http.MethodGet, "/health", nil)
+}
+
+// Reload has a name server read its files again.
+func (c *Client) Reload(ctx context.Context) (Zones, error) {
+	return call[Zones](ctx, c, http.MethodPost, "/v1/reload", nil)
+}
+
+// Enrol lets a key update a name.
+func (c *Client) Enrol(ctx context.Context, name string, key Key) error {
+	_, err := call[Zones](ctx, c, http.MethodPut, "/v1/keys/"+url.PathEscape(name), key)
+	return err
+}
+
+// Revoke ends a name's key, and undoes its updates.
+func (c *Client) Revoke(ctx context.Context, name string) error {
+	_, err := call[Zones](ctx, c, http.MethodDelete, "/v1/keys/"+url.PathEscape(name), nil)
+	return err
+}
+
+// Export writes a zone, or if that is empty the only one, as a master file.
+func (c *Client) Export(ctx context.Context, zone string, w io.Writer) error {
+	return c.download(ctx, "/v1/export?zone="+url.QueryEscape(zone), w)
+}
+
+// Backup writes a name server's database.
+func (c *Client) Backup(ctx context.Context, w io.Writer) error {
+	return c.download(ctx, "/v1/backup", w)
+}
+
+func (c *Client) download(ctx context.Context, path string, w io.Writer) error {
+	body, err := c.do(ctx, http.MethodGet, path, nil)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.Copy(w, body)
+	return err
+}
+
+// Restore replaces a name server's updates and keys with a backup's.
+func (c *Client) Restore(ctx context.Context, backup io.Reader) (zones Zones, err error) {
+	body, err := c.do(ctx, http.MethodPut, "/v1/backup", backup)
+	if err != nil {
+		return zones, err
+	}
+	defer body.Close()
+	return zones, json.NewDecoder(body).Decode(&zones)
+}

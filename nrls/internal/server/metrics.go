@@ -1,0 +1,39 @@
+package server
+
+import (
+	"cmp"
+
+	"github.com/miekg/dns"
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+type metrics struct {
+	replies *prometheus.CounterVec
+	// answered is the part of replies that the fast path can give.
+	answered [dns.RcodeYXDomain + 1]prometheus.Counter
+	limited  prometheus.Counter
+}
+
+func (m *metrics) replied(opcode, rcode int) {
+	m.replies.WithLabelValues(cmp.Or(dns.OpcodeToString[opcode], "other"), dns.RcodeToString[rcode]).Inc()
+}
+
+func (s *server) addMetrics() {
+	m := &s.metrics
+	m.replies = s.api.Counter("nira_nrls_replies_total", "Replies, by operation and response code.", "opcode", "rcode")
+	for rcode := range m.answered {
+		m.answered[rcode] = m.replies.WithLabelValues(dns.OpcodeToString[dns.OpcodeQuery], dns.RcodeToString[rcode])
+	}
+	m.limited = s.api.Counter("nira_nrls_limited_total", "Replies that the rate limit dropped or truncated.").WithLabelValues()
+	describe := func(name, help string) *prometheus.Desc {
+		return prometheus.NewDesc("nira_nrls_zone_"+name, help, []string{"zone"}, nil)
+	}
+	serial, names, healthy := describe("serial", "The serial number."), describe("names", "Names that exist."), describe("healthy", "1, or 0 if it has a problem.")
+	s.api.Collect(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+		for _, z := range s.zones().Zones {
+			for desc, value := range map[*prometheus.Desc]float64{serial: float64(z.Serial), names: float64(z.Names), healthy: 1 - float64(min(1, len(z.Problem)))} {
+				out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, z.Name)
+			}
+		}
+	}))
+}
