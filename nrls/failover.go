@@ -154,7 +154,7 @@ func (c *Client) ask(ctx context.Context, d *delegation, q dns.Question) (*dns.M
 			return nil, fmt.Errorf("%s answers %s", r.server, dns.RcodeToString[answer.Rcode])
 		case len(answer.Question) != 1 || !strings.EqualFold(answer.Question[0].Name, q.Name) || answer.Question[0].Qtype != q.Qtype:
 			return nil, fmt.Errorf("%s answers another question", r.server)
-		case !answer.Authoritative && !(d.configured && answer.RecursionAvailable) && referral(d.zone, q.Name, answer) == "":
+		case !answer.Authoritative && (!d.configured || !answer.RecursionAvailable) && referral(d.zone, q.Name, answer) == "":
 			return nil, fmt.Errorf("%s does not serve %s", r.server, q.Name)
 		}
 		return answer, nil

@@ -61,7 +61,7 @@ func TestAKeyChangesOnlyItsOwnNames(t *testing.T) {
 	_, _ = keys.CreateTSIG(s.path("forged"), "alice.nira.test")
 	const add = "update add www.alice.nira.test 60 AAAA 3fff::1"
 	testbed.Contains(t, s.nsupdate("", add), "REFUSED")
-	testbed.Contains(t, s.nsupdate("forged", add), "BADSIG")
+	testbed.Contains(t, s.nsupdate("forged", add), "BADSIG", "tsig indicates error")
 	testbed.Contains(t, s.nsupdate("alice.key", add+"\nupdate add bob.nira.test 60 AAAA 3fff::1"), "REFUSED")
 	testbed.Contains(t, s.nsupdate("alice.key", "prereq yxdomain alice.nira.test\n"+add), "NXDOMAIN")
 	testbed.Contains(t, s.dig("AAAA www.alice.nira.test"), "NXDOMAIN")
@@ -123,6 +123,7 @@ func TestAWrongZoneFileNamesItsLine(t *testing.T) {
 		"www AAAA 3fff:::1\nok AAAA ::1\n": "zone, line 5: bad AAAA",
 		"\nexample.org. AAAA ::1\n":        "zone, line 6: example.org. is outside the zone",
 		"ns CNAME www\n":                   "zone, line 5: ns.nira.test. cannot have this CNAME record beside its AAAA",
+		"bare A\nfine AAAA ::1\n":          "zone, line 5",
 		"\n$INCLUDE more\n":                "more, line 2: bad A",
 	} {
 		testbed.Write(t, s.path("zone"), zoneText+tail)

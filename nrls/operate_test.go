@@ -172,3 +172,14 @@ func TestALockedOrShortDatabaseIsLeftAlone(t *testing.T) {
 		t.Error("the file was changed")
 	}
 }
+
+func TestAMisspeltOriginDropsNoZone(t *testing.T) {
+	s := newServer(t)
+	testbed.Write(t, s.path("zone"), "$ORIGIN nira.test.\n"+zoneText)
+	s.serve("{file: zone}")
+	for text, want := range map[string]string{"$ORIGIN nria.test.\n" + zoneText: "now has nria.test.", "$ORIGIN nira.test.\nbroken\n": "line 2"} {
+		testbed.Write(t, s.path("zone"), text)
+		_, err := s.Reload(t.Context())
+		testbed.Contains(t, fmt.Sprint(err, s.ask("ns.nira.test AAAA")), want, "::1")
+	}
+}

@@ -96,7 +96,7 @@ func operatorCommands() []*cobra.Command {
 	enrol.Aliases = []string{"enroll"}
 	return []*cobra.Command{
 		enrol,
-		operatorCommand("revoke NAME", "End a host's key, and remove what it published", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {
+		operatorCommand("revoke NAME", "End a host's key, and undo every update at and below its name", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {
 			name, err := config.ParseName(args[0])
 			if err != nil {
 				return err

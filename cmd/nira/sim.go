@@ -9,6 +9,7 @@ import (
 	"strconv"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/report"
 	"github.com/nira/nira/internal/sim/graph"
@@ -39,7 +40,6 @@ func simCommand() *cobra.Command {
 	flags.StringVar(&f.dump, "dump", "", "write each domain's segments to a `FILE`, as lines of JSON")
 	flags.StringVar(&f.plots, "plots", "", "write the paper's figures to a `FOLDER`, as SVG")
 	c.PersistentFlags().Uint64Var(&f.Seed, "seed", 1, "decides all that is random")
-	c.MarkFlagsMutuallyExclusive("domain", "extract", "plots")
 	c.AddCommand(command("generate DOMAINS", "Print a relationship file of an Internet-like topology", 1, 1, func(c *cobra.Command, args []string) error {
 		domains, err := strconv.Atoi(args[0])
 		if err != nil {
@@ -59,6 +59,8 @@ func (f *simFlags) run(c *cobra.Command, args []string) error {
 		return usageError(c, fmt.Errorf("--runs is %d; give 0 to %d", f.Runs, maxRuns))
 	} else if extract && len(f.extract) == 0 {
 		return usageError(c, errors.New("--extract names no domain"))
+	} else if explain && extract || (explain || extract) && f.plots != "" {
+		return usageError(c, errors.New("give only one of --domain, --extract and --plots"))
 	} else if err := f.checkOutputs(args[0]); err != nil {
 		return err
 	}
@@ -102,8 +104,8 @@ func (f *simFlags) checkOutputs(input string) error {
 	in, _ := os.Stat(input)
 	if out, err := os.Stat(f.dump); err == nil && (os.SameFile(in, out) || out.IsDir()) {
 		return fmt.Errorf("--dump %s is the input, or a folder; name another file", f.dump)
-	} else if _, err := os.Stat(filepath.Dir(f.dump)); err != nil {
-		return fmt.Errorf("--dump: %w; make the folder first", err)
+	} else if denied := unix.Access(filepath.Dir(f.dump), unix.W_OK); f.dump != "" && err != nil && denied != nil {
+		return fmt.Errorf("--dump %s: %w; name a file in a folder that you can write to", f.dump, denied)
 	} else if f.plots != "" {
 		return os.MkdirAll(f.plots, 0o755)
 	}

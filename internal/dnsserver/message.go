@@ -189,5 +189,10 @@ func (r *Request) pack(reply *dns.Msg) (wire []byte, mac string, err error) {
 	default:
 		ours.Error = dns.RcodeBadSig
 	}
+	// The library would send these with no time, which nsupdate takes for a wrong clock.
+	if ours.Error == dns.RcodeBadKey || ours.Error == dns.RcodeBadSig {
+		wire, err = signed.Pack()
+		return wire, "", err
+	}
 	return dns.TsigGenerateWithProvider(&signed, r.keys, r.mac, r.sent > 0)
 }

@@ -75,7 +75,7 @@ func Explanation(w io.Writer, e study.Explanation) {
 	if e.Core {
 		fmt.Fprintf(w, "%s is in the Core.\n", e.Domain)
 	} else {
-		fmt.Fprintf(w, "%s could hold %s chains, %s of them global.\n", e.Domain, count(e.AllChains), count(e.GlobalChains))
+		fmt.Fprintf(w, "Chains above %s: %s in all, %s global.\n", e.Domain, count(e.AllChains), count(e.GlobalChains))
 	}
 	if e.OnlyCounted != "" {
 		fmt.Fprintf(w, "They are only counted: %s.\n", e.OnlyCounted)

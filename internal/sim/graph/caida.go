@@ -32,10 +32,13 @@ func parseRelationships(path string, text []byte) (*File, error) {
 		number++
 		line, comment, _ := strings.Cut(line, "#")
 		// The clique that CAIDA inferred is newer than the one that it began with.
-		if title, members, _ := strings.Cut(comment, ":"); strings.HasSuffix(title, "clique") && !inferred {
-			if listed, err := parseNumbers(strings.Fields(members)); err == nil && len(listed) > 0 {
-				clique, inferred = listed, strings.Contains(title, "inferred")
+		title, members, _ := strings.Cut(strings.TrimSpace(comment), ":")
+		if title == "inferred clique" || (title == "input clique" || title == "clique") && !inferred {
+			listed, err := parseNumbers(strings.Fields(members))
+			if err != nil {
+				return nil, &textfile.Error{File: path, Line: number, Err: fmt.Errorf("the clique: %w", err)}
 			}
+			clique, inferred = listed, title == "inferred clique"
 		}
 		if line = strings.TrimSpace(line); line == "" {
 			continue

@@ -47,7 +47,7 @@ func TestEveryFormReadsAlike(t *testing.T) {
 		"bzip2":    string(bzipped),
 		"serial-2": strings.ReplaceAll(plain, "-1\n", "-1|bgp\n"),
 		"CRLF":     "\uFEFF" + strings.TrimSpace(strings.ReplaceAll(plain, "\n", "\r\n\r\n")),
-		"comments": strings.ReplaceAll(plain, "0\n", "0 # a: b|c\n  # more\n"),
+		"comments": strings.ReplaceAll(plain, "0\n", "0 # a: b|c\n  # old clique: 3\n"),
 		"repeats":  "4|3|0\n10|5|-1\n" + plain,
 		"topology": "# a|b\ndomains:\n  3: {providers: [9, 10], peers: [4]}\n  4: {providers: [9]}\n  5: {providers: [10]}\n  9: {core: true}\n  10: {core: true}\n",
 	} {
@@ -77,6 +77,7 @@ func TestBadInput(t *testing.T) {
 		start + "2|AS3|-1":                `line 3: "AS3" is not an AS number`,
 		start + "2|4294967296|0":          "line 3",
 		start + "\n2|3|1":                 `line 4: the relationship "1" is unknown`,
+		start + "# input clique: 1 x":     "line 3: the clique",
 		start + "2|2|0":                   "line 3: 2 has a link to itself",
 		start + "2|1|0":                   "line 3: 2 and 1 have another relationship on line 2",
 		sample:                            "line 9: a provider cycle: 3 and 10",

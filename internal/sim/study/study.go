@@ -79,7 +79,7 @@ func (s *Study) grow(ctx context.Context, g *graph.Graph) (n *sim.Network, onlyC
 	if err := need.check(s.Memory); err != nil && s.Budget == All {
 		return nil, err.Error(), nil
 	} else if err != nil {
-		return nil, "", fmt.Errorf("%w; lower --budget, give a smaller file, or ask about one network with --domain", err)
+		return nil, "", fmt.Errorf("%w; lower --budget, or give it more memory", err)
 	}
 	need.prepareHeap()
 	n = sim.New(g, func(*sim.Link) time.Duration { return leastDelay })

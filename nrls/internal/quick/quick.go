@@ -72,14 +72,15 @@ func plainOPT(opt []byte) bool {
 
 // Reply appends the reply to an empty buffer, unless it is too large without more
 // compression than this does.
-func (q *Query) Reply(buffer []byte, a *zone.Answer, stream bool) ([]byte, bool) {
+func (q *Query) Reply(reply []byte, a *zone.Answer, stream bool) ([]byte, bool) {
 	limit := dns.MinMsgSize
 	if stream {
 		limit = dns.MaxMsgSize - optSize
 	} else if q.opt != nil {
 		limit = max(limit, min(int(binary.BigEndian.Uint16(q.opt[3:])), dnsserver.UDPSize)) - optSize
 	}
-	reply, flags := append(buffer, q.question...), response|binary.BigEndian.Uint16(q.question[2:])&(recursionDesired|checkingDisabled)|uint16(a.Rcode)
+	reply = append(reply, q.question...)
+	flags := response | binary.BigEndian.Uint16(q.question[2:])&(recursionDesired|checkingDisabled) | uint16(a.Rcode)
 	if a.Authoritative {
 		flags |= authoritative
 	}

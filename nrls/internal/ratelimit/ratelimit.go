@@ -72,9 +72,10 @@ func (l *Limiter) Judge(to netip.Addr, source records.Name, kind uint16) Verdict
 // Apply returns what is to be sent of a reply: all, nothing, or its header and question.
 func (v Verdict) Apply(reply []byte) []byte {
 	const headerSize, truncated = 12, 2
-	if v == Send {
+	switch v {
+	case Send:
 		return reply
-	} else if v == Drop {
+	case Drop:
 		return nil
 	}
 	end := headerSize

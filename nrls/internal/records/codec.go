@@ -76,7 +76,7 @@ func From(rr dns.RR) (Name, Record, error) {
 	switch {
 	case err != nil:
 		return "", "", fmt.Errorf("the record cannot be encoded: %w", err)
-	case owner == 0:
+	case owner == 0 || h.Name == "":
 		return "", "", errors.New("the record has no name, or one of over 255 bytes")
 	case Meta(h.Rrtype) || !canonical(h.Rrtype, wire[owner+headerSize:end]):
 		return "", "", fmt.Errorf("this is no whole record of the type %s", dns.Type(h.Rrtype))

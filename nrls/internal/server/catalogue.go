@@ -48,6 +48,16 @@ func (c catalogue) answer(name records.Name, kind uint16, a *zone.Answer) {
 	}
 }
 
+// from returns the zone that a file has given its name to, or nil.
+func (c catalogue) from(file string) *served {
+	for _, z := range c {
+		if z.Config.File == file && z.Config.Name == "" {
+			return z
+		}
+	}
+	return nil
+}
+
 func (c catalogue) sorted() []*served {
 	return slices.SortedFunc(maps.Values(c), func(a, b *served) int { return a.Origin.Compare(b.Origin) })
 }
@@ -93,17 +103,17 @@ func (s *server) apply(cfg *config.NRLS, backup *store.DB) error {
 	s.limiter.SetRate(cfg.Rate())
 	for _, source := range sources {
 		z := old[source.origin]
-		if source.err == nil {
+		if z == nil && source.Name == "" { // so only its file says which zone it was
+			z = old.from(source.File)
+		}
+		if z != nil && source.err == nil && z.Origin != source.origin {
+			err = errors.Join(err, fmt.Errorf("%s had the zone %s, and now has %s; if that is meant, restart the server", source.File, z.Origin, source.origin))
+		} else if source.err == nil {
 			z, source.err = s.load(z, source, backup)
 			err = errors.Join(err, source.err)
 		}
-		for origin, same := range old {
-			if source.origin == "" && same.Config.File == source.File {
-				next[origin] = same
-			}
-		}
-		if z != nil && next[source.origin] == nil {
-			next[source.origin] = z
+		if z != nil && next[z.Origin] == nil {
+			next[z.Origin] = z
 		}
 	}
 	s.catalogue.Store(&next)
@@ -135,6 +145,9 @@ func (s *server) load(old *served, from source, backup *store.DB) (*served, erro
 	hidden, err := load(from.file)
 	if err != nil {
 		return old, err
+	}
+	if old == nil {
+		s.log.Info("zone loaded", "zone", z.Origin, "names", z.Names(), "file", from.File)
 	}
 	for _, name := range hidden {
 		s.log.Warn("an update hides records of the zone file, since an alias stands alone", "name", name, "file", from.File)
@@ -174,7 +187,7 @@ func (s *server) reloadWith(backup *store.DB) error {
 	if s.reloadErr.Store(&err); err != nil {
 		s.log.Error("the reload failed, and what it could not read is served as it was", "error", err)
 	} else {
-		s.log.Info("reloaded", "zones", len(cfg.Zones), "keys", len(cfg.Keys))
+		s.log.Info("reloaded", "zones", len(cfg.Zones))
 	}
 	return err
 }

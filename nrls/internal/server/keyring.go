@@ -90,7 +90,7 @@ func (k *keyring) Generate(message []byte, t *dns.TSIG) ([]byte, error) {
 	key, ok := k.Find(dns.CanonicalName(t.Hdr.Name))
 	secret, err := base64.StdEncoding.DecodeString(key.Secret)
 	if !ok || err != nil || key.Algorithm != dns.CanonicalName(t.Algorithm) {
-		return nil, dns.ErrSecret
+		return nil, fmt.Errorf("the key is unknown, revoked, or of another algorithm (%w)", dns.ErrSecret)
 	}
 	mac := hmac.New(hashOf(key.Algorithm).New, secret)
 	mac.Write(message)

@@ -94,7 +94,7 @@ func Run(ctx context.Context, configure func() (*config.NRLS, error), log *slog.
 		return err
 	}
 	s.startZones()
-	log.Info("name server started", "listen", fmt.Sprint(cfg.Listen), "zones", len(cfg.Zones), "keys", len(cfg.Keys))
+	log.Info("name server started", "listen", fmt.Sprint(cfg.Listen), "zones", len(cfg.Zones))
 	tasks.Go(func() error { return s.api.Serve(ctx) })
 	tasks.Go(func() error { return sockets.Serve(ctx, s.service()) })
 	tasks.Go(func() error { s.expireLeases(ctx); return nil })

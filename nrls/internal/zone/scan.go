@@ -66,7 +66,7 @@ func (s *source) ReadByte() (byte, error) {
 	return s.reader.ReadByte()
 }
 
-func (s *sources) mistake(err error) error {
+func (s *sources) mistake(err error) *textfile.Error {
 	at := s.last
 	read := at.text[:max(0, len(at.text)-at.reader.Len()-1)]
 	return &textfile.Error{File: at.path, Line: 1 + bytes.Count(read, []byte("\n")), Err: err}
@@ -93,12 +93,19 @@ func scan(origin, path string, text []byte, each func(records.Name, records.Reco
 	}
 	if err := parser.Err(); err != nil {
 		_, message, _ := strings.Cut(err.Error(), "dns: ")
-		message, _, _ = strings.Cut(message, " at line: ")
+		message, place, _ := strings.Cut(message, " at line: ")
 		hint := "write each record as NAME TTL TYPE DATA"
 		if origin == "" && strings.Contains(message, "name") {
 			hint = `if the name is relative, start the file with "$ORIGIN ZONE."`
 		}
-		return nil, files.mistake(fmt.Errorf("%.200s; %s", message, hint))
+		if files.last.reader.Len() == 0 {
+			hint += ", and close every quote and parenthesis above"
+		}
+		mistake := files.mistake(fmt.Errorf("%.200s; %s", message, hint))
+		if strings.HasPrefix(place, fmt.Sprint(mistake.Line-1, ":")) { // it has looked ahead
+			mistake.Line--
+		}
+		return nil, mistake
 	}
 	return files.digest.Sum(nil), nil
 }

@@ -33,6 +33,7 @@ func export(z *Zone) string {
 // Whatever file is taken can be exported, and read again.
 func FuzzMasterFile(f *testing.F) {
 	f.Add([]byte(seed))
+	f.Add([]byte(" A "))
 	f.Add([]byte(seed + "x IPSECKEY 1 0 2 . AQ==\n\\$ NULL \\# 1 00\n* CNAME \\@\n"))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		if bytes.Contains(bytes.ToUpper(text), []byte("$I")) { // which would read this machine's files
