@@ -73,7 +73,9 @@ func (c *Chooser) Heard(now time.Time) {
 
 // Flowing reports that packets are passing both ways, and that the caller will
 // report it if they stop.
-func (c *Chooser) Flowing(now time.Time) { c.usedAt, c.heardAt, c.unanswered = now, now, nil }
+func (c *Chooser) Flowing(now time.Time) {
+	c.usedAt, c.heardAt, c.unanswered, c.slack = now, now, nil, 0
+}
 
 // Stalled reports that a steady stream of answers has stopped, which starts the probes.
 func (c *Chooser) Stalled(now time.Time) {
