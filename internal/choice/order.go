@@ -97,8 +97,9 @@ func (c *Chooser) Why() string {
 	if len(others) == 0 {
 		others = c.candidates[1:]
 	}
-	_, first := decide(c.criteria(), c.active, others[len(others)-1])
-	if _, last := decide(c.criteria(), c.active, others[0]); last != first {
+	criteria := c.criteria()
+	_, first := decide(criteria, c.active, others[len(others)-1])
+	if _, last := decide(criteria, c.active, others[0]); last != first {
 		return first + "; and of those like it, " + last
 	}
 	return first

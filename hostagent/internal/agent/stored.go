@@ -99,11 +99,11 @@ func savePeer(p *peer) store.Change {
 }
 
 func (a *agent) startPolicy() error {
-	texts, err := store.Load[string](a.saver.db, policyBucket)
+	text, _, err := store.Get[string](a.saver.db, policyBucket, "last")
 	if err != nil {
 		return err
 	}
-	first, err := a.policyFile.Start([]byte(texts["last"]))
+	first, err := a.policyFile.Start([]byte(text))
 	if err == nil {
 		a.onProfiles(first)
 	}

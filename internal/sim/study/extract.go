@@ -10,6 +10,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/sim"
+	"github.com/nira/nira/internal/sim/census"
 	"github.com/nira/nira/internal/sim/graph"
 	"github.com/nira/nira/tipp"
 )
@@ -28,7 +29,7 @@ func (s *Study) Extract(ctx context.Context, domains []int) (string, error) {
 	for _, domain := range domains {
 		name := s.graph.Domains[domain].Name
 		i, _ := n.Graph.Find(name)
-		if problem := s.problem(domain, holding(n, i)); problem != "" {
+		if problem := s.problem(domain, census.Of(n.Speaker(i))); problem != "" {
 			return "", fmt.Errorf("%s cannot be in a lab, since %s; choose another domain, or a larger Core", name, problem)
 		}
 		chains, names = append(chains, n.Speaker(i).Chains()...), append(names, name)

@@ -178,9 +178,9 @@ func (l List) Valid() bool {
 	return l == ""
 }
 
-// Clash reports whether two records cannot be at one name: an alias stands alone,
+// clash reports whether two records cannot be at one name: an alias stands alone,
 // but for DNSSEC's records, and a name has one SOA or DNAME at most.
-func Clash(a, b Record) bool {
+func clash(a, b Record) bool {
 	signing := func(kind uint16) bool { return kind == dns.TypeRRSIG || kind == dns.TypeNSEC || kind == dns.TypeKEY }
 	if x, y := a.Type(), b.Type(); x != y {
 		return x == dns.TypeCNAME && !signing(y) || y == dns.TypeCNAME && !signing(x)
@@ -190,10 +190,10 @@ func Clash(a, b Record) bool {
 
 // Clashing returns the records that cannot stay if another comes.
 func (l List) Clashing(r Record) List {
-	if !l.any(func(old Record) bool { return Clash(old, r) }) {
+	if !l.any(func(old Record) bool { return clash(old, r) }) {
 		return ""
 	}
-	return l.Keep(func(old Record) bool { return Clash(old, r) })
+	return l.Keep(func(old Record) bool { return clash(old, r) })
 }
 
 // Owned is some records with their name.
