@@ -59,7 +59,9 @@ func TestPingRecovers(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			n := start(t, "")
-			chosen := decode[api.Routes](t, n.on("bob", "nira use --json alice --via "+c.via)).Routes[0]
+			chosen := map[string]string{"R1": viaR1, "R2": peering, "B2": "N1 R1 B1 B2 R3 N3"}[c.via]
+			n.on("bob", "nira use alice --via "+c.via)
+			n.untilRoutes(5, chosen) // a slow first probe may rank another above it for a while
 			change := n.pingThrough(c.fault, c.avoided)
 			if !strings.HasPrefix(c.fault, "cut") || strings.HasSuffix(c.fault, "--silent") {
 				testbed.Contains(t, change, "(timeout: ")
@@ -70,7 +72,7 @@ func TestPingRecovers(t *testing.T) {
 				t.Errorf("R2 must still talk to N1: %+v", neighbour)
 			}
 			n.lab("heal")
-			n.untilRoutes(5, chosen.Path.Join(" "))
+			n.untilRoutes(5, chosen)
 		})
 	}
 }
