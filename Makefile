@@ -8,8 +8,8 @@ LINTER := .tools/golangci-lint-$(LINTER_VERSION)
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 FUZZTIME ?= 20s
 # The folder of the CAIDA files that docs/evaluation.md names, if you have them.
-# ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 override CAIDA := $(abspath $(CAIDA))
+# ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 
 .PHONY: build install demo test lint packages bench fuzz clean
 

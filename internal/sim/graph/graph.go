@@ -13,7 +13,7 @@ import (
 	"github.com/nira/nira/tipp"
 )
 
-// maxDepth is the longest chain of providers. The Internet's is under 30.
+// maxDepth is the longest chain of providers.
 const maxDepth = 256
 
 // Graph has each domain after all its providers. It is never modified.

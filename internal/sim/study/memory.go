@@ -13,7 +13,7 @@ import (
 	"github.com/nira/nira/internal/sim/graph"
 )
 
-// What stays on the heap, in bytes, as fitted to runs of both CAIDA files.
+// What stays on the heap, in bytes: estimates, checked against the peaks of runs on CAIDA's files.
 const (
 	perDomain, perPeering, perTransitLink = 1500, 2200, 2000
 	perOffered, perHeld                   = 400, 700
@@ -68,7 +68,7 @@ func (n need) check(limit Size) error {
 // most stays in use, so that frequent collections would find little.
 func (n need) prepareHeap() {
 	debug.SetGCPercent(400)
-	// Page faults are a third of a large run's time, and Go asks for no huge pages.
+	// Page faults take much of a large run's time, and Go asks for no huge pages.
 	// The heap grows into this space once it is free. Go clears a block if any of it
 	// has been used before, so there are many blocks.
 	const block = 32 << 20
