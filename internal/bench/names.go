@@ -68,8 +68,8 @@ func (b *bench) writeZone(names int) (zone, queries string, err error) {
 		writeLines(queries, queryFile, func(w *bufio.Writer, _ int) { fmt.Fprintf(w, "host%d.%s AAAA\n", rand.IntN(names), benchZone) }))
 }
 
-// serve starts a server, and waits until it answers for its last name.
-func (b *bench) serve(ctx context.Context, program, zone string, names int, flags ...string) (s *nameServer, stop func(), err error) {
+// serve starts a server on the first so many cores, and waits until it answers for its last name.
+func (b *bench) serve(ctx context.Context, program, zone string, names, cores int, flags ...string) (s *nameServer, stop func(), err error) {
 	s = &nameServer{name: program, address: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 53, byte(b.labs.Add(1))}), 15353)}
 	folder, err := os.MkdirTemp(b.folder, program)
 	if err != nil {
@@ -77,19 +77,19 @@ func (b *bench) serve(ctx context.Context, program, zone string, names int, flag
 	}
 	command := append([]string{b.program, "nrls", "--zone", zone, "--listen", s.address.String(), "--data", folder}, flags...)
 	if program != "nira" {
-		if command, err = (stockdns.Server{Folder: folder, Listen: s.address, Zone: benchZone, File: zone}).Command(program); err != nil {
+		if command, err = (stockdns.Server{Folder: folder, Listen: s.address, Zone: benchZone, File: zone, Workers: cores}).Command(program); err != nil {
 			return nil, nil, err
 		}
 	}
-	start := time.Now()
-	if s.pid, stop, err = stockdns.Start(append([]string{"taskset", "-c", "0"}, command...), filepath.Join(folder, "log")); err != nil {
+	start, allowed := time.Now(), fmt.Sprint("0-", cores-1)
+	if s.pid, stop, err = stockdns.Start(append([]string{"taskset", "-c", allowed}, command...), filepath.Join(folder, "log")); err != nil {
 		return nil, nil, err
 	}
 	query := new(dns.Msg).SetQuestion(fmt.Sprintf("host%d.%s.", names-1, benchZone), dns.TypeAAAA)
 	for ; time.Since(start) < 2*time.Minute && loop.Sleep(ctx, 20*time.Millisecond); s.started = time.Since(start) {
 		if reply, _, err := (&dns.Client{Timeout: 100 * time.Millisecond}).Exchange(query, s.address.String()); err == nil && len(reply.Answer) == 3 {
 			// Knot moves its threads to cores of its own choice.
-			return s, stop, exec.CommandContext(ctx, "taskset", "-a", "-p", "-c", "0", strconv.Itoa(s.pid)).Run()
+			return s, stop, exec.CommandContext(ctx, "taskset", "-a", "-p", "-c", allowed, strconv.Itoa(s.pid)).Run()
 		}
 	}
 	stop()
@@ -107,6 +107,14 @@ func (s *nameServer) dnsperf(ctx context.Context, file string, flags ...string) 
 		return 0, fmt.Errorf("dnsperf against %s: %v: %.2000s", s.name, err, out) //nolint:errorlint // it may be nil
 	}
 	return strconv.ParseFloat(string(found[1]), 64)
+}
+
+// measure records the rate that a load reports, and what that cost the server.
+func (s *nameServer) measure(load func() (float64, error)) error {
+	before := s.processorTime()
+	rate, err := load()
+	s.rates, s.costs = append(s.rates, rate/1000), append(s.costs, 1e6*(s.processorTime()-before)/rate/queryTime)
+	return err
 }
 
 // processorTime is in seconds, and covers NSD's children.
@@ -139,7 +147,7 @@ func (b *bench) names(ctx context.Context) error {
 		if i == 3 {
 			zone, queries, names = many, manyQueries, manyNames
 		}
-		s, stop, err := b.serve(ctx, program, zone, names, "--key-file", keyFile)
+		s, stop, err := b.serve(ctx, program, zone, names, 1, "--key-file", keyFile)
 		if stop != nil {
 			defer stop()
 		}
@@ -150,12 +158,9 @@ func (b *bench) names(ctx context.Context) error {
 	}
 	for range b.runs { // in turns, to share any drift
 		for _, s := range servers {
-			before := s.processorTime()
-			rate, err := s.dnsperf(ctx, s.queries, "-l", strconv.Itoa(queryTime))
-			if err != nil {
+			if err := s.measure(func() (float64, error) { return s.dnsperf(ctx, s.queries, "-l", strconv.Itoa(queryTime)) }); err != nil {
 				return err
 			}
-			s.rates, s.costs = append(s.rates, rate/1000), append(s.costs, 1e6*(s.processorTime()-before)/rate/queryTime)
 		}
 	}
 	heading("name servers on one core: thousand queries a second")

@@ -15,7 +15,7 @@ import (
 	"github.com/nira/nira/internal/keys"
 )
 
-// Server is one server with one worker.
+// Server is one server.
 type Server struct {
 	Folder string
 	Listen netip.AddrPort
@@ -25,6 +25,8 @@ type Server struct {
 	Primary, Secondary netip.AddrPort
 	// Keys may update and transfer. The first signs between servers.
 	Keys []keys.TSIG
+	// Workers is how many threads of Knot read UDP, if more than one.
+	Workers int
 }
 
 func at(a netip.AddrPort) string { return fmt.Sprintf("%s@%d", a.Addr(), a.Port()) }
@@ -68,8 +70,8 @@ func Start(command []string, log string) (pid int, stop func(), err error) {
 
 func (s Server) knot() string {
 	var text strings.Builder
-	fmt.Fprintf(&text, "server:\n  listen: %s\n  rundir: %[2]q\n  udp-workers: 1\n  tcp-workers: 1\n  background-workers: 1\n"+
-		"log:\n  - target: stderr\n    any: info\ndatabase:\n  storage: %[2]q\n", at(s.Listen), s.Folder)
+	fmt.Fprintf(&text, "server:\n  listen: %s\n  rundir: %[2]q\n  udp-workers: %[3]d\n  tcp-workers: 1\n  background-workers: 1\n"+
+		"log:\n  - target: stderr\n    any: info\ndatabase:\n  storage: %[2]q\n", at(s.Listen), s.Folder, max(1, s.Workers))
 	var names []string
 	for _, key := range s.Keys {
 		fmt.Fprintf(&text, "key:\n  - id: %s\n    algorithm: %s\n    secret: %s\n", key.Name, strings.TrimSuffix(key.Algorithm, "."), key.Secret)
