@@ -3,7 +3,10 @@
 export CGO_ENABLED := 0
 
 LINTER_VERSION := v2.15.0
+BIOME_VERSION := 2.6.11
+TYPESCRIPT_VERSION := 7.1.2
 LINTER := .tools/golangci-lint-$(LINTER_VERSION)
+JS := .tools/js-$(BIOME_VERSION)-$(TYPESCRIPT_VERSION)
 # Labs need root. Only the finished programs run as root, never the compiler.
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 FUZZTIME ?= 20s
@@ -18,6 +21,8 @@ build:
 
 install: build
 	$(SUDO) install -m 755 bin/nira /usr/local/bin/nira
+	$(SUDO) install -D -m 644 deploy/nira.desktop /usr/local/share/applications/nira.desktop
+	$(SUDO) install -D -m 644 web/page/icon.svg /usr/local/share/icons/hicolor/scalable/apps/nira.svg
 
 demo: build
 	$(SUDO) bin/nira demo
@@ -28,8 +33,10 @@ test: packages lint build
 	go test -c -o bin/e2e.test ./internal/e2e
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m
 
-lint: packages $(LINTER)
+lint: packages $(LINTER) $(JS)
 	$(LINTER) run
+	$(JS)/node_modules/.bin/biome ci --error-on-warnings
+	$(JS)/node_modules/.bin/tsc
 	shellcheck .ci/run .ci/packages
 	go mod tidy -diff
 
@@ -39,6 +46,11 @@ packages:
 $(LINTER):
 	GOBIN="$(CURDIR)/.tools" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
 	mv .tools/golangci-lint $@
+
+# Only the linters of the page need Node.
+$(JS): | packages
+	npm install --prefix $@.new --no-audit --no-fund @biomejs/biome@$(BIOME_VERSION) typescript@$(TYPESCRIPT_VERSION)
+	mv $@.new $@
 
 bench: packages build
 	go build -o bin/bench ./internal/bench

@@ -36,6 +36,7 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 		return err
 	}
 	defer r.api.Close()
+	r.api.V1.GET("/lookup", api.HandleLookup(r.serveLookup))
 	if r.kernel, err = forwarder.OpenKernel(log); err != nil {
 		return err
 	}

@@ -143,7 +143,7 @@ func (r *router) remember(out tipp.Output) {
 		status, _ := r.speaker.Neighbour(name)
 		n.Memory = status.Memory
 		r.unsaved = append(r.unsaved, n.Save())
-		r.log.Info("prefixes changed", "neighbour", name, "prefixes", prefixesOf(status))
+		r.log.Info("prefixes changed", "neighbour", name, "prefixes", api.NewNeighbour(status, "", "").Prefixes)
 		r.api.Publish(api.Event{Type: "addresses", Name: string(name)})
 	}
 	for _, name := range out.Ended {
@@ -185,5 +185,5 @@ func (r *router) report(name addressing.Domain, up bool, reason string) {
 	} else {
 		r.log.Warn("link down", "neighbour", name, "reason", reason)
 	}
-	r.api.Publish(api.Event{Type: "neighbour", Name: string(name), State: string(stateOf(up)), Reason: reason})
+	r.api.Publish(api.Event{Type: "neighbour", Name: string(name), State: string(api.StateOf(up)), Reason: reason})
 }

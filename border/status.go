@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/fib"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/tipp"
 )
@@ -24,20 +24,14 @@ func (r *router) serveStatus(context.Context) (status api.Status, err error) {
 func (r *router) status() api.Status {
 	s := api.NewStatus("border", r.speaker.Chains(), r.speaker.UpGraph(), addressing.BorderAddress)
 	s.Name, s.Key, s.Forwarding = string(r.config.Domain), keys.PublicOf(r.config.Key).String(), "kernel"
-	s.Tables = &api.Tables{
-		Uphill: entries(&r.tables.Uphill), Downhill: entries(&r.tables.Downhill),
-		Bridge: entries(&r.tables.Bridge), Routing: entries(&r.tables.Routing),
-	}
+	s.Tables = fib.List(r.tables)
 	for _, status := range r.speaker.Neighbours() {
 		n := r.neighbours[status.Name.Fold()]
-		s.Neighbours = append(s.Neighbours, api.Neighbour{
-			Name: n.Name, Relationship: string(n.Relationship), Interface: n.Interface, State: stateOf(status.Up),
-			Reason: n.reason(status), Slot: n.Slot, Prefixes: prefixesOf(status), Ends: n.Ends,
-		})
+		s.Neighbours = append(s.Neighbours, api.NewNeighbour(status, n.Interface, n.reason(status)))
 	}
 	for _, n := range r.coreNeighbours() {
 		reason := r.coreReason(n)
-		s.Neighbours = append(s.Neighbours, api.Neighbour{Name: n.Name, Relationship: "core", Interface: string(n.Interface), State: stateOf(reason == ""), Reason: reason})
+		s.Neighbours = append(s.Neighbours, api.Neighbour{Name: n.Name, Relationship: "core", Interface: string(n.Interface), State: api.StateOf(reason == ""), Reason: reason})
 	}
 	for key, h := range r.hosts {
 		s.Hosts = append(s.Hosts, api.Host{Name: h.name, Key: key.String(), Block: h.block})
@@ -46,32 +40,9 @@ func (r *router) status() api.Status {
 	return s
 }
 
-func entries(t *forwarder.Table) []api.Entry {
-	list := []api.Entry{}
-	for prefix, next := range t.All() {
-		e := api.Entry{Prefix: prefix, NextHop: next.String(), Action: next.String(), Down: next.Down}
-		if next.Action == forwarder.Forward {
-			e.Action = "forward"
-		}
-		list = append(list, e)
-	}
-	return list
-}
-
-// prefixesOf returns what a customer has from us, or we from a provider.
-func prefixesOf(status tipp.Status) []netip.Prefix {
-	prefixes := slices.Clone(status.Granted)
-	for _, c := range status.Held {
-		prefixes = append(prefixes, c.Prefix)
-	}
-	return prefixes
-}
-
-func stateOf(up bool) tipp.State {
-	if up {
-		return tipp.Up
-	}
-	return tipp.Down
+func (r *router) serveLookup(src, dst netip.Addr) (lookup api.Lookup, err error) {
+	err = r.loop.Call(func() { lookup = fib.Explain(r.tables, src, dst) })
+	return lookup, err
 }
 
 // reason says what is wrong with a link, if anything.

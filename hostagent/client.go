@@ -71,8 +71,9 @@ func (c Client) Resolve(ctx context.Context, name string) (netip.Addr, error) {
 // Event is something that the agent has done or seen.
 type Event struct {
 	Time time.Time
-	// Type is "route" when traffic to Name has moved to Path, and "blocked" when
-	// a rule has left it no route. Others concern the host, and more may be added.
+	// Type is "route" when traffic to Name has moved to Path, "blocked" when a rule
+	// has left it no route, and "reach" when its last route fails or, with a Path, works again.
+	// Others concern the host, and more may be added.
 	Type string
 	Name string
 	Path addressing.Path

@@ -6,6 +6,9 @@ import (
 	"net/netip"
 	"path/filepath"
 
+	"github.com/miekg/dns"
+
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/nrls/internal/server"
@@ -13,7 +16,7 @@ import (
 
 // Run runs the name server that a file configures, until the context ends. SIGHUP reloads it.
 func Run(ctx context.Context, configFile string, log *slog.Logger) error {
-	return server.Run(ctx, func() (*config.NRLS, error) { return config.Load(configFile, config.DecodeNRLS) }, log)
+	return server.Run(ctx, func() (*config.NRLS, error) { return config.Load(configFile, config.DecodeNRLS) }, readSegment, log)
 }
 
 // Check validates a name server's configuration, and the files that it names.
@@ -57,5 +60,12 @@ func (s Server) Run(ctx context.Context, log *slog.Logger) error {
 			cfg.Keys, err = keys.LoadTSIG(s.KeyFile)
 		}
 		return cfg, err
-	}, log)
+	}, readSegment, log)
+}
+
+func readSegment(record dns.RR) *api.Segment {
+	for _, s := range parseHost("", []dns.RR{record}).Segments {
+		return &api.Segment{Address: s.Prefix.Addr(), Path: s.Path, Peer: s.Peer, Priority: int(s.Priority), Down: s.Down}
+	}
+	return nil
 }

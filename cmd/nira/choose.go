@@ -83,12 +83,16 @@ func choiceFlags(c *cobra.Command) func() (api.Choice, error) {
 func useCommand() *cobra.Command {
 	var chosen func() (api.Choice, error)
 	var auto bool
+	var route []string
 	c := clientCommand("use NAME", "Choose the route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
 		asked, err := chosen()
-		if asked.Name = args[0]; err != nil {
+		if asked.Name = args[0]; err == nil {
+			asked.Route, err = domains(route)
+		}
+		if err != nil {
 			return err
 		} else if auto != asked.Rule().IsZero() {
-			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN and --redundant, or else --auto"))
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route and --redundant, or else --auto"))
 		}
 		routes, err := agent.Use(c.Context(), asked)
 		if err != nil {
@@ -101,6 +105,7 @@ func useCommand() *cobra.Command {
 	})
 	c.Long = c.Short + ", for everyone on this host. Each use replaces the last, and outlives a restart." + coreCaveat
 	chosen = choiceFlags(c)
+	c.Flags().StringSliceVar(&route, "route", nil, "prefer the route with just these `DOMAINS`, while it works")
 	c.Flags().BoolVar(&auto, "auto", false, "leave the choice to the agent")
 	return c
 }

@@ -19,8 +19,12 @@ import (
 )
 
 func demoCommand() *cobra.Command {
-	return command("demo", "Run the paper's example in a lab, tell its story, and clean up", 0, 0, func(c *cobra.Command, _ []string) error {
+	var page bool
+	c := command("demo", "Run the paper's example in a lab, tell its story, and clean up", 0, 0, func(c *cobra.Command, _ []string) error {
 		signal.Ignore(syscall.SIGPIPE) // a reader that leaves must not leave the lab behind
+		if page {
+			return demo.InLab(c.Context(), c.ErrOrStderr(), func(l lab.Lab) error { return serveLab(c, l, nil) })
+		}
 		out := c.OutOrStdout()
 		if wantsJSON(c) {
 			out = io.Discard
@@ -31,6 +35,8 @@ func demoCommand() *cobra.Command {
 		}
 		return show(c, result, func(io.Writer, demo.Result) {})
 	})
+	c.Flags().BoolVar(&page, "web", false, "serve the lab's page until Ctrl-C, and tell no story")
+	return withListen(c)
 }
 
 func namedLab(c *cobra.Command) (lab.Lab, error) {
@@ -88,6 +94,7 @@ func labCommand() *cobra.Command {
 		onNodes("start NODE", "Start a node's daemon again, on its stored state", 1, 1,
 			func(c *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Start(c.Context(), n[0]) }),
 		onLab("status", "List the nodes and the links", 0, 0, func(c *cobra.Command, l lab.Lab, _ []string) error { return showLab(c, l, report.Lab) }),
+		withListen(onLab("web", "Serve the lab's page, and print its address", 0, 0, serveLab)),
 		onLab("down", "Remove every trace of the lab", 0, 0, labDown),
 		relayCommand(),
 	)

@@ -44,7 +44,10 @@ func newRoot() *cobra.Command {
 		commands []*cobra.Command
 	}{
 		{"Try it:", []*cobra.Command{demoCommand(), labCommand(), simCommand()}},
-		{"On a node:", []*cobra.Command{statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand()}},
+		{"On a node:", []*cobra.Command{
+			webCommand(), statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand(),
+			lookupCommand(), notifyCommand(),
+		}},
 		{"Run a node:", append(daemonCommands(), checkCommand(), keysCommand())},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

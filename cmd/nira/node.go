@@ -57,6 +57,16 @@ func statusCommand() *cobra.Command {
 	})
 }
 
+func lookupCommand() *cobra.Command {
+	return withSocket(command("lookup SOURCE DESTINATION", "Explain how this border forwards a pair of addresses", 2, 2, func(c *cobra.Command, args []string) error {
+		lookup, err := daemonOf(c).Lookup(c.Context(), args[0], args[1])
+		if err != nil {
+			return err
+		}
+		return show(c, lookup, report.Lookup)
+	}))
+}
+
 func domains(names []string) (addressing.Path, error) {
 	path := make(addressing.Path, len(names))
 	for i, name := range names {

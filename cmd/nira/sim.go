@@ -26,8 +26,9 @@ type simFlags struct {
 
 func simCommand() *cobra.Command {
 	f := &simFlags{}
-	c := command("sim FILE", "Run a topology, or CAIDA's map of the Internet, on a virtual clock", 1, 1, f.run)
-	c.Example = `  nira sim 20250901.as-rel2.txt.bz2 --core top:167 --plots figures
+	c := command("sim FILE", "Run a topology, or CAIDA's map of the Internet, on a virtual clock", 0, 1, f.run)
+	c.Example = `  nira sim --web :8080
+  nira sim 20250901.as-rel2.txt.bz2 --core top:167 --plots figures
   nira sim 20250901.as-rel2.txt.bz2 --core top:167 --domain 2914
   nira sim 20250901.as-rel2.txt.bz2 --core top:167 --extract 3,25 > lab.yaml`
 	flags := c.Flags()
@@ -39,6 +40,7 @@ func simCommand() *cobra.Command {
 	flags.StringSliceVar(&f.extract, "extract", nil, "print the up-graphs of `AS,AS` as a topology file")
 	flags.StringVar(&f.dump, "dump", "", "write each domain's segments to a `FILE`, as lines of JSON")
 	flags.StringVar(&f.plots, "plots", "", "write the paper's figures to a `FOLDER`, as SVG")
+	flags.String("web", "", listenUsage+"; without a FILE, of the paper's example")
 	c.PersistentFlags().Uint64Var(&f.Seed, "seed", 1, "decides all that is random")
 	c.AddCommand(command("generate DOMAINS", "Print a relationship file of an Internet-like topology", 1, 1, func(c *cobra.Command, args []string) error {
 		domains, err := strconv.Atoi(args[0])
@@ -51,11 +53,15 @@ func simCommand() *cobra.Command {
 }
 
 func (f *simFlags) run(c *cobra.Command, args []string) error {
-	explain, extract := c.Flags().Changed("domain"), c.Flags().Changed("extract")
+	explain, extract, page := c.Flags().Changed("domain"), c.Flags().Changed("extract"), c.Flags().Changed("web")
 	if explain {
 		f.extract = []string{f.domain}
 	}
-	if f.Runs < 0 || f.Runs > maxRuns {
+	if args = append(args, ""); args[0] == "" && !page {
+		return usageError(c, errors.New("name a FILE, or give --web ADDR"))
+	} else if page && (explain || extract || f.plots+f.dump != "") {
+		return usageError(c, errors.New("--web goes with none of --domain, --extract, --plots and --dump"))
+	} else if f.Runs < 0 || f.Runs > maxRuns {
 		return usageError(c, fmt.Errorf("--runs is %d; give 0 to %d", f.Runs, maxRuns))
 	} else if extract && len(f.extract) == 0 {
 		return usageError(c, errors.New("--extract names no domain"))
@@ -65,6 +71,9 @@ func (f *simFlags) run(c *cobra.Command, args []string) error {
 		return err
 	}
 	f.Progress = report.Progress(c.ErrOrStderr())
+	if page {
+		return serveSimulation(c, args[0], f.Options)
+	}
 	s, err := study.Open(args[0], f.Options)
 	if err != nil {
 		return err

@@ -120,7 +120,7 @@ func (c *Client) do(ctx context.Context, method, path string, body io.Reader) (i
 		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
-		return nil, fmt.Errorf(`no daemon answers at %s (%w); %s`, c.socket, rootCause(err), cmp.Or(c.Hint, `start "nira agent", or enter a lab with "nira lab exec bob -- nira ..."`))
+		return nil, c.absent(err)
 	}
 	if response.StatusCode != http.StatusOK {
 		defer response.Body.Close()
@@ -129,6 +129,10 @@ func (c *Client) do(ctx context.Context, method, path string, body io.Reader) (i
 		return nil, failure
 	}
 	return response.Body, nil
+}
+
+func (c *Client) absent(err error) error {
+	return fmt.Errorf(`no daemon answers at %s (%w); %s`, c.socket, rootCause(err), cmp.Or(c.Hint, `start "nira agent", or enter a lab with "nira lab exec bob -- nira ..."`))
 }
 
 func stream[T any](ctx context.Context, c *Client, method, path string, body any, each func(T)) error {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"time"
 )
 
 // Health is whether a name server is doing all its job.
@@ -22,6 +23,29 @@ type Key struct {
 // Zones is what a name server serves after a change.
 type Zones struct {
 	Zones []Zone `json:"zones"`
+}
+
+// Names is the first of the names that a search has found.
+type Names struct {
+	Zone  string `json:"zone"`
+	Total int    `json:"total"`
+	Names []Name `json:"names"`
+}
+
+// Name has More records than it lists, if that is not 0.
+type Name struct {
+	Name    string   `json:"name"`
+	Records []Record `json:"records"`
+	More    int      `json:"more,omitempty"`
+}
+
+// Record has its data as a master file does.
+type Record struct {
+	Type      string    `json:"type"`
+	TTL       uint32    `json:"ttl"`
+	Data      string    `json:"data"`
+	LeaseEnds time.Time `json:"lease_ends,omitzero"`
+	Segment   *Segment  `json:"segment,omitempty"`
 }
 
 // Health returns an error that lists the problems, if there are any.

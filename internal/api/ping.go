@@ -1,10 +1,32 @@
 package api
 
 import (
+	"net/http"
 	"net/netip"
+	"strconv"
+	"time"
+
+	"github.com/gin-gonic/gin"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/choice"
 )
+
+const (
+	minInterval, maxInterval = time.Millisecond, time.Hour
+	// LostAfter is how long a ping's request waits for its reply.
+	LostAfter = 2 * time.Second
+)
+
+// ReadPing returns what a request asks of a ping.
+func ReadPing(c *gin.Context) (count int, interval time.Duration, err error) {
+	if count, err = strconv.Atoi(c.DefaultQuery("count", "0")); err != nil || count < 0 {
+		return 0, 0, Errorf(http.StatusBadRequest, "the count is not valid; use a whole number, or 0 for no end")
+	} else if interval, err = time.ParseDuration(c.DefaultQuery("interval", "1s")); err != nil || interval < minInterval || interval > maxInterval {
+		return 0, 0, Errorf(http.StatusBadRequest, "the interval is not valid; use %s to %s", minInterval, maxInterval)
+	}
+	return count, interval, nil
+}
 
 // Ping is a line of the stream that a ping returns.
 type Ping struct {
@@ -23,6 +45,15 @@ type Ping struct {
 	Reason string `json:"reason,omitempty"`
 	// After is the time from the first unanswered request to a change of route.
 	After float64 `json:"after_ms,omitempty"`
+}
+
+// RouteLine tells of a change of route.
+func RouteLine(change *choice.Switch) Ping {
+	line := Ping{Type: "route", Path: change.To.Path, Cause: string(change.Cause), Reason: change.Reason}
+	if len(change.To.Pairs) > 0 {
+		line.Src, line.Dst = change.To.Pair().Src, change.To.Pair().Dst
+	}
+	return line
 }
 
 // maxChanges bounds a summary of a ping that runs for days.

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"math"
 	"net/netip"
 	"time"
 
@@ -22,11 +23,44 @@ type Routes struct {
 	Unknown addressing.Path `json:"unknown_domains,omitempty"`
 	// Problem is set when no route works, and says why.
 	Problem string `json:"problem,omitempty"`
+	// Segments are the name's. Down has the links that either host knows to have failed.
+	Segments []Segment   `json:"segments,omitempty"`
+	Down     []tipp.Link `json:"down_links,omitempty"`
+}
+
+// Segment is one of a name's addresses, and its chain.
+type Segment struct {
+	Address  netip.Addr        `json:"address"`
+	Path     addressing.Path   `json:"path,omitempty"`
+	Peer     addressing.Domain `json:"peer,omitempty"`
+	Priority int               `json:"priority"`
+	// Down is what the host has published.
+	Down bool `json:"down,omitempty"`
+}
+
+// NewRoutes describes what a chooser knows of the routes to some ends, for a host with an MTU.
+func NewRoutes(chosen Choice, chooser *choice.Chooser, ends []choice.End, down []tipp.Link, mtu int) Routes {
+	routes := Routes{Choice: chosen, Why: chooser.Why(), Routes: []Route{}, Down: down}
+	for _, r := range chooser.Routes() {
+		route := Route{
+			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active,
+			Loss: math.Round(r.Loss*1000) / 1000, Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
+		}
+		if r.State == tipp.Up {
+			route.RTT = new(Milliseconds(r.RTT))
+		}
+		routes.Routes = append(routes.Routes, route)
+	}
+	for _, end := range ends {
+		routes.Segments = append(routes.Segments, Segment{Address: end.Addr, Path: end.Path, Peer: end.Peer, Priority: end.Priority})
+	}
+	return routes
 }
 
 // Choice is what the user asks of the routes to a name.
 type Choice struct {
 	Name      string          `json:"name"`
+	Route     addressing.Path `json:"route,omitempty"`
 	Via       addressing.Path `json:"via,omitempty"`
 	Avoid     addressing.Path `json:"avoid,omitempty"`
 	Redundant bool            `json:"redundant,omitempty"`
@@ -106,5 +140,10 @@ type Hop struct {
 
 // Rule returns the choice as a rule.
 func (c Choice) Rule() choice.Rule {
-	return choice.Rule{Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Redundant: c.Redundant}
+	return choice.Rule{Route: c.Route, Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Redundant: c.Redundant}
+}
+
+// ChoiceOf undoes Rule.
+func ChoiceOf(name string, rule choice.Rule) Choice {
+	return Choice{Name: name, Route: rule.Route, Via: rule.Prefer.Domains, Avoid: rule.Avoid.Domains, Redundant: rule.Redundant}
 }

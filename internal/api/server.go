@@ -2,7 +2,6 @@ package api
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -23,32 +22,12 @@ import (
 	"github.com/nira/nira/internal/kernel"
 )
 
-const (
-	maxClients = 256
-	maxBody    = 64 << 10
-)
-
-// Error is a failure with its HTTP status.
-type Error struct {
-	Code    int    `json:"-"`
-	Message string `json:"error"`
-}
-
-func (e *Error) Error() string { return e.Message }
-
-// Errorf makes an Error.
-func Errorf(code int, format string, args ...any) error {
-	return &Error{code, fmt.Sprintf(format, args...)}
-}
+const maxClients = 256
 
 // Service is a daemon's side of the API.
 type Service struct {
-	// V1 takes the role's own routes.
-	V1 *gin.RouterGroup
-	// Root takes those outside /v1, and those that bound their bodies themselves.
-	Root *gin.RouterGroup
+	Router
 
-	engine   *gin.Engine
 	socket   string
 	listener net.Listener
 	metrics  *prometheus.Registry
@@ -63,17 +42,10 @@ func Listen(socket, role string, status func(context.Context) (Status, error)) (
 	if err != nil {
 		return nil, kernel.Explain(fmt.Errorf("opening the socket %s: %w", socket, err))
 	}
-	gin.SetMode(gin.ReleaseMode)
-	s := &Service{engine: gin.New(), socket: socket, listener: listener, metrics: prometheus.NewRegistry(), events: hub{readers: map[chan Event]bool{}}}
+	s := &Service{Router: NewRouter(role, status), socket: socket, listener: listener, metrics: prometheus.NewRegistry(), events: hub{readers: map[chan Event]bool{}}}
 	s.metrics.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.counts = s.Counter("nira_events_total", "Events, by type, and by the state entered or the cause.", "type", "detail")
-	s.engine.NoRoute(Handle(func(*gin.Context) (any, error) {
-		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping and traceroute work on a host that runs nira agent", role)
-	}))
-	s.engine.GET("/metrics", gin.WrapH(promhttp.HandlerFor(s.metrics, promhttp.HandlerOpts{})))
-	s.Root = &s.engine.RouterGroup
-	s.V1 = s.engine.Group("/v1", func(c *gin.Context) { c.Request.Body = http.MaxBytesReader(c.Writer, c.Request.Body, maxBody) })
-	s.V1.GET("/status", Handle(func(c *gin.Context) (any, error) { return status(c.Request.Context()) }))
+	s.Root.GET("/metrics", gin.WrapH(promhttp.HandlerFor(s.metrics, promhttp.HandlerOpts{})))
 	s.V1.GET("/events", s.streamEvents)
 	return s, nil
 }
@@ -124,7 +96,7 @@ func (s *Service) Close() { _, _ = s.listener.Close(), os.Remove(s.socket) }
 // Serve tells systemd that the daemon is ready, and serves until the context ends.
 func (s *Service) Serve(ctx context.Context) error {
 	server := &http.Server{
-		Handler: s.engine, ReadHeaderTimeout: 5 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: maxBody,
+		Handler: s.Router, ReadHeaderTimeout: 5 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: maxBody,
 		BaseContext: func(net.Listener) context.Context { return ctx }, ConnContext: withCaller,
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
@@ -155,46 +127,5 @@ func (s *Service) Publish(e Event) {
 func (s *Service) streamEvents(c *gin.Context) {
 	events, cancel := s.events.subscribe()
 	defer cancel()
-	send := Stream(c)
-	for {
-		select {
-		case e, open := <-events:
-			if !open || send(e) != nil {
-				return
-			}
-		case <-c.Request.Context().Done():
-			return
-		}
-	}
-}
-
-// Handle adapts a function that returns a value for JSON, or an error. One
-// that has used Stream returns neither.
-func Handle(f func(*gin.Context) (any, error)) gin.HandlerFunc {
-	return func(c *gin.Context) {
-		value, err := f(c)
-		if c.Writer.Written() {
-			return
-		}
-		if err == nil {
-			c.JSON(http.StatusOK, value)
-			return
-		}
-		failure, ok := errors.AsType[*Error](err)
-		if !ok {
-			failure = &Error{http.StatusServiceUnavailable, err.Error()}
-		}
-		c.AbortWithStatusJSON(failure.Code, failure)
-	}
-}
-
-// Stream starts a response of JSON lines, and returns the function that sends one.
-func Stream(c *gin.Context) func(any) error {
-	c.Header("Content-Type", "application/x-ndjson")
-	c.Writer.Flush()
-	encoder := json.NewEncoder(c.Writer)
-	return func(line any) error {
-		defer c.Writer.Flush()
-		return encoder.Encode(line)
-	}
+	Relay(c, events)
 }

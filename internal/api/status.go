@@ -4,6 +4,7 @@ package api
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/nira/nira/addressing"
@@ -86,6 +87,24 @@ type Neighbour struct {
 	Ends     time.Time      `json:"ends,omitzero"`
 }
 
+// NewNeighbour describes one that speaks TIPP. Its prefixes are those that a customer has
+// from us, or we from a provider.
+func NewNeighbour(s tipp.Status, device, reason string) Neighbour {
+	n := Neighbour{s.Name, string(s.Relationship), device, StateOf(s.Up), reason, s.Slot, slices.Clone(s.Granted), s.Ends}
+	for _, c := range s.Held {
+		n.Prefixes = append(n.Prefixes, c.Prefix)
+	}
+	return n
+}
+
+// StateOf is that of a link of which we know.
+func StateOf(up bool) tipp.State {
+	if up {
+		return tipp.Up
+	}
+	return tipp.Down
+}
+
 // NoCarrier is the Reason of a neighbour whose interface does not work.
 func NoCarrier(name string) string { return "the interface " + name + " is missing, or has no carrier" }
 
@@ -133,7 +152,7 @@ type Zone struct {
 // Channel is an agent's traffic with one peer under one rule.
 type Channel struct {
 	Name     string     `json:"name"`
-	Identity netip.Addr `json:"identity"`
+	Identity netip.Addr `json:"identity,omitzero"`
 	Number   int        `json:"number"`
 	// Ours means that this host opened it.
 	Ours    bool        `json:"ours"`

@@ -61,13 +61,15 @@ func (t Terms) filter(r Route, crossed bool) (names []string) {
 // Rule is what one party asks of routes. Require, Avoid and MaxCost are hard.
 type Rule struct {
 	// Source says whose rule it is, as in "the profile work".
-	Source    string   `json:"-" yaml:"-"`
-	Require   Terms    `json:"require,omitzero" yaml:"require,omitempty"`
-	Prefer    Terms    `json:"prefer,omitzero" yaml:"prefer,omitempty"`
-	Avoid     Terms    `json:"avoid,omitzero" yaml:"avoid,omitempty"`
-	MaxCost   *int     `json:"max_cost,omitempty" yaml:"max_cost,omitempty" range:"0 1000000000"`
-	Order     []Metric `json:"order,omitempty" yaml:"order,omitempty"`
-	Redundant bool     `json:"redundant,omitempty" yaml:"redundant,omitempty"`
+	Source string `json:"-" yaml:"-"`
+	// Route is preferred to all others. It may be given from either end.
+	Route     addressing.Path `json:"route,omitempty" yaml:"-"`
+	Require   Terms           `json:"require,omitzero" yaml:"require,omitempty"`
+	Prefer    Terms           `json:"prefer,omitzero" yaml:"prefer,omitempty"`
+	Avoid     Terms           `json:"avoid,omitzero" yaml:"avoid,omitempty"`
+	MaxCost   *int            `json:"max_cost,omitempty" yaml:"max_cost,omitempty" range:"0 1000000000"`
+	Order     []Metric        `json:"order,omitempty" yaml:"order,omitempty"`
+	Redundant bool            `json:"redundant,omitempty" yaml:"redundant,omitempty"`
 }
 
 // Hard reports whether the rule can forbid a route.
@@ -77,13 +79,15 @@ func (rule Rule) Hard() bool {
 
 // IsZero reports whether the rule asks for nothing.
 func (rule Rule) IsZero() bool {
-	return !rule.Hard() && rule.Prefer.IsZero() && len(rule.Order) == 0 && !rule.Redundant
+	return !rule.Hard() && rule.Prefer.IsZero() && len(rule.Order)+len(rule.Route) == 0 && !rule.Redundant
 }
 
 // Validate checks a rule's limits, and that it does not contradict itself.
 func (rule Rule) Validate() error {
 	if n := rule.Require.count() + rule.Prefer.count() + rule.Avoid.count(); n > MaxTerms {
 		return fmt.Errorf("the rule names %d domains and tags; the limit is %d", n, MaxTerms)
+	} else if len(rule.Route) > 2*addressing.MaxPath {
+		return fmt.Errorf("the route has %d domains; the limit is %d", len(rule.Route), 2*addressing.MaxPath)
 	} else if len(rule.Order) > 4 || rule.MaxCost != nil && *rule.MaxCost < 0 {
 		return errors.New("the rule has more than 4 metrics, or a cost below 0")
 	}
@@ -92,7 +96,7 @@ func (rule Rule) Validate() error {
 			return err
 		}
 	}
-	wanted := Route{Path: slices.Concat(rule.Require.Domains, rule.Prefer.Domains), Tags: slices.Concat(rule.Require.Tags, rule.Prefer.Tags)}
+	wanted := Route{Path: slices.Concat(rule.Route, rule.Require.Domains, rule.Prefer.Domains), Tags: slices.Concat(rule.Require.Tags, rule.Prefer.Tags)}
 	if both := rule.Avoid.filter(wanted, true); len(both) > 0 {
 		return fmt.Errorf("%s is both wanted and avoided; name it once", both[0])
 	}
@@ -141,7 +145,9 @@ func (p Policy) Redundant() bool {
 func (p Policy) misses(r Route) []int {
 	misses := make([]int, len(p))
 	for i, rule := range p {
-		misses[i] = len(rule.Prefer.filter(r, false))
+		if misses[i] = len(rule.Prefer.filter(r, false)); len(rule.Route) > 0 && !r.Is(rule.Route) {
+			misses[i] += MaxTerms + 1
+		}
 	}
 	return misses
 }

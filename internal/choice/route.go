@@ -27,6 +27,21 @@ type End struct {
 	Hops []tipp.Hop
 }
 
+// Priority is a host's preference for a chain, in tens: those through a preferred
+// domain first, then peerings, which avoid the Core, and last what is withdrawn.
+func Priority(c tipp.Chain, prefer []addressing.Domain) int {
+	rank := slices.IndexFunc(prefer, func(d addressing.Domain) bool { return c.Path.Contains(d) || c.Peer.Is(d) })
+	if c.Withdrawn() {
+		rank = len(prefer) + 1
+	} else if rank < 0 {
+		rank = len(prefer)
+	}
+	if c.Peering() {
+		return 20*rank + 10
+	}
+	return 20*rank + 20
+}
+
 // Route is a sequence of domains, and the pairs that mean it.
 type Route struct {
 	Path addressing.Path
@@ -59,6 +74,13 @@ func (r Route) Key() string {
 		return r.Path.Join("/") + " " + r.Pair().Dst.String()
 	}
 	return string(addressing.Domain(r.Path.Join("/")).Fold())
+}
+
+// Is reports whether the route has just these domains, from either end.
+func (r Route) Is(path addressing.Path) bool {
+	back := slices.Clone(path)
+	slices.Reverse(back)
+	return r.Path.Equal(path) || r.Path.Equal(back)
 }
 
 // compare orders routes by the peer's preference, then by ours, then by length

@@ -35,33 +35,43 @@ type story struct {
 	Result
 }
 
-// Run tells the story to out, and removes its lab whatever happens.
-func Run(ctx context.Context, out io.Writer) (Result, error) {
+// InLab runs f in a lab of the paper's example, and removes that whatever happens.
+func InLab(ctx context.Context, out io.Writer, f func(lab.Lab) error) error {
 	l, err := lab.Named(fmt.Sprint("demo-", os.Getpid()))
 	if err != nil {
-		return Result{}, err
+		return err
 	}
 	example, err := topology.Load("")
 	if err != nil {
-		return Result{}, err
+		return err
 	}
-	s := &story{out: out, lab: l, bob: l.Client("bob")}
 	fmt.Fprintf(out, "Starting the paper's example: %d domains, each a network namespace with a real router.\n%s", len(example.Domains), picture)
 	start := time.Now()
 	if err := l.Up(ctx, example); err != nil {
-		return Result{}, err
+		return err
 	}
 	fmt.Fprintf(out, "It is up, after %.1f s.\n", time.Since(start).Seconds())
-	for _, scene := range []func(context.Context) error{s.addresses, s.routes, s.choice, s.failure} {
-		if err = scene(ctx); err != nil {
-			break
-		}
-	}
+	err = f(l)
 	if _, downErr := l.Down(); err != nil || downErr != nil {
-		return Result{}, errors.Join(err, downErr)
+		return errors.Join(err, downErr)
 	}
-	fmt.Fprint(out, "\nThe lab is gone. To try it yourself:\n  sudo nira lab up\n  sudo nira lab exec bob -- nira routes "+alice+"\n")
-	return s.Result, nil
+	fmt.Fprint(out, "\nThe lab is gone. To try it yourself:\n  sudo nira lab up\n  sudo nira lab exec bob -- nira routes "+alice+"\n  sudo nira lab web\n")
+	return nil
+}
+
+// Run tells the story to out.
+func Run(ctx context.Context, out io.Writer) (Result, error) {
+	s := &story{out: out}
+	err := InLab(ctx, out, func(l lab.Lab) error {
+		s.lab, s.bob = l, l.Client("bob")
+		for _, scene := range []func(context.Context) error{s.addresses, s.routes, s.choice, s.failure} {
+			if err := scene(ctx); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return s.Result, err
 }
 
 const picture = `

@@ -36,7 +36,7 @@ func (l Lab) spawn(name addressing.Domain, args []string, inherited []*os.File) 
 }
 
 func (l Lab) startDaemon(n *node) (err error) {
-	role := map[string]string{kindDomain: "border", kindHost: "agent", kindNRLS: "nrls"}[n.Kind]
+	role := map[string]string{api.KindDomain: "border", api.KindHost: "agent", api.KindNRLS: "nrls"}[n.Kind]
 	n.PID, err = l.spawn(n.Name, []string{role, "--config", l.Path(n.Name, configFile)}, nil)
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/kernel/nft"
 	"github.com/nira/nira/internal/lab/wire"
 )
@@ -15,8 +16,8 @@ func (l Lab) Cut(a, b addressing.Domain, silent bool) error {
 		if err != nil {
 			return err
 		}
-		if cut.Fault = faultCut; silent {
-			cut.Fault = faultSilent
+		if cut.Fault = api.FaultCut; silent {
+			cut.Fault = api.FaultSilent
 		}
 		return l.applyFaults(p, []*link{cut})
 	})
@@ -28,7 +29,7 @@ func (l Lab) Blackhole(domain addressing.Domain) error {
 		n, err := p.node(domain)
 		if err != nil {
 			return err
-		} else if n.Kind != kindDomain {
+		} else if n.Kind != api.KindDomain {
 			return fmt.Errorf("%s is not a domain, and forwards nothing as it is; cut its link instead", n.Name)
 		}
 		return l.applyFaults(p, p.setBlackhole(n, true))
@@ -89,19 +90,19 @@ func (l Lab) applyFaults(p *plan, links []*link) error {
 		}
 		defer func() { _ = conn.CloseLasting() }()
 		for _, link := range links {
-			faults := wire.Faults{Silent: link.Fault == faultSilent}
+			faults := wire.Faults{Silent: link.Fault == api.FaultSilent}
 			for i, e := range link.Ends {
 				n, _ := p.node(e.Node)
 				faults.Blackhole[i] = n.Blackhole
 			}
-			if link.LAN {
+			if link.lan() {
 				faults.Router = lanMAC()
 			}
-			if link.Fault != faultCut {
+			if link.Fault != api.FaultCut {
 				err = link.Wire.Connect(conn, faults)
 			}
 			if err == nil {
-				err = link.Wire.SetCarrier(link.Fault != faultCut)
+				err = link.Wire.SetCarrier(link.Fault != api.FaultCut)
 			}
 			if err != nil {
 				return fmt.Errorf("wiring %s to %s: %w", link.Ends[0].Node, link.Ends[1].Node, err)

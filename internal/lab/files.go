@@ -12,6 +12,7 @@ import (
 	"github.com/goccy/go-yaml"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/topology"
@@ -50,7 +51,7 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 	f := &files{Lab: l, plan: p, topology: t, prefixes: t.CorePrefixes(), customers: t.Customers(), keys: map[addressing.Domain]keys.Public{}, tsig: map[config.Name]string{}}
 	for _, n := range p.Nodes {
 		var err error
-		if n.Kind == kindNRLS {
+		if n.Kind == api.KindNRLS {
 			continue
 		} else if f.keys[n.Name], err = keys.Create(l.Path(n.Name, keyFile)); err != nil {
 			return err
@@ -62,7 +63,7 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 	for _, h := range t.Hosts {
 		f.writeConfig(h.Name, f.agent(h))
 	}
-	for _, n := range p.ofKind(kindNRLS) {
+	for _, n := range p.ofKind(api.KindNRLS) {
 		f.writeNameServer(n)
 	}
 	for _, n := range p.Nodes {
@@ -140,7 +141,7 @@ func (f *files) agent(h topology.Host) config.Agent {
 // name servers if that is dead.
 func (f *files) writeResolver(n *node) {
 	text := "search " + strings.Join(slices.Compact([]string{string(n.zone), f.Zone}), " ") + "\n"
-	if n.Kind == kindHost {
+	if n.Kind == api.KindHost {
 		text += "nameserver ::1\n"
 	}
 	for _, server := range f.servers(n.zone) {

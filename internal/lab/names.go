@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/sim"
 	"github.com/nira/nira/internal/sim/census"
@@ -36,7 +37,7 @@ func (p *plan) addNameServers(t *topology.Topology, core addressing.Path) error 
 		if err != nil {
 			return fmt.Errorf("the zone %s: %w", zone.Name, err)
 		}
-		n := &node{Name: name, Kind: kindNRLS, zone: zone.Name, record: nrls.Host{Name: string(name) + "." + string(zone.Name)}}
+		n := &node{Name: name, Kind: api.KindNRLS, zone: zone.Name, record: nrls.Host{Name: string(name) + "." + string(zone.Name)}}
 		for _, c := range chains[:min(len(chains), tipp.MaxHostChains)] {
 			addr, segment := addressing.Address(c.Prefix, 0, 0x53+neighbours[zone.Domain]), nrls.Segment{Segment: c.Segment, Priority: 10}
 			if segment.Prefix = netip.PrefixFrom(addr, 128); !c.Peering() {
@@ -69,7 +70,7 @@ func foresee(whole *graph.Graph, name addressing.Domain) ([]tipp.Chain, error) {
 
 // servers returns two addresses at which a zone takes updates.
 func (p *plan) servers(zone config.Name) (servers []config.Server) {
-	for _, n := range p.ofKind(kindNRLS) {
+	for _, n := range p.ofKind(api.KindNRLS) {
 		for _, addr := range n.record.Addresses {
 			if n.zone == zone && len(servers) < topology.RootServers {
 				servers = append(servers, config.Server{AddrPort: netip.AddrPortFrom(addr, 53)})
@@ -82,7 +83,7 @@ func (p *plan) servers(zone config.Name) (servers []config.Server) {
 // delegation returns a zone's NS records, with the addresses and segments of each.
 func (p *plan) delegation(zone config.Name) string {
 	var text strings.Builder
-	for _, n := range p.ofKind(kindNRLS) {
+	for _, n := range p.ofKind(api.KindNRLS) {
 		if n.zone != zone {
 			continue
 		}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/lab/wire"
 )
@@ -42,7 +43,7 @@ func (n *node) sysctls() map[string]string {
 		// Otherwise one traceroute after another shows gaps.
 		"ipv6/icmp/ratelimit": "0",
 	}
-	if n.Kind == kindDomain {
+	if n.Kind == api.KindDomain {
 		settings["ipv6/conf/default/hop_limit"] = strconv.Itoa(wire.OwnHopLimit)
 	}
 	return settings
@@ -115,7 +116,7 @@ func (p *plan) configure(n *node) error {
 	for l, i := range p.at(n.Name) {
 		e := l.Ends[i]
 		device, err := netlink.LinkByName(e.Interface)
-		if err == nil && l.LAN && i == 0 {
+		if err == nil && l.lan() && i == 0 {
 			e.Address, err = netip.Addr{}, netlink.LinkSetMaster(device, bridge)
 		}
 		if err == nil && l.Wire.Loss > 0 { // so that a loss takes one packet, and not a train of them

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/lab/wire"
 	"github.com/nira/nira/internal/textfile"
@@ -17,13 +18,6 @@ import (
 
 // Each node is a process of about 30 MB, and each link four interfaces.
 const maxNodes, maxLinks = 500, 2500
-
-// The kinds of node.
-const (
-	kindDomain = "domain"
-	kindHost   = "host"
-	kindNRLS   = "nrls"
-)
 
 // lanInterface is the bridge in each domain that has machines.
 const lanInterface = "lan"
@@ -39,8 +33,10 @@ type plan struct {
 }
 
 type node struct {
-	Name addressing.Domain `json:"name"`
-	Kind string            `json:"kind"`
+	Name     addressing.Domain `json:"name"`
+	Kind     string            `json:"kind"`
+	Core     bool              `json:"core,omitempty"`
+	FullName string            `json:"full_name,omitempty"` // of a host
 	// Addresses are a name server's, which has no agent to get any.
 	Addresses []netip.Addr `json:"addresses,omitempty"`
 	PID       int          `json:"pid,omitempty"`
@@ -51,20 +47,16 @@ type node struct {
 	record nrls.Host   // of a name server
 }
 
-// The faults of a link.
-const (
-	faultCut    = "cut"
-	faultSilent = "silent"
-)
-
 type link struct {
-	Ends  [2]end    `json:"ends"`
-	LAN   bool      `json:"lan,omitempty"` // the first end is the domain
-	Wire  wire.Wire `json:"wire"`
-	Fault string    `json:"fault,omitempty"`
+	Ends  [2]end        `json:"ends"`
+	Kind  topology.Kind `json:"kind"` // which also orders the ends
+	Wire  wire.Wire     `json:"wire"`
+	Fault string        `json:"fault,omitempty"`
 
 	spec topology.Link // only while the lab starts
 }
+
+func (l *link) lan() bool { return l.Kind == topology.LAN }
 
 type end struct {
 	Node      addressing.Domain `json:"node"`
@@ -91,12 +83,12 @@ func newPlan(t *topology.Topology) (*plan, error) {
 	p := &plan{Zone: string(t.Zone)}
 	var core addressing.Path
 	for _, d := range t.Domains {
-		if p.Nodes = append(p.Nodes, &node{Name: d.Name, Kind: kindDomain, zone: t.Zone}); d.Core {
+		if p.Nodes = append(p.Nodes, &node{Name: d.Name, Kind: api.KindDomain, Core: d.Core, zone: t.Zone}); d.Core {
 			core = append(core, d.Name)
 		}
 	}
 	for _, h := range t.Hosts {
-		p.Nodes = append(p.Nodes, &node{Name: h.Name, Kind: kindHost, zone: h.Zone})
+		p.Nodes = append(p.Nodes, &node{Name: h.Name, Kind: api.KindHost, FullName: string(h.FullName()), zone: h.Zone})
 	}
 	for _, spec := range t.Links {
 		p.addLink(spec)
@@ -109,9 +101,9 @@ func (p *plan) addLink(spec topology.Link) {
 	l := &link{
 		Ends: [2]end{{a, interfaceName(b, number), linkLocal(1)}, {b, interfaceName(a, number), linkLocal(2)}},
 		Wire: wire.Wire{Number: number, MTU: spec.MTU, Delay: spec.Delay, Loss: float64(spec.Loss), Rate: uint64(spec.Rate)},
-		LAN:  spec.Kind == topology.LAN, spec: spec,
+		Kind: spec.Kind, spec: spec,
 	}
-	if l.LAN {
+	if l.lan() {
 		l.Ends[1].Interface, l.Ends[1].Address = "eth0", linkLocal(2+number)
 	}
 	p.Links = append(p.Links, l)
@@ -140,7 +132,7 @@ func (p *plan) at(name addressing.Domain) iter.Seq2[*link, int] {
 }
 
 func (p *plan) hasLAN(domain addressing.Domain) bool {
-	return slices.ContainsFunc(p.Links, func(l *link) bool { return l.LAN && l.Ends[0].Node == domain })
+	return slices.ContainsFunc(p.Links, func(l *link) bool { return l.lan() && l.Ends[0].Node == domain })
 }
 
 func (p *plan) ofKind(kind string) []*node {

@@ -64,7 +64,7 @@ func (l Lab) Status() (Status, error) {
 		if link.Fault != "" {
 			listed.State = tipp.Down
 		}
-		if link.LAN {
+		if link.lan() {
 			s.LANs = append(s.LANs, listed)
 		} else {
 			s.Links = append(s.Links, listed)

@@ -10,7 +10,7 @@ import (
 )
 
 func choice(c api.Choice) string {
-	return cmp.Or(notes(when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Redundant, "redundant")), "auto")
+	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Redundant, "redundant")), "auto")
 }
 
 // Routes writes the routes to a name, and marks the active one.

@@ -111,3 +111,15 @@ func zoneTable(list []api.Zone) *table {
 
 // Zones writes what a name server serves.
 func Zones(w io.Writer, z api.Zones) { zoneTable(z.Zones).write(w) }
+
+// Lookup writes how a border forwards a pair.
+func Lookup(w io.Writer, l api.Lookup) {
+	for i, step := range l.Steps {
+		match := "no match"
+		if step.Entry != nil {
+			match = fmt.Sprint(step.Entry.Prefix, " -> ", step.Entry.NextHop)
+		}
+		fmt.Fprintf(w, "%d. %s, for %s: %s\n   %s\n", i+1, step.Table, step.Address, Plain(match), Plain(step.Text))
+	}
+	fmt.Fprintln(w, Plain(l.Result), Plain(l.Ingress))
+}

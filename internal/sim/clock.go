@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// clock hands out events in order of their time, and then of their scheduling.
-type clock[Event any] struct {
+// Clock hands out events in order of their time, and then of their scheduling.
+type Clock[Event any] struct {
 	now      time.Duration // since the start
 	instants instants
 	due      map[time.Duration][]Event
@@ -25,7 +25,8 @@ func (h *instants) Pop() any {
 	return last
 }
 
-func (c *clock[Event]) at(t time.Duration, e Event) {
+// At schedules an event.
+func (c *Clock[Event]) At(t time.Duration, e Event) {
 	if c.due == nil {
 		c.due = map[time.Duration][]Event{}
 	}
@@ -38,8 +39,8 @@ func (c *clock[Event]) at(t time.Duration, e Event) {
 	}
 }
 
-// next moves to the next instant, unless that is after a limit, and returns its events.
-func (c *clock[Event]) next(limit time.Duration) []Event {
+// Next moves to the next instant, unless that is after a limit, and returns its events.
+func (c *Clock[Event]) Next(limit time.Duration) []Event {
 	if c.Idle() || c.instants[0] > limit {
 		return nil
 	}
@@ -48,13 +49,17 @@ func (c *clock[Event]) next(limit time.Duration) []Event {
 	return c.due[c.now]
 }
 
+// Skip moves to a time before which Next has nothing.
+func (c *Clock[Event]) Skip(to time.Duration) { c.now = to }
+
 // Now returns the virtual time since the start.
-func (c *clock[Event]) Now() time.Duration { return c.now }
+func (c *Clock[Event]) Now() time.Duration { return c.now }
 
 // Idle reports whether nothing more will happen by itself.
-func (c *clock[Event]) Idle() bool { return len(c.instants) == 0 }
+func (c *Clock[Event]) Idle() bool { return len(c.instants) == 0 }
 
-// instant is a virtual time as the state machines take it.
-func instant(since time.Duration) time.Time { return time.Unix(0, int64(since)) }
+// Instant is a virtual time as the state machines take it.
+func Instant(since time.Duration) time.Time { return time.Unix(0, int64(since)) }
 
-func since(t time.Time) time.Duration { return time.Duration(t.UnixNano()) }
+// Since undoes Instant.
+func Since(t time.Time) time.Duration { return time.Duration(t.UnixNano()) }

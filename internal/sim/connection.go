@@ -26,7 +26,7 @@ const giveUp = time.Minute
 
 // connection is a host's route chooser, and the packets that it has in flight.
 type connection struct {
-	clock[func()]
+	Clock[func()]
 	chooser choice.Chooser
 	rtt     time.Duration
 	fates   map[choice.Pair]Fate
@@ -43,15 +43,15 @@ func Connect(fates [Routes]Fate, rtt time.Duration, check bool) (time.Duration, 
 	c := &connection{rtt: rtt, fates: map[choice.Pair]Fate{}}
 	routes := choice.Combine(multihomed("Bob", 1), multihomed("Alice", 3), nil)
 	c.chooser.SetRoutes(routes)
-	c.chooser.Survey(instant(c.now))
+	c.chooser.Survey(Instant(c.now))
 	c.run(giveUp)
 
 	start := c.now
 	for i, r := range routes {
 		c.fates[r.Pair()] = fates[i]
 	}
-	if c.ready = func() bool { return !check || c.chooser.Ready(instant(c.now), instant(start)) }; check {
-		c.chooser.Check(instant(start))
+	if c.ready = func() bool { return !check || c.chooser.Ready(Instant(c.now), Instant(start)) }; check {
+		c.chooser.Check(Instant(start))
 	}
 	c.run(start + giveUp)
 	return c.answered - start, c.answered > 0
@@ -68,7 +68,7 @@ func multihomed(name addressing.Domain, firstRoot byte) (ends []choice.End) {
 
 func (c *connection) run(until time.Duration) {
 	c.step()
-	for events := c.next(until); events != nil && c.answered == 0; events = c.next(until) {
+	for events := c.Next(until); events != nil && c.answered == 0; events = c.Next(until) {
 		for _, arrive := range events {
 			arrive()
 		}
@@ -79,30 +79,30 @@ func (c *connection) run(until time.Duration) {
 
 // step does as the agent does: it sends the probes, and the SYN again after a switch.
 func (c *connection) step() {
-	now := instant(c.now)
+	now := Instant(c.now)
 	out := c.chooser.Step(now)
 	for _, pair := range out.Probes {
-		c.send(pair, func() { c.chooser.Answered(instant(c.now), pair, now) })
+		c.send(pair, func() { c.chooser.Answered(Instant(c.now), pair, now) })
 	}
 	if c.ready != nil && c.ready() || c.ready == nil && len(c.fates) > 0 && out.Switch != nil {
 		route, _ := c.chooser.Active()
 		c.ready = nil
 		c.send(route.Pair(), func() { c.answered = c.now })
 		if c.chooser.Sent(now) {
-			c.at(c.now, func() {})
+			c.At(c.now, func() {})
 		}
 	}
 	if !out.Deadline.IsZero() && !out.Deadline.Equal(c.wakeAt) {
 		c.wakeAt = out.Deadline
-		c.at(since(out.Deadline), func() {})
+		c.At(Since(out.Deadline), func() {})
 	}
 }
 
 func (c *connection) send(pair choice.Pair, answered func()) {
 	switch c.fates[pair] {
 	case Delivered:
-		c.at(c.now+c.rtt, answered)
+		c.At(c.now+c.rtt, answered)
 	case Reported:
-		c.at(c.now+c.rtt/2, func() { c.chooser.Unreachable(instant(c.now), pair, "a link is down") })
+		c.At(c.now+c.rtt/2, func() { c.chooser.Unreachable(Instant(c.now), pair, "a link is down") })
 	}
 }

@@ -16,12 +16,14 @@ import (
 // Network is a graph whose domains speak TIPP. The Core is a full mesh that
 // never fails.
 type Network struct {
-	clock[event]
+	Clock[event]
 	Graph *graph.Graph
 	// Links are in the order in which they were first brought up.
 	Links []*Link
 	// Heard, if it is set, is told of each message that arrives.
 	Heard func(*Link, tipp.Message)
+	// Describe, if it is set, gives a link its cost, tags and MTU, as one end has them.
+	Describe func(own addressing.Domain, other tipp.Neighbour) tipp.Neighbour
 
 	domains []domain
 	delay   func(*Link) time.Duration
@@ -47,6 +49,9 @@ type Link struct {
 
 // Up returns the truth about the link.
 func (l *Link) Up() bool { return l.session%2 == 1 }
+
+// Ends names the two domains.
+func (l *Link) Ends() (a, b addressing.Domain) { return l.ends[0].domain.name, l.ends[1].domain.name }
 
 // end is one domain's side of a link.
 type end struct {
@@ -79,7 +84,7 @@ type event struct {
 func New(g *graph.Graph, delay func(*Link) time.Duration) *Network {
 	n := &Network{Graph: g, domains: make([]domain, len(g.Domains)), delay: delay}
 	for i, d := range g.Domains {
-		config := tipp.Config{Domain: d.Name, Prefix: d.Prefix, SlotBits: d.SlotBits, Budget: d.Budget, Grace: time.Minute, MaxHoldDown: time.Minute}
+		config := tipp.Config{Domain: d.Name, Prefix: d.Prefix, SlotBits: d.SlotBits, Budget: d.Budget, Tags: d.Tags, Grace: time.Minute, MaxHoldDown: time.Minute}
 		n.domains[i] = domain{speaker: tipp.NewSpeaker(config), name: d.Name, ends: make(map[addressing.Domain]*end, len(d.Providers)+len(d.Peers))}
 		n.flush(&n.domains[i])
 	}
@@ -123,10 +128,11 @@ func (n *Network) joinProviders(i int) {
 
 func (n *Network) join(upper, lower int, upperIs, lowerIs tipp.Relationship, slot uint32) {
 	a, b, l := &n.domains[upper], &n.domains[lower], &Link{Number: len(n.Links)}
-	if err := errors.Join(
-		a.speaker.Add(tipp.Neighbour{Name: b.name, Relationship: lowerIs, Slot: slot}, tipp.Memory{}),
-		b.speaker.Add(tipp.Neighbour{Name: a.name, Relationship: upperIs}, tipp.Memory{}),
-	); err != nil {
+	below, above := tipp.Neighbour{Name: b.name, Relationship: lowerIs, Slot: slot}, tipp.Neighbour{Name: a.name, Relationship: upperIs}
+	if n.Describe != nil {
+		below, above = n.Describe(a.name, below), n.Describe(b.name, above)
+	}
+	if err := errors.Join(a.speaker.Add(below, tipp.Memory{}), b.speaker.Add(above, tipp.Memory{})); err != nil {
 		n.err = cmp.Or(n.err, err)
 		return
 	}
@@ -149,14 +155,16 @@ func (n *Network) SetLink(l *Link, up bool) {
 
 func (n *Network) send(to *end, m tipp.Message, session int32) {
 	to.busyUntil = max(to.busyUntil, n.now+n.delay(to.link))
-	n.at(to.busyUntil, event{to.domain, to, m, session})
+	n.At(to.busyUntil, event{to.domain, to, m, session})
 }
 
-// Run lets some virtual time pass.
-func (n *Network) Run(d time.Duration) {
+// Run lets some virtual time pass, and reports whether anything happened.
+func (n *Network) Run(d time.Duration) bool {
 	end := n.now + d
+	busy := !n.Idle() && n.instants[0] <= end
 	n.runUntil(end)
-	n.now = end
+	n.Skip(end)
+	return busy
 }
 
 // Settle runs until nothing more will happen by itself. It returns the first
@@ -169,7 +177,7 @@ func (n *Network) Settle() error {
 // runUntil gives a domain all the events of an instant before its Flush, as a
 // daemon's loop does with those that are waiting.
 func (n *Network) runUntil(limit time.Duration) {
-	for events := n.next(limit); events != nil; events = n.next(limit) {
+	for events := n.Next(limit); events != nil; events = n.Next(limit) {
 		for _, e := range events {
 			if n.deliver(e); !e.domain.busy {
 				e.domain.busy, n.busy = true, append(n.busy, e.domain)
@@ -191,10 +199,10 @@ func (n *Network) deliver(e event) {
 	switch {
 	case e.message == nil && e.session%2 == 1:
 		e.to.session = e.session
-		speaker.SessionUp(instant(n.now), from)
+		speaker.SessionUp(Instant(n.now), from)
 	case e.message == nil:
 		e.to.session = e.session
-		speaker.SessionDown(instant(n.now), from)
+		speaker.SessionDown(Instant(n.now), from)
 	case e.session == e.to.link.session:
 		if n.err = cmp.Or(n.err, speaker.Receive(from, e.message)); n.Heard != nil {
 			n.Heard(e.to.link, e.message)
@@ -203,13 +211,13 @@ func (n *Network) deliver(e event) {
 }
 
 func (n *Network) flush(d *domain) {
-	out := d.speaker.Flush(instant(n.now))
+	out := d.speaker.Flush(Instant(n.now))
 	for _, envelope := range out.Messages {
 		from := d.ends[envelope.To]
 		n.send(from.other(), envelope.Message, from.session)
 	}
 	if !out.Deadline.IsZero() && !out.Deadline.Equal(d.wakeAt) {
 		d.wakeAt = out.Deadline
-		n.at(since(out.Deadline), event{domain: d})
+		n.At(Since(out.Deadline), event{domain: d})
 	}
 }

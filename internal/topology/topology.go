@@ -81,6 +81,8 @@ const (
 	LAN // a domain, then a machine in it
 )
 
+func (k Kind) String() string { return [...]string{"transit", "peering", "core", "lan"}[k] }
+
 // Link is a wire.
 type Link struct {
 	Kind    Kind                `yaml:"-"`

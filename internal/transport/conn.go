@@ -104,7 +104,7 @@ func describe(err error) error {
 		return errors.New(closed.ErrorMessage)
 	}
 	if errors.As(err, new(*quic.IdleTimeoutError)) {
-		return fmt.Errorf("nothing was heard for %s", holdTime)
+		return fmt.Errorf("nothing was heard for %s", HoldTime)
 	}
 	if errors.As(err, new(*quic.StatelessResetError)) {
 		return errors.New("the other end has restarted")

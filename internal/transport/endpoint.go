@@ -19,12 +19,13 @@ import (
 	"github.com/nira/nira/tipp"
 )
 
-// A silent link is declared down after holdTime. Hosts do not wait for that:
+// A silent link is declared down after HoldTime. Hosts do not wait for that:
 // their own probes move traffic in milliseconds. So it can be long enough that
 // a busy processor never fails a link.
 const (
 	keepAlive = time.Second
-	holdTime  = 3 * time.Second
+	// HoldTime is how long a neighbour may be silent.
+	HoldTime = 3 * time.Second
 	// handshakeTime allows for a round trip of a second.
 	handshakeTime = 3 * time.Second
 )
@@ -65,7 +66,7 @@ func Listen(port int, key ed25519.PrivateKey) (*Endpoint, error) {
 
 func quicConfig() *quic.Config {
 	return &quic.Config{
-		KeepAlivePeriod: keepAlive, MaxIdleTimeout: holdTime, HandshakeIdleTimeout: handshakeTime,
+		KeepAlivePeriod: keepAlive, MaxIdleTimeout: HoldTime, HandshakeIdleTimeout: handshakeTime,
 		// This fits a link of 1280 bytes, which the library's default does not.
 		InitialPacketSize: 1200, DisablePathMTUDiscovery: true,
 		MaxIncomingStreams: -1, MaxIncomingUniStreams: 1, MaxStreamReceiveWindow: tipp.MaxMessage,

@@ -72,22 +72,6 @@ func (a *agent) address(lan netip.Prefix) netip.Addr {
 	return addressing.Address(lan, a.view.Assignment.Block, plainIndex)
 }
 
-// priority is our preference for a chain, in tens: those through a preferred
-// domain first, then peerings, which avoid the Core, and last what is withdrawn.
-func (a *agent) priority(c tipp.Chain) int {
-	prefer := a.config.Prefer
-	rank := slices.IndexFunc(prefer, func(d addressing.Domain) bool { return c.Path.Contains(d) || c.Peer.Is(d) })
-	if c.Withdrawn() {
-		rank = len(prefer) + 1
-	} else if rank < 0 {
-		rank = len(prefer)
-	}
-	if c.Peering() {
-		return 20*rank + 10
-	}
-	return 20*rank + 20
-}
-
 // renumber derives our addresses, and every peer's routes, from the view.
 func (a *agent) renumber() {
 	a.own, a.down, a.stale = nil, nil, true
@@ -97,7 +81,7 @@ func (a *agent) renumber() {
 				a.down = append(a.down, l)
 			}
 		}
-		end := choice.End{Addr: a.address(c.Prefix), Segment: c.Segment, Priority: a.priority(c), Hops: c.Hops}
+		end := choice.End{Addr: a.address(c.Prefix), Segment: c.Segment, Priority: choice.Priority(c, a.config.Prefer), Hops: c.Hops}
 		a.own = append(a.own, steering.Address{End: end, Deprecated: c.Withdrawn()})
 	}
 	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
@@ -147,7 +131,7 @@ func (a *agent) record() (nrls.Host, map[netip.Addr]time.Time) {
 	replaced := slices.ContainsFunc(chains, func(c tipp.Chain) bool { return !c.Peering() && !c.Withdrawn() })
 	var down []netip.Addr
 	for _, c := range chains {
-		addr, segment := a.address(c.Prefix), nrls.Segment{Segment: c.Segment, Priority: uint16(a.priority(c))}
+		addr, segment := a.address(c.Prefix), nrls.Segment{Segment: c.Segment, Priority: uint16(choice.Priority(c, a.config.Prefer))}
 		if c.Withdrawn() && replaced {
 			ends[addr] = c.Expires
 			continue

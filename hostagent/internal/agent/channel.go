@@ -10,6 +10,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
 )
 
 // minMTU is IPv6's. Control messages keep within it.
@@ -41,6 +42,7 @@ type channel struct {
 	// agreed, and has proved its address.
 	carriers []choice.Pair
 	mtu      int
+	stranded bool   // every route has failed, as last published
 	problem  string // why no route is allowed, as last logged
 
 	announced choice.Pair
@@ -157,6 +159,21 @@ func (a *agent) step(p *peer, c *channel, now time.Time) {
 	if out.Switch != nil {
 		a.reportSwitch(p, c, out.Switch, now)
 	}
+	a.reportReach(p, c)
+}
+
+// reportReach tells when the last route fails, and when one works again.
+func (a *agent) reportReach(p *peer, c *channel) {
+	event := api.Event{Type: "reach", Name: string(p.name), Profile: c.profile()}
+	if !c.stranded && c.chooser.Stranded() {
+		event.State, event.Reason = string(tipp.Down), "every route has failed"
+	} else if route, _ := c.chooser.Active(); c.stranded && c.chooser.Works() {
+		event.State, event.Path = string(tipp.Up), route.Path
+	} else {
+		return
+	}
+	c.stranded = !c.stranded
+	a.afterwards(func() { a.api.Publish(event) })
 }
 
 // probe asks the peer's agent, on the locators themselves. Plain echoes serve

@@ -34,6 +34,10 @@ func (a *agent) addHandlers() {
 	a.api.V1.GET("/resolve/:name", a.named(a.serveResolve))
 	a.api.V1.POST("/bindings", api.Handle(a.serveBinding))
 	a.api.V1.PUT("/choices/:name", api.Privileged, a.named(a.serveChoice))
+	a.api.V1.GET("/profiles", api.Handle(a.serveProfiles))
+	a.api.V1.PUT("/profiles/:name", api.Privileged, api.Handle(a.serveEdit))
+	a.api.V1.DELETE("/profiles/:name", api.Privileged, api.Handle(a.serveEdit))
+	a.api.V1.POST("/preview/:name", a.named(a.servePreview))
 	a.api.V1.GET("/ping/:name", a.named(a.servePing))
 	a.api.V1.GET("/traceroute/:name", a.named(a.serveTraceroute))
 }
@@ -101,9 +105,9 @@ func (a *agent) survey(ctx context.Context, p *peer, c *channel) (routes api.Rou
 }
 
 func (a *agent) serveChoice(c *gin.Context, name config.Name) (any, error) {
-	var asked api.Choice
-	if err := c.ShouldBindJSON(&asked); err != nil {
-		return nil, api.Errorf(http.StatusBadRequest, "reading the choice: %v", err)
+	asked, err := api.Read[api.Choice](c, "choice")
+	if err != nil {
+		return nil, err
 	}
 	rule := asked.Rule()
 	if err := rule.Validate(); err != nil {
@@ -158,6 +162,8 @@ func (a *agent) checkChoice(p *peer, rule choice.Rule) error {
 		}
 	}
 	switch limit := a.config.MaxPeers / 2; {
+	case len(rule.Route) > 0 && !slices.ContainsFunc(p.routes, func(r choice.Route) bool { return r.Is(rule.Route) }):
+		return api.Errorf(http.StatusConflict, `%s is no route to %s; see "nira routes %[2]s"`, rule.Route.Join(","), p.name)
 	case rule.Hard() && len(p.host.Segments) == 0:
 		return api.Errorf(http.StatusConflict, "cannot avoid %s: %s publishes no chain, so its half of each route is unknown; it needs a nira agent, or SVCB records", rule.Avoid.Domains.Join(","), p.name)
 	case rule.Redundant && !p.hasAgent():

@@ -2,8 +2,6 @@ package agent
 
 import (
 	"context"
-	"net/http"
-	"strconv"
 	"time"
 
 	"github.com/gin-gonic/gin"
@@ -14,20 +12,10 @@ import (
 	"github.com/nira/nira/internal/config"
 )
 
-const (
-	minInterval, maxInterval = time.Millisecond, time.Hour
-	// lostAfter is how long a request waits for its reply.
-	lostAfter = 2 * time.Second
-)
-
 func (a *agent) servePing(c *gin.Context, name config.Name) (any, error) {
-	count, err := strconv.Atoi(c.DefaultQuery("count", "0"))
-	if err != nil || count < 0 {
-		return nil, api.Errorf(http.StatusBadRequest, "the count is not valid; use a whole number, or 0 for no end")
-	}
-	interval, err := time.ParseDuration(c.DefaultQuery("interval", "1s"))
-	if err != nil || interval < minInterval || interval > maxInterval {
-		return nil, api.Errorf(http.StatusBadRequest, "the interval is not valid; use %s to %s", minInterval, maxInterval)
+	count, interval, err := api.ReadPing(c)
+	if err != nil {
+		return nil, err
 	}
 	f, err := a.openFlow(c, name)
 	if err != nil {
@@ -55,7 +43,7 @@ type ping struct {
 func (p *ping) run(ctx context.Context, count int, interval time.Duration) error {
 	p.routeLine(p.start, &choice.Switch{To: p.flow.route})
 	p.request()
-	ticker, sweep := time.NewTicker(interval), time.NewTicker(lostAfter/20)
+	ticker, sweep := time.NewTicker(interval), time.NewTicker(api.LostAfter/20)
 	defer ticker.Stop()
 	defer sweep.Stop()
 	for p.err == nil && (p.sent != count || len(p.waiting) > 0) {
@@ -88,7 +76,7 @@ func (p *ping) request() {
 	p.agent.loop.Post(func() {
 		now := time.Now()
 		c := p.flow.channel
-		peer.usedAt, peer.echoUntil, c.touched = now, now.Add(lostAfter), true
+		peer.usedAt, peer.echoUntil, c.touched = now, now.Add(api.LostAfter), true
 		if route, ok := c.chooser.Active(); ok {
 			c.chooser.Sent(now)
 			p.agent.prober.Send(now, route.Pair(), tag, 0)
@@ -99,7 +87,7 @@ func (p *ping) request() {
 func (p *ping) expire(now time.Time) {
 	for ; p.settled < p.sent; p.settled++ {
 		seq := p.settled + 1
-		if sent, waiting := p.waiting[seq]; waiting && now.Sub(sent) < lostAfter {
+		if sent, waiting := p.waiting[seq]; waiting && now.Sub(sent) < api.LostAfter {
 			return
 		} else if waiting {
 			delete(p.waiting, seq)
@@ -127,10 +115,7 @@ func (p *ping) take(e flowEvent) {
 }
 
 func (p *ping) routeLine(at time.Time, change *choice.Switch) {
-	line := api.Ping{Type: "route", Path: change.To.Path, Cause: string(change.Cause), Reason: change.Reason}
-	if len(change.To.Pairs) > 0 {
-		line.Src, line.Dst = change.To.Pair().Src, change.To.Pair().Dst
-	}
+	line := api.RouteLine(change)
 	if sent, lost := p.waiting[p.answered+1]; lost && sent.Before(at) {
 		line.After = api.Milliseconds(at.Sub(sent))
 	}

@@ -120,26 +120,28 @@ func (a *agent) applyRules(p *peer) {
 	if i := slices.IndexFunc(a.profiles.Profiles, func(profile config.Profile) bool { return !profile.Match.ByFlow() && p.matches(profile) }); i >= 0 {
 		p.terms = append(p.terms, a.profiles.Profiles[i].Rule)
 	}
-	theirs := func(rules ...choice.Rule) (policy choice.Policy) {
-		for _, rule := range rules {
-			rule.Source = "a rule of " + string(p.name)
-			policy = append(policy, rule)
-		}
-		return policy
-	}
 	for _, c := range p.channels {
 		var policy choice.Policy
 		if c.Ours {
 			a.followClass(p, c)
-			policy = slices.Concat(choice.Policy{c.Rule}, p.terms, theirs(ruleOf(p.far.Services, c.Service)), theirs(p.far.Terms...))
+			policy = slices.Concat(choice.Policy{c.Rule}, p.terms, p.theirs(ruleOf(p.far.Services, c.Service)), p.theirs(p.far.Terms...))
 		} else {
-			policy = slices.Concat(theirs(c.Rule), theirs(p.far.Terms...), choice.Policy{ruleOf(a.services(), c.Service)}, p.terms)
+			policy = slices.Concat(p.theirs(c.Rule), p.theirs(p.far.Terms...), choice.Policy{ruleOf(a.services(), c.Service)}, p.terms)
 		}
 		if policy = slices.DeleteFunc(policy, choice.Rule.IsZero); len(policy)+len(c.policy) > 0 && !reflect.DeepEqual(policy, c.policy) {
 			c.policy, c.touched, a.stale = policy, true, true
 			c.chooser.SetPolicy(policy)
 		}
 	}
+}
+
+// theirs marks rules as the peer's.
+func (p *peer) theirs(rules ...choice.Rule) (policy choice.Policy) {
+	for _, rule := range rules {
+		rule.Source = "a rule of " + string(p.name)
+		policy = append(policy, rule)
+	}
+	return policy
 }
 
 func ruleOf(services []session.Service, socket session.Socket) choice.Rule {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -20,9 +19,7 @@ import (
 
 // This file describes the agent's state to people.
 
-func (p *peer) choice() api.Choice {
-	return api.Choice{Name: string(p.name), Via: p.chosen.Prefer.Domains, Avoid: p.chosen.Avoid.Domains, Redundant: p.chosen.Redundant}
-}
+func (p *peer) choice() api.Choice { return api.ChoiceOf(string(p.name), p.chosen) }
 
 func (a *agent) choices() []api.Choice {
 	var choices []api.Choice
@@ -36,17 +33,8 @@ func (a *agent) choices() []api.Choice {
 }
 
 func (a *agent) describe(p *peer, c *channel) api.Routes {
-	routes := api.Routes{Choice: p.choice(), Identity: p.identity, Profile: c.profile(), Why: c.chooser.Why(), Routes: []api.Route{}}
-	for _, r := range c.chooser.Routes() {
-		route := api.Route{
-			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active,
-			Loss: math.Round(r.Loss*1000) / 1000, Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, a.mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
-		}
-		if r.State == tipp.Up {
-			route.RTT = new(api.Milliseconds(r.RTT))
-		}
-		routes.Routes = append(routes.Routes, route)
-	}
+	routes := api.NewRoutes(p.choice(), &c.chooser, p.ends, slices.Concat(a.down, p.far.Down), a.mtu)
+	routes.Identity, routes.Profile = p.identity, c.profile()
 	routes.Unknown = a.unknown(append(choice.Policy{c.Rule}, p.terms...), p)
 	if problem := a.problem(p, c); problem != nil {
 		routes.Problem = problem.Error()

@@ -21,6 +21,9 @@ const maxSize = 128 << 20
 
 // File is what a file says, before a Core is chosen.
 type File struct {
+	// Topology is nil for a relationship file.
+	Topology *topology.Topology
+
 	path              string
 	names             []addressing.Domain
 	budgets           []tipp.Budget
@@ -33,8 +36,16 @@ type link [2]int
 
 func (l link) sorted() link { return link{min(l[0], l[1]), max(l[0], l[1])} }
 
-// Read reads a topology or a relationship file, which may be packed with gzip or bzip2.
+// Read reads a topology or a relationship file, which may be packed with gzip or bzip2. An
+// empty path means the paper's example.
 func Read(path string) (*File, error) {
+	if path == "" {
+		t, err := topology.Load(path)
+		if err != nil {
+			return nil, err
+		}
+		return FromTopology("the example", t), nil
+	}
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -84,7 +95,7 @@ func Parse(path string, data []byte) (*File, error) {
 
 // FromTopology takes the contracts and budgets of a topology.
 func FromTopology(path string, t *topology.Topology) *File {
-	f, place := &File{path: path}, map[addressing.Domain]int{}
+	f, place := &File{Topology: t, path: path}, map[addressing.Domain]int{}
 	for i, d := range t.Domains {
 		if f.names, f.budgets, place[d.Name] = append(f.names, d.Name), append(f.budgets, d.Budget.OrDefault()), i; d.Core {
 			f.clique = append(f.clique, i)

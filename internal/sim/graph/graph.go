@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/tipp"
 )
@@ -29,6 +30,7 @@ type Domain struct {
 	Prefix    netip.Prefix
 	SlotBits  int
 	Budget    tipp.Budget
+	Tags      []string
 	Providers []Contract
 	Peers     []int
 	Customers int
@@ -56,6 +58,9 @@ func (f *File) Graph(choice Core, budget *tipp.Budget) (*Graph, error) {
 		if domains[i] = (Domain{Name: f.names[i], Budget: *cmp.Or(budget, &f.budgets[i])}); core[i] {
 			roots++
 			domains[i].Prefix = topology.CorePrefix(roots)
+		}
+		if f.Topology != nil {
+			domains[i].Tags = config.Strings(f.Topology.Domains[i].Tags)
 		}
 	}
 	for _, l := range slices.SortedStableFunc(slices.Values(f.transit), func(a, b link) int { return cmp.Compare(a[1], b[1]) }) {

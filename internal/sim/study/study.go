@@ -3,6 +3,7 @@
 package study
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -18,6 +19,7 @@ import (
 	"github.com/nira/nira/internal/sim"
 	"github.com/nira/nira/internal/sim/census"
 	"github.com/nira/nira/internal/sim/graph"
+	"github.com/nira/nira/internal/topology"
 )
 
 // Options are the command's flags.
@@ -36,6 +38,9 @@ type Options struct {
 // Study is a graph, and what is known of it so far.
 type Study struct {
 	Options
+	// Topology is nil for a relationship file.
+	Topology *topology.Topology
+
 	graph *graph.Graph
 	// counted is under the paper's design, and held is what the run gave.
 	counted, held []census.Holding
@@ -45,7 +50,7 @@ type Study struct {
 
 // Open reads a file, and counts its chains.
 func Open(path string, o Options) (*Study, error) {
-	o.Progress("Reading "+path, 0)
+	o.Progress("Reading "+cmp.Or(path, "the paper's example"), 0)
 	file, err := graph.Read(path)
 	if err != nil {
 		return nil, err
@@ -55,7 +60,17 @@ func Open(path string, o Options) (*Study, error) {
 		return nil, err
 	}
 	o.Progress("Counting every chain", 0)
-	return &Study{Options: o, graph: g, counted: census.Take(g)}, nil
+	return &Study{Options: o, Topology: file.Topology, graph: g, counted: census.Take(g)}, nil
+}
+
+// Graph returns what is studied.
+func (s *Study) Graph() *graph.Graph { return s.graph }
+
+// Fork returns a study of the same graph, which may run beside this one.
+func (s *Study) Fork(progress func(step string, done float64)) *Study {
+	fork := *s
+	fork.Progress = progress
+	return &fork
 }
 
 // Run has every domain speak TIPP until all is quiet. A run that is too large is
@@ -81,7 +96,9 @@ func (s *Study) grow(ctx context.Context, g *graph.Graph) (n *sim.Network, onlyC
 	} else if err != nil {
 		return nil, "", fmt.Errorf("%w; lower --budget, or give it more memory", err)
 	}
-	need.prepareHeap()
+	if g == s.graph { // a part is small, and the whole may be running beside it
+		need.prepareHeap()
+	}
 	n = sim.New(g, func(*sim.Link) time.Duration { return leastDelay })
 	s.Progress("Running TIPP", 0)
 	if err := n.Grow(ctx, func(joined int) { s.Progress("Running TIPP", float64(joined)/float64(len(g.Domains))) }); err != nil {

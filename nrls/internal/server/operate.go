@@ -34,6 +34,7 @@ func (s *server) addHandlers() {
 	operator := s.api.V1.Group("", api.Privileged)
 	operator.GET("/backup", api.Handle(s.serveBackup))
 	operator.GET("/export", api.Handle(s.serveExport))
+	operator.GET("/names", api.Handle(s.serveNames))
 	operator.PUT("/keys/:name", api.Handle(s.serveEnrol))
 	operator.DELETE("/keys/:name", api.Handle(s.serveRevoke))
 	operator.POST("/reload", api.Handle(func(*gin.Context) (any, error) {
@@ -77,7 +78,8 @@ func (s *server) serveHealth(*gin.Context) (any, error) {
 	return api.Health{Problems: problems}, nil
 }
 
-func (s *server) serveExport(c *gin.Context) (any, error) {
+// zoneOf returns the zone that a request names, or the only one.
+func (s *server) zoneOf(c *gin.Context) (*served, error) {
 	zones := s.catalogue.Load().sorted()
 	var names []string
 	for _, z := range zones[:min(len(zones), 10)] {
@@ -90,8 +92,16 @@ func (s *server) serveExport(c *gin.Context) (any, error) {
 	if len(zones) != 1 {
 		return nil, api.Errorf(http.StatusNotFound, "name one of the server's zones, such as %s", strings.Join(names, ", "))
 	}
+	return zones[0], nil
+}
+
+func (s *server) serveExport(c *gin.Context) (any, error) {
+	z, err := s.zoneOf(c)
+	if err != nil {
+		return nil, err
+	}
 	c.Header("Content-Type", "text/dns")
-	return nil, zones[0].Export(c.Writer)
+	return nil, z.Export(c.Writer)
 }
 
 func keyName(c *gin.Context) (records.Name, error) {

@@ -35,16 +35,17 @@ const (
 )
 
 type server struct {
-	configure func() (*config.NRLS, error)
-	started   *config.NRLS // whose addresses and folders hold until a restart
-	log       *slog.Logger
-	refusals  *rate.Limiter // of the log lines that anyone can cause
-	db        *store.DB
-	api       *api.Service
-	metrics   metrics
-	keys      *keyring
-	limiter   *ratelimit.Limiter
-	transfers chan struct{}
+	configure   func() (*config.NRLS, error)
+	readSegment ReadSegment
+	started     *config.NRLS // whose addresses and folders hold until a restart
+	log         *slog.Logger
+	refusals    *rate.Limiter // of the log lines that anyone can cause
+	db          *store.DB
+	api         *api.Service
+	metrics     metrics
+	keys        *keyring
+	limiter     *ratelimit.Limiter
+	transfers   chan struct{}
 
 	catalogue   atomic.Pointer[catalogue]
 	certificate atomic.Pointer[tls.Certificate]
@@ -56,7 +57,7 @@ type server struct {
 }
 
 // Run serves until the context ends. It calls configure again at each reload.
-func Run(ctx context.Context, configure func() (*config.NRLS, error), log *slog.Logger) error {
+func Run(ctx context.Context, configure func() (*config.NRLS, error), readSegment ReadSegment, log *slog.Logger) error {
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
 	defer signal.Stop(hangUps)
@@ -64,7 +65,10 @@ func Run(ctx context.Context, configure func() (*config.NRLS, error), log *slog.
 	if err != nil {
 		return err
 	}
-	s := &server{configure: configure, started: cfg, log: log, refusals: rate.NewLimiter(10, 1000), limiter: ratelimit.New(), transfers: make(chan struct{}, maxTransfers)}
+	s := &server{
+		configure: configure, readSegment: readSegment, started: cfg, log: log,
+		refusals: rate.NewLimiter(10, 1000), limiter: ratelimit.New(), transfers: make(chan struct{}, maxTransfers),
+	}
 	if s.db, err = store.Open(cfg.Data, "nrls"); err != nil {
 		return err
 	}

@@ -1,0 +1,186 @@
+package profiles
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/goccy/go-yaml"
+	"github.com/goccy/go-yaml/lexer"
+	"github.com/goccy/go-yaml/token"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/textfile"
+)
+
+// This file changes one profile in the policy file. The other lines stay as their
+// author wrote them, and no comment is lost.
+
+// Spelled returns the profiles of a valid file, with users and ports as it writes them.
+func Spelled(path string, text []byte) (api.Profiles, error) {
+	all, _, err := locate(path, text)
+	return all, err
+}
+
+// locate also returns the line, from 0, on which each profile starts.
+func locate(path string, text []byte) (all api.Profiles, starts []int, err error) {
+	all.Profiles = []api.Profile{}
+	if text == nil {
+		return all, nil, nil
+	}
+	doc, err := textfile.Parse(path, text)
+	if err == nil {
+		err = doc.Decode(&all)
+	}
+	for i := range all.Profiles {
+		starts = append(starts, doc.Line(&all.Profiles[i])-1)
+	}
+	return all, starts, err
+}
+
+// Edit replaces or adds a profile, or with nil removes it.
+func (f *File) Edit(name addressing.Domain, profile *api.Profile) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	text, err := textfile.Read(f.Path)
+	if errors.Is(err, fs.ErrNotExist) {
+		text, err = f.current.Text, nil
+	} else if err == nil {
+		_, err = f.parse(text)
+	}
+	if err != nil {
+		return fmt.Errorf("the policy file must first be mended by hand: %w", err)
+	}
+	if text, err = edited(f.Path, text, name, profile); err != nil {
+		return err
+	} else if _, err := f.parse(text); err != nil {
+		return withoutLine(err)
+	}
+	if err := replace(f.Path, text); err != nil {
+		return fmt.Errorf("the agent cannot write the policy file: %w; let it write to that folder, or edit the file by hand", err)
+	}
+	return nil
+}
+
+// withoutLine leaves out a place in a text that nobody has seen.
+func withoutLine(err error) error {
+	if located, ok := errors.AsType[*textfile.Error](err); ok {
+		return located.Err
+	}
+	return err
+}
+
+func edited(path string, text []byte, name addressing.Domain, profile *api.Profile) ([]byte, error) {
+	all, starts, err := locate(path, text)
+	if err != nil {
+		return nil, err
+	}
+	at, fresh := slices.IndexFunc(all.Profiles, func(p api.Profile) bool { return p.Name.Is(name) }), []api.Profile{}
+	if profile != nil {
+		fresh = append(fresh, *profile)
+	} else if at < 0 {
+		return nil, fmt.Errorf("there is no profile %s", name)
+	}
+	if at < 0 {
+		at = len(all.Profiles)
+	}
+	wanted := slices.Concat(all.Profiles[:at], fresh, all.Profiles[min(at+1, len(all.Profiles)):])
+	whole := comments(string(text), "") + "profiles:\n" + render(wanted, "  ")
+	expected, err := Spelled(path, []byte(whole))
+	if err != nil {
+		return nil, withoutLine(err)
+	}
+	// Profiles that share lines, as in a flow mapping, cannot be cut apart.
+	spliced := []byte(splice(string(text), starts, at, fresh))
+	if got, err := Spelled(path, spliced); err == nil && reflect.DeepEqual(got, expected) {
+		return spliced, nil
+	}
+	return []byte(whole), nil
+}
+
+// splice replaces the lines of one profile, or adds some after the last.
+func splice(text string, starts []int, at int, fresh []api.Profile) string {
+	lines, indent := slices.Collect(strings.Lines(text)), "  "
+	if len(starts) > 0 {
+		first := lines[starts[0]]
+		indent = first[:len(first)-len(strings.TrimLeft(first, " "))]
+	}
+	bounds := append(slices.Clone(starts), len(lines), len(lines))
+	from, to := bounds[at], bounds[at+1]
+	for ; to > from; to-- { // what follows a profile's last value is about the next
+		if line := strings.TrimSpace(lines[to-1]); line != "" && line[0] != '#' {
+			break
+		}
+	}
+	return strings.Join(slices.Replace(lines, from, to, comments(strings.Join(lines[from:to], ""), indent)+render(fresh, indent)), "")
+}
+
+// comments returns those of some YAML, each on a line of its own.
+func comments(text, indent string) (lines string) {
+	for _, t := range lexer.Tokenize(text) {
+		if t.Type == token.CommentType {
+			lines += indent + "#" + t.Value + "\n"
+		}
+	}
+	return lines
+}
+
+// render writes each key of a profile on one line, as the manual does.
+func render(profiles []api.Profile, indent string) (text string) {
+	for _, p := range profiles {
+		text += indent + flow(string(p.Name)) + ":\n"
+		for _, item := range (yaml.MapSlice{
+			{Key: "match", Value: p.Match}, {Key: "require", Value: p.Require}, {Key: "prefer", Value: p.Prefer}, {Key: "avoid", Value: p.Avoid},
+			{Key: "max_cost", Value: p.MaxCost}, {Key: "order", Value: p.Order}, {Key: "redundant", Value: p.Redundant},
+		}) {
+			if value := flow(item.Value); !slices.Contains([]string{"{}", "[]", "null", "false"}, value) {
+				text += fmt.Sprintf("%s  %s: %s\n", indent, item.Key, value)
+			}
+		}
+	}
+	return text
+}
+
+func flow(value any) string {
+	// The library would leave bare some strings that a flow cannot hold.
+	word := regexp.MustCompile(`^[A-Za-z][\w./-]*$`)
+	quoted := yaml.CustomMarshaler(func(s string) ([]byte, error) {
+		if word.MatchString(s) && !strings.EqualFold(s, "null") {
+			return []byte(s), nil
+		}
+		return fmt.Appendf(nil, "%q", s), nil
+	})
+	text, _ := yaml.MarshalWithOptions(value, yaml.Flow(true), quoted) // what it cannot write fails the reading back
+	return strings.TrimSpace(string(text))
+}
+
+// replace writes a file whole or not at all. It keeps the owner and the mode, and
+// follows a link.
+func replace(path string, text []byte) error {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	file, err := os.CreateTemp(filepath.Dir(path), ".policy")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	mode := fs.FileMode(0o644)
+	if info, err := os.Stat(path); err == nil {
+		owner := info.Sys().(*syscall.Stat_t)
+		mode, _ = info.Mode(), file.Chown(int(owner.Uid), int(owner.Gid)) // which takes a right that we may lack
+	}
+	_, err = file.Write(text)
+	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), path)
+}

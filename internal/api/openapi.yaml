@@ -1,0 +1,688 @@
+openapi: 3.0.3
+info:
+  title: nira
+  version: "1"
+  description: |
+    Each daemon serves its part of this on a Unix socket, and GET /v1/requests lists that part. A tag is a role.
+    "nira web" and its kin serve it over TCP, where each request needs the token of the printed address.
+    A privileged request is for root, the group nira, and the daemon's own user.
+    A request's body may have 64 KiB. Later versions may add keys to any answer.
+security: [{}, {token: []}]
+paths:
+  /v1/requests:
+    get:
+      tags: [all]
+      summary: List the requests that this server takes
+      responses:
+        "200":
+          description: Each is a method and a path
+          content: {application/json: {schema: {type: object, required: [requests], properties: {requests: {$ref: "#/components/schemas/Strings"}}}}}
+  /v1/openapi.yaml:
+    get:
+      tags: [all]
+      summary: Get this description
+      responses:
+        "200": {description: The description, content: {application/yaml: {}}}
+  /v1/status:
+    get:
+      tags: [all]
+      summary: Get what the node knows
+      responses:
+        "200": {description: Each role fills its own part, content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/events:
+    get:
+      tags: [agent, border, nrls]
+      summary: Follow changes
+      responses:
+        "200":
+          description: One event on each line. A reader that is 256 behind is cut off
+          content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}
+  /metrics:
+    get:
+      tags: [agent, border, nrls]
+      summary: Get Prometheus metrics
+      responses:
+        "200": {description: The metrics, content: {text/plain: {}}}
+
+  /v1/routes/{name}:
+    parameters: [{$ref: "#/components/parameters/Name"}]
+    get:
+      tags: [agent]
+      summary: Probe every route to a name
+      parameters: [{name: profile, in: query, description: Rank them as this profile does, schema: {type: string}}]
+      responses:
+        "200": {$ref: "#/components/responses/Routes"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/choices/{name}:
+    parameters: [{$ref: "#/components/parameters/Name"}]
+    put:
+      tags: [agent]
+      summary: Replace the choice for a name. An empty one lifts it. Privileged
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Choice"}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Routes"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/preview/{name}:
+    parameters: [{$ref: "#/components/parameters/Name"}]
+    post:
+      tags: [agent]
+      summary: Rank a name's routes as a rule would, beside the choice and the peer's rules, and change nothing
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Rule"}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Routes"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/profiles:
+    get:
+      tags: [agent]
+      summary: List the profiles in force
+      responses:
+        "200": {$ref: "#/components/responses/Profiles"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/profiles/{name}:
+    parameters: [{name: name, in: path, required: true, schema: {type: string}}]
+    put:
+      tags: [agent]
+      summary: Replace a profile in the policy file, or add it last. Another name in the body renames it. Privileged
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Profile"}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Profiles"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      tags: [agent]
+      summary: Remove a profile from the policy file. Privileged
+      responses:
+        "200": {$ref: "#/components/responses/Profiles"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/resolve/{name}:
+    parameters: [{$ref: "#/components/parameters/Name"}]
+    get:
+      tags: [agent]
+      summary: Get the address that programs get
+      responses:
+        "200":
+          description: The address
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [name, address, agent]
+                properties:
+                  name: {type: string}
+                  address: {type: string}
+                  agent: {type: boolean, description: "It is an identity, so connections outlive their route"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/bindings:
+    post:
+      tags: [agent]
+      summary: Put the calling process under a profile or a rule; or, given a protocol and a port, its socket
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              properties:
+                profile: {type: string}
+                rule: {$ref: "#/components/schemas/Rule"}
+                protocol: {type: string, enum: [tcp, udp]}
+                port: {type: integer}
+                listen: {type: boolean, description: Apply it to the connections that come in too}
+      responses:
+        "200":
+          description: The rule's domains that no known route crosses
+          content: {application/json: {schema: {type: object, properties: {unknown_domains: {$ref: "#/components/schemas/Strings"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/ping/{name}:
+    parameters: [{$ref: "#/components/parameters/Name"}]
+    get:
+      tags: [agent]
+      summary: Ping on the active route. 32 pings and traceroutes may run at once
+      parameters:
+        - {name: count, in: query, description: 0 is no end, schema: {type: integer, minimum: 0, default: 0}}
+        - {name: interval, in: query, description: From 1ms to 1h, schema: {type: string, default: 1s}}
+      responses:
+        "200": {description: One on each line. The first is a route, content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Ping"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/traceroute/{name}:
+    parameters: [{$ref: "#/components/parameters/Name"}]
+    get:
+      tags: [agent]
+      summary: Trace the active route
+      responses:
+        "200": {description: The trace, content: {application/json: {schema: {$ref: "#/components/schemas/Trace"}}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/lookup:
+    get:
+      tags: [border]
+      summary: Explain how a pair of addresses is forwarded
+      parameters:
+        - {name: src, in: query, required: true, schema: {type: string}}
+        - {name: dst, in: query, required: true, schema: {type: string}}
+      responses:
+        "200": {description: The steps, content: {application/json: {schema: {$ref: "#/components/schemas/Lookup"}}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /health:
+    get:
+      tags: [nrls]
+      summary: Check that the daemon does all its job. If not, the status is 503, and the error lists the problems
+      responses:
+        "200":
+          description: There are none
+          content: {application/json: {schema: {type: object, required: [problems], properties: {problems: {$ref: "#/components/schemas/Strings"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/reload:
+    post:
+      tags: [nrls]
+      summary: Read the files again. Privileged
+      responses:
+        "200": {$ref: "#/components/responses/Zones"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/names:
+    get:
+      tags: [nrls]
+      summary: Search a zone, and list the first 100 names. Privileged
+      parameters:
+        - {$ref: "#/components/parameters/Zone"}
+        - {name: search, in: query, description: "A whole address, or a part of a name or of a record's data", schema: {type: string, maxLength: 255}}
+      responses:
+        "200": {description: The names, content: {application/json: {schema: {$ref: "#/components/schemas/Names"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/export:
+    get:
+      tags: [nrls]
+      summary: Get a zone as a master file. Privileged
+      parameters: [{$ref: "#/components/parameters/Zone"}]
+      responses:
+        "200": {description: The file, content: {text/dns: {}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/backup:
+    get:
+      tags: [nrls]
+      summary: Get a copy of the updates and keys. Privileged
+      responses:
+        "200": {description: The backup, content: {application/octet-stream: {}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      tags: [nrls]
+      summary: Restore a backup, of up to 8 GiB. Privileged
+      requestBody: {required: true, content: {application/octet-stream: {}}}
+      responses:
+        "200": {$ref: "#/components/responses/Zones"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/keys/{name}:
+    parameters: [{name: name, in: path, required: true, description: A full name, schema: {type: string}}]
+    put:
+      tags: [nrls]
+      summary: Let a key update a name. Privileged
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [algorithm, secret]
+              properties: {algorithm: {type: string, example: hmac-sha256.}, secret: {type: string, description: "16 bytes or more, in base64"}}
+      responses:
+        "200": {$ref: "#/components/responses/Zones"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      tags: [nrls]
+      summary: End a name's key, and undo its updates. Privileged
+      responses:
+        "200": {$ref: "#/components/responses/Zones"}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/internet:
+    get:
+      tags: [lab, sim]
+      summary: Get the map
+      responses:
+        "200": {$ref: "#/components/responses/Internet"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/faults:
+    post:
+      tags: [lab, sim]
+      summary: Make or undo a fault, as the lab's commands do
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [action]
+              properties: {action: {type: string, enum: [cut, blackhole, heal]}, nodes: {$ref: "#/components/schemas/Strings"}, silent: {type: boolean}}
+      responses:
+        "200": {$ref: "#/components/responses/Internet"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/nodes/{node}/{request}:
+    description: Passes a request on to a node, as /v1/REQUEST. A simulated node has status, lookup, routes, choices and ping.
+    parameters:
+      - {name: node, in: path, required: true, schema: {type: string}}
+      - {name: request, in: path, required: true, description: It may have slashes, schema: {type: string}}
+    get: &forward
+      tags: [lab, sim]
+      summary: Ask a node
+      responses: {default: {description: The node's answer}}
+    put: *forward
+    post: *forward
+    delete: *forward
+
+  /v1/networks:
+    get:
+      tags: [atlas]
+      summary: List 12 networks whose names start with a text
+      parameters: [{name: search, in: query, schema: {type: string}}]
+      responses:
+        "200": {description: The networks, content: {application/json: {schema: {$ref: "#/components/schemas/Networks"}}}}
+  /v1/networks/{name}:
+    parameters: [{name: name, in: path, required: true, schema: {type: string}}]
+    get:
+      tags: [atlas]
+      summary: Explain what one network gets, as "nira sim --domain" does
+      responses:
+        "200": {description: Its segments and up-graph, content: {application/json: {schema: {$ref: "#/components/schemas/Explanation"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/plots:
+    get:
+      tags: [atlas]
+      summary: See how far the run of every domain has come
+      responses: {"200": {$ref: "#/components/responses/Plots"}}
+    post:
+      tags: [atlas]
+      summary: Start that run, unless it has been started
+      responses: {"200": {$ref: "#/components/responses/Plots"}}
+  /v1/plots/{name}:
+    parameters: [{name: name, in: path, required: true, schema: {type: string}}]
+    get:
+      tags: [atlas]
+      summary: Get a plot
+      responses:
+        "200": {description: The plot, content: {image/svg+xml: {}}}
+        default: {$ref: "#/components/responses/Error"}
+
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: It may also be given as the query's "token"}
+  parameters:
+    Name: {name: name, in: path, required: true, description: One without a dot is in the agent's zone, schema: {type: string}}
+    Zone: {name: zone, in: query, description: Needed if there are several, schema: {type: string}}
+  responses:
+    Error:
+      description: The cause, and the next step. The page's server answers 502 if no daemon does
+      content: {application/json: {schema: {type: object, required: [error], properties: {error: {type: string}}}}}
+    Routes:
+      description: The routes, the most preferred first
+      content: {application/json: {schema: {$ref: "#/components/schemas/Routes"}}}
+    Profiles:
+      description: The profiles, in the order in which they are tried
+      content:
+        application/json:
+          schema: {type: object, required: [profiles], properties: {profiles: {type: array, items: {$ref: "#/components/schemas/Profile"}}}}
+    Zones:
+      description: What is served now
+      content: {application/json: {schema: {type: object, required: [zones], properties: {zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}}}}}
+    Internet:
+      description: The map
+      content: {application/json: {schema: {$ref: "#/components/schemas/Internet"}}}
+    Plots:
+      description: The run
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [state, done]
+            properties:
+              state: {type: string, enum: [idle, running, done, failed]}
+              step: {type: string}
+              done: {type: number, description: "Of the step, from 0 to 1"}
+              error: {type: string}
+              names: {$ref: "#/components/schemas/Strings"}
+  schemas:
+    Strings: {type: array, items: {type: string}}
+    Path: {description: "Domains: a route's from this end, and a chain's from the top down", type: array, items: {type: string}}
+    State: {type: string, enum: [up, down, unknown]}
+    Time: {type: string, format: date-time}
+    Link: {type: object, required: [from, to], properties: {from: {type: string}, to: {type: string, description: Its provider or its peer}}}
+    Terms: {type: object, properties: {domains: {$ref: "#/components/schemas/Strings"}, tags: {$ref: "#/components/schemas/Strings"}}}
+    Rule:
+      type: object
+      properties:
+        route: {$ref: "#/components/schemas/Path"}
+        require: {$ref: "#/components/schemas/Terms"}
+        prefer: {$ref: "#/components/schemas/Terms"}
+        avoid: {$ref: "#/components/schemas/Terms"}
+        max_cost: {type: integer, minimum: 0}
+        order: &order {type: array, items: {type: string, enum: [latency, loss, cost, hops]}}
+        redundant: {type: boolean}
+    Profile:
+      type: object
+      properties:
+        name: {type: string}
+        match:
+          type: object
+          properties:
+            names: {$ref: "#/components/schemas/Strings"}
+            ports: {$ref: "#/components/schemas/Strings"}
+            users: {$ref: "#/components/schemas/Strings"}
+            cgroups: {$ref: "#/components/schemas/Strings"}
+        require: {$ref: "#/components/schemas/Terms"}
+        prefer: {$ref: "#/components/schemas/Terms"}
+        avoid: {$ref: "#/components/schemas/Terms"}
+        max_cost: {type: integer, minimum: 0}
+        order: *order
+        redundant: {type: boolean}
+    Choice:
+      type: object
+      properties:
+        name: {type: string}
+        route: {$ref: "#/components/schemas/Path"}
+        via: {$ref: "#/components/schemas/Strings"}
+        avoid: {$ref: "#/components/schemas/Strings"}
+        redundant: {type: boolean}
+    Routes:
+      type: object
+      required: [name, routes]
+      properties:
+        name: {type: string}
+        route: {$ref: "#/components/schemas/Path"}
+        via: {$ref: "#/components/schemas/Strings"}
+        avoid: {$ref: "#/components/schemas/Strings"}
+        redundant: {type: boolean}
+        identity: {type: string, description: Set if the name has an agent}
+        profile: {type: string}
+        routes: {type: array, items: {$ref: "#/components/schemas/Route"}}
+        why: {type: string, description: Why the active route won}
+        unknown_domains: {$ref: "#/components/schemas/Strings"}
+        problem: {type: string, description: Why no route works}
+        segments: {type: array, description: The name's own, items: {$ref: "#/components/schemas/Segment"}}
+        down_links: {type: array, description: That either host knows of, items: {$ref: "#/components/schemas/Link"}}
+    Route:
+      type: object
+      required: [path, src, dst, state, active, rtt_ms, loss, failures, cost, mtu]
+      properties:
+        path: {$ref: "#/components/schemas/Path"}
+        partial: {type: boolean, description: "The name publishes no chain, so the path is only our half"}
+        across_core: {type: boolean, description: BGP may add domains that the path does not list}
+        src: {type: string}
+        dst: {type: string}
+        state: {$ref: "#/components/schemas/State"}
+        active: {type: boolean}
+        rtt_ms: {type: number, nullable: true}
+        loss: {type: number, minimum: 0, maximum: 1}
+        failures: {type: integer}
+        cost: {type: integer}
+        mtu: {type: integer}
+        tags: {$ref: "#/components/schemas/Strings"}
+        forbidden: {type: string, description: The hard rule that forbids it}
+        reason: {type: string, description: Why it is down or held back}
+    Segment:
+      type: object
+      required: [address, priority]
+      properties:
+        address: {type: string}
+        path: {$ref: "#/components/schemas/Path"}
+        peer: {type: string, description: The other side of the peering at its top}
+        priority: {type: integer, description: The host's preference. 1 is best}
+        down: {type: boolean, description: As the host has published}
+    Status:
+      type: object
+      required: [role, addresses, up_graph, neighbours]
+      properties:
+        role: {type: string, enum: [agent, border, nrls, lab, sim, atlas]}
+        name: {type: string}
+        key: {type: string}
+        addresses: {type: array, items: {$ref: "#/components/schemas/Address"}}
+        up_graph:
+          type: array
+          items:
+            type: object
+            required: [from, to, state]
+            properties:
+              from: {type: string}
+              to: {type: string}
+              state: {$ref: "#/components/schemas/State"}
+              forward: {$ref: "#/components/schemas/Strings"}
+              back: {$ref: "#/components/schemas/Strings"}
+        neighbours: {type: array, items: {$ref: "#/components/schemas/Neighbour"}}
+        hosts: {type: array, items: {type: object, required: [name, key, block], properties: {name: {type: string}, key: {type: string}, block: {type: integer}}}}
+        forwarding: {type: string, description: The back end in use}
+        tables:
+          type: object
+          required: [uphill, downhill, bridge, routing]
+          properties:
+            uphill: &table {type: array, items: {$ref: "#/components/schemas/Entry"}}
+            downhill: *table
+            bridge: *table
+            routing: *table
+        identity: {type: string}
+        channels: {type: array, items: {$ref: "#/components/schemas/Channel"}}
+        policy:
+          type: object
+          required: [file, profiles]
+          properties:
+            file: {type: string}
+            profiles: {$ref: "#/components/schemas/Strings"}
+            error: {type: string, description: What is wrong with the file. An earlier version is then in force}
+        servers:
+          type: array
+          items: {type: object, required: [address, published], properties: {address: {type: string}, published: {type: boolean}, reason: {type: string}}}
+        choices: {type: array, items: {$ref: "#/components/schemas/Choice"}}
+        zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}
+    Address:
+      type: object
+      required: [address, prefix, path, hops, cost, mtu, state]
+      properties:
+        address: {type: string}
+        prefix: {type: string}
+        path: {$ref: "#/components/schemas/Path"}
+        peer: {type: string}
+        hops:
+          type: array
+          description: Each domain of the path, and the link above it
+          items:
+            type: object
+            required: [mtu]
+            properties:
+              tags: {$ref: "#/components/schemas/Strings"}
+              cost: {type: integer}
+              mtu: {type: integer}
+              link_tags: {$ref: "#/components/schemas/Strings"}
+        expires: {$ref: "#/components/schemas/Time"}
+        cost: {type: integer}
+        mtu: {type: integer}
+        tags: {$ref: "#/components/schemas/Strings"}
+        state: {$ref: "#/components/schemas/State"}
+    Neighbour:
+      type: object
+      required: [name, relationship, interface, state]
+      properties:
+        name: {type: string}
+        relationship: {type: string, enum: [provider, customer, peer, core, border]}
+        interface: {type: string}
+        state: {$ref: "#/components/schemas/State"}
+        reason: {type: string}
+        slot: {type: integer}
+        prefixes: {$ref: "#/components/schemas/Strings"}
+        ends: {$ref: "#/components/schemas/Time"}
+    Entry:
+      type: object
+      required: [prefix, next_hop, action]
+      properties:
+        prefix: {type: string}
+        next_hop: {type: string, description: "A neighbour's name, or else the action"}
+        action: {type: string, enum: [forward, self, blackhole, bridge, routing]}
+        down: {type: boolean}
+    Channel:
+      type: object
+      required: [name, number, ours, paths]
+      properties:
+        name: {type: string}
+        identity: {type: string}
+        number: {type: integer}
+        ours: {type: boolean, description: This host opened it}
+        profile: {type: string}
+        rule: {$ref: "#/components/schemas/Rule"}
+        paths: {type: array, description: Two in redundant mode, items: {$ref: "#/components/schemas/Path"}}
+        mtu: {type: integer}
+        problem: {type: string}
+    Zone:
+      type: object
+      required: [name, serial, names]
+      properties: {name: {type: string}, serial: {type: integer}, names: {type: integer}, secondary: {type: boolean}, problem: {type: string}}
+    Event:
+      type: object
+      required: [time, type]
+      properties:
+        time: {$ref: "#/components/schemas/Time"}
+        type:
+          type: string
+          description: route is a move, reach the failure of the last route or its end, and blocked a rule that leaves none
+          enum: [neighbour, addresses, route, reach, blocked, policy, update]
+        name: {type: string}
+        profile: {type: string}
+        state: {type: string}
+        path: {$ref: "#/components/schemas/Path"}
+        cause: &cause {type: string, enum: [tipp, icmp, timeout, choice, recovery, addresses, peer]}
+        reason: {type: string}
+    Ping:
+      type: object
+      required: [type, at_ms]
+      properties:
+        type: {type: string, enum: [route, reply, lost, error]}
+        at_ms: {type: number, description: Since the ping began}
+        seq: {type: integer}
+        path: {$ref: "#/components/schemas/Path"}
+        src: {type: string}
+        dst: {type: string}
+        rtt_ms: {type: number}
+        cause: *cause
+        reason: {type: string}
+        after_ms: {type: number, description: From the first unanswered request to a change of route}
+    Trace:
+      type: object
+      required: [name, path, src, dst, hops, reached]
+      properties:
+        name: {type: string}
+        path: {$ref: "#/components/schemas/Path"}
+        src: {type: string}
+        dst: {type: string}
+        hops:
+          type: array
+          items:
+            type: object
+            required: [hop]
+            properties: {hop: {type: integer}, address: {type: string}, domain: {type: string}, rtt_ms: {type: number}, error: {type: string}}
+        reached: {type: boolean}
+    Lookup:
+      type: object
+      required: [src, dst, steps, next_hop, result, ingress]
+      properties:
+        src: {type: string}
+        dst: {type: string}
+        steps:
+          type: array
+          items:
+            type: object
+            required: [table, address, text]
+            properties:
+              table: {type: string, enum: [downhill, uphill, bridge, routing]}
+              address: {type: string}
+              entry: {$ref: "#/components/schemas/Entry"}
+              text: {type: string}
+        next_hop: {type: string, description: "A neighbour's name, or self, blackhole or none"}
+        result: {type: string}
+        ingress: {type: string, description: Where such a packet may come from}
+    Names:
+      type: object
+      required: [zone, total, names]
+      properties:
+        zone: {type: string}
+        total: {type: integer}
+        names:
+          type: array
+          items:
+            type: object
+            required: [name, records]
+            properties:
+              name: {type: string}
+              more: {type: integer, description: How many records are past the first 100}
+              records:
+                type: array
+                items:
+                  type: object
+                  required: [type, ttl, data]
+                  properties:
+                    type: {type: string}
+                    ttl: {type: integer}
+                    data: {type: string}
+                    lease_ends: {$ref: "#/components/schemas/Time"}
+                    segment: {$ref: "#/components/schemas/Segment"}
+    Internet:
+      type: object
+      required: [nodes, links]
+      properties:
+        nodes:
+          type: array
+          items:
+            type: object
+            required: [name, kind]
+            properties:
+              name: {type: string}
+              kind: {type: string, enum: [domain, host, nrls]}
+              core: {type: boolean}
+              full_name: {type: string}
+              blackhole: {type: boolean}
+              stopped: {type: boolean}
+        links:
+          type: array
+          items:
+            type: object
+            required: [a, b, kind]
+            properties:
+              a: {type: string, description: "The provider of a transit link, and the domain of a LAN"}
+              b: {type: string}
+              kind: {type: string, enum: [transit, peering, core, lan]}
+              fault: {type: string, enum: [cut, silent]}
+    Networks:
+      type: object
+      required: [domains, total, networks]
+      properties:
+        domains: {type: integer, description: In the file}
+        total: {type: integer, description: That match}
+        networks:
+          type: array
+          items:
+            type: object
+            required: [name, core, providers, customers, peers]
+            properties: {name: {type: string}, core: {type: boolean}, providers: {type: integer}, customers: {type: integer}, peers: {type: integer}}
+    Weak:
+      type: object
+      required: [links, domains]
+      properties: {links: {type: array, items: {$ref: "#/components/schemas/Link"}}, domains: {$ref: "#/components/schemas/Strings"}}
+    Explanation:
+      type: object
+      required: [domain, segments, core, up_graph, single_points_of_failure, unavoidable, global_chains, all_chains]
+      properties:
+        domain: {type: string}
+        segments:
+          type: array
+          items:
+            type: object
+            required: [prefix, path, peering]
+            properties: {prefix: {type: string}, path: {$ref: "#/components/schemas/Path"}, peering: {type: boolean}, peer: {type: string}}
+        core: {type: boolean}
+        problem: {type: string}
+        only_counted: {type: string}
+        up_graph:
+          type: array
+          items:
+            type: object
+            required: [from, to, peering, segments]
+            properties: {from: {type: string}, to: {type: string}, peering: {type: boolean}, segments: {type: integer}}
+        single_points_of_failure: {$ref: "#/components/schemas/Weak"}
+        unavoidable: {$ref: "#/components/schemas/Weak"}
+        global_chains: {type: integer}
+        all_chains: {type: integer}

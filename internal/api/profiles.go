@@ -1,0 +1,26 @@
+package api
+
+import (
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/choice"
+)
+
+// Profiles is the policy in force, as its file spells it.
+type Profiles struct {
+	Profiles []Profile `json:"profiles" yaml:"profiles"`
+}
+
+// Profile is a rule, and the connections that it is for.
+type Profile struct {
+	Name        addressing.Domain `json:"name" yaml:",key"`
+	Match       Match             `json:"match,omitzero" yaml:"match,omitempty"`
+	choice.Rule `yaml:",inline"`
+}
+
+// Match selects connections.
+type Match struct {
+	Names   []string `json:"names,omitempty" yaml:"names,omitempty"`
+	Ports   []string `json:"ports,omitempty" yaml:"ports,omitempty"`
+	Users   []string `json:"users,omitempty" yaml:"users,omitempty"`
+	Cgroups []string `json:"cgroups,omitempty" yaml:"cgroups,omitempty"`
+}

@@ -1,0 +1,105 @@
+// The list of a name's routes, and the buttons that choose among them.
+
+import { h } from "./dom.js";
+import { fold } from "./graph.js";
+import { keyOf } from "./peer.js";
+import { badge, button, card, milliseconds, note, pathText, problem, sentence } from "./widgets.js";
+
+/** @import {Peer} from "./peer.js" */
+/** @import {Route} from "./types.js" */
+
+/**
+ * @param {Route} route
+ * @param {string} inUse what to call an active one
+ * @param {boolean} [chosen]
+ */
+export function routeSummary(route, inUse, chosen) {
+	const figure = (/** @type {string} */ name, /** @type {string | number} */ value) => h("span", {}, `${name} `, h("b", {}, value));
+	const why = route.forbidden ? `forbidden: ${route.forbidden}` : route.reason;
+	return [
+		h("span.path", {}, pathText(route.partial ? [...route.path, "?"] : route.path)),
+		route.forbidden
+			? badge("down", "forbidden")
+			: route.active && route.state !== "down"
+				? h("span.badge.active", {}, `▶ ${inUse}`)
+				: badge(route.state),
+		h(
+			"span.figures",
+			{},
+			figure("latency", route.rtt_ms === null ? "–" : milliseconds(route.rtt_ms)),
+			figure("loss", route.state === "up" ? `${Math.round(100 * route.loss)}%` : "–"),
+			figure("cost", route.cost),
+			route.partial && figure("to", route.dst),
+			chosen && h("b", {}, "★ your choice"),
+			route.tags?.map((tag) => h("span.tag", {}, tag)),
+		),
+		!!why && h("small", {}, sentence(why)),
+	];
+}
+
+/** @param {Peer} peer */
+function choiceChips(peer) {
+	const { route, via = [], avoid = [], redundant } = peer.routes.value ?? {};
+	const chip = (/** @type {string} */ text, /** @type {() => unknown} */ undo) =>
+		button(`${text} ✕`, undo, { class: "chip", "aria-label": `Undo: ${text}` });
+	const chips = [
+		route ? [chip(`route ${pathText(route)}`, () => peer.choose({ route: undefined }))] : [],
+		via.map((domain) => chip(`prefer ${domain}`, () => peer.toggle("via", domain))),
+		avoid.map((domain) => chip(`avoid ${domain}`, () => peer.toggle("avoid", domain))),
+		redundant ? [chip("redundant", () => peer.choose({ redundant: false }))] : [],
+	].flat();
+	return h("div.chips", {}, chips.length ? chips : note("The agent is choosing. Click a route to use it."));
+}
+
+/** @param {Peer} peer */
+export function routesCard(peer) {
+	const { value, error } = peer.routes;
+	if (!value) return card("Routes", { class: "routes" }, problem(error) || note(`Probing each route to ${peer.name}…`));
+	const point = (/** @type {Route | undefined} */ route) => () => {
+		peer.pointed = route;
+		peer.client.changed();
+	};
+	// The agent's own order changes with each choice, and rows would move under the pointer.
+	const steady = value.routes.toSorted((a, b) => a.path.length - b.path.length || (keyOf(a.path) + a.dst).localeCompare(keyOf(b.path) + b.dst));
+	const items = steady.map((route) => {
+		const attributes = {
+			type: "button",
+			class: route.active ? "active" : "",
+			"data-path": route.path.join(" "),
+			"aria-pressed": keyOf(value.route) === keyOf(route.path),
+			"aria-disabled": !!route.forbidden,
+			title: `${route.src} → ${route.dst}`,
+			onclick: () => route.forbidden || peer.choose({ route: route.path, via: undefined }),
+			onpointerenter: point(route),
+			onkeyup: point(route),
+			onpointerleave: point(undefined),
+			onblur: point(undefined),
+		};
+		return h(
+			"li",
+			{ key: keyOf(route.path) + (route.partial ? route.dst : ""), class: route.active ? "pinned" : "" },
+			h("button.route", attributes, routeSummary(route, "in use", attributes["aria-pressed"])),
+		);
+	});
+	const automatic = () => peer.choose({ route: undefined, via: undefined, avoid: undefined, redundant: false });
+	return card(
+		`Routes to ${value.name}`,
+		{ class: "routes", tools: button("Automatic", automatic, { class: "quiet" }) },
+		choiceChips(peer),
+		h("ul.list", {}, items),
+		problem(peer.action.error) || problem(error) || problem(value.problem),
+		!!value.why && note(`Why this one: ${value.why}.`),
+	);
+}
+
+/**
+ * @param {Peer} peer
+ * @param {string} domain
+ */
+export function domainButtons(peer, domain) {
+	const crossed = peer.routes.value?.routes.some(({ path }) => path.map(fold).includes(fold(domain)));
+	return [
+		!!crossed && button("Prefer", () => peer.toggle("via", domain), { "aria-pressed": peer.has("via", domain) }),
+		!!crossed && button("Avoid", () => peer.toggle("avoid", domain), { "aria-pressed": peer.has("avoid", domain) }),
+	];
+}
