@@ -94,7 +94,7 @@ func TestProfilesAreEditedWithAPreview(t *testing.T) {
 	p.click("button", "New profile")
 	p.fill("[name=Name]", "thrifty")
 	p.fill(`[name="Require tags"]`, "cheap")
-	p.shows(".preview", "allows 2 of 5", "this profile requires the tag cheap")
+	p.shows(".preview", "allows 2 of 5", "This profile requires the tag cheap")
 	p.shows(".preview .active", "N1 › R1 › B1 › R3 › N3")
 	p.looksRight("profile")
 	p.fill("[name=Ports]", "echo\r")

@@ -100,7 +100,7 @@ func TestARelationshipFileIsSearchedAndPlotted(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "internet.txt")
 	testbed.Write(t, path, nira("sim", "generate", "1000").succeeds(t))
-	p := browse(t, exec.Command(program, "sim", path, "--web", "127.0.0.1:0", "--runs", "1"))
+	p := browse(t, exec.Command(program, "sim", path, "--web", "127.0.0.1:0", "--runs", "2"))
 	p.shows(".picker", "1,000 networks")
 	p.fill("[type=search]", "AS90")
 	p.click("a.chip", "903")

@@ -12,7 +12,7 @@ const tables = /** @type {const} */ ([
 	["downhill", "Downhill", "By destination", "Empty until this domain holds a prefix."],
 	["uphill", "Uphill", "By source", "Empty until this domain holds a prefix."],
 	["bridge", "Bridge", "By destination", "Empty, since this domain has no peering."],
-	["routing", "Routing, from BGP", "By destination", ""],
+	["routing", "Routing, from BGP", "By destination", "Empty, since no neighbour has announced a prefix."],
 ]);
 
 /** @param {Lookup} lookup */
@@ -99,7 +99,11 @@ export function borderView(client) {
 				[e.next_hop, " ", !!e.down && badge("down")],
 			];
 			const entries = status.tables?.[name];
-			return !!(why || entries?.length) && card(title, { class: "third" }, table([by, "Next hop"], filtered(entries), cells, empty(why)));
+			// A domain has BGP's table or the bridge table, as it is in the Core or not.
+			const inCore = !!status.tables?.uphill.some(({ action }) => action === "routing");
+			return (
+				name !== (inCore ? "bridge" : "routing") && card(title, { class: "third" }, table([by, "Next hop"], filtered(entries), cells, empty(why)))
+			);
 		};
 		return [
 			card("Up-graph", { class: "half" }, map.view(graph) || note("This domain holds no prefix yet. Check its providers, below.")),

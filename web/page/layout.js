@@ -13,7 +13,9 @@ export const boxHeight = 30;
 // The labels are monospaced, at 13px.
 const letterWidth = 8;
 const maxLetters = 20;
-const margin = 28;
+const margin = 22;
+/** Polishing takes time with the fourth power of a row's length. */
+const maxPolished = 50;
 
 /** A host is known by its first label. @param {Vertex} vertex */
 function labelOf({ name, kind }) {
@@ -71,8 +73,9 @@ function distance(left, right) {
  * Keeps a row's order and gaps, and comes as near as it can to where each spot wants to be.
  * @param {Spot[]} row
  * @param {(spot: Spot) => number} wanted
+ * @param {number} [reach] how far from 0 a box may end
  */
-function spread(row, wanted) {
+function spread(row, wanted, reach = Infinity) {
 	/** @type {{sum: number, members: [Spot, number][]}[]} */
 	const blocks = [];
 	let offset = 0;
@@ -86,7 +89,10 @@ function spread(row, wanted) {
 		}
 		blocks.push(block);
 	});
-	for (const { sum, members } of blocks) for (const [spot, at] of members) spot.x = sum / members.length + at;
+	for (const { sum, members } of blocks) {
+		const start = Math.min(Math.max(sum / members.length, row[0].width / 2 - reach), reach - offset - row[row.length - 1].width / 2);
+		for (const [spot, at] of members) spot.x = start + at;
+	}
 }
 
 /** Counts the links that cross, and what stands between peers. @param {Spot[][]} rows */
@@ -98,7 +104,7 @@ function tangle(rows) {
 		for (const spot of row) {
 			for (const { x } of spot.below) for (const end of ends) crossings += Number(end > x);
 			ends.push(...spot.below.map(({ x }) => x));
-			for (const peer of spot.beside) crossings += (Math.abs(row.indexOf(peer) - row.indexOf(spot)) - 1) / 2;
+			for (const peer of spot.beside) crossings += (Math.abs(row.indexOf(peer) - row.indexOf(spot)) - 1) / 3;
 		}
 	}
 	return crossings;
@@ -119,23 +125,39 @@ function untangle(rows) {
 		if (now < best.tangle) best = { tangle: now, rows: rows.map((row) => [...row]) };
 	}
 	for (const row of best.rows) spread(row, () => 0);
+	if (rows.flat().length <= maxPolished) polish(best.rows);
 	return best.rows;
 }
 
-/**
- * Moves each spot towards its neighbours, within the width of the widest row or a little more.
- * @param {Spot[][]} rows
- */
-function straighten(rows) {
-	const stretch = Math.max(1, Math.min(2.2, 300 / Math.max(1, ...rows.flat().map((spot) => spot.x + spot.width / 2))));
-	const widest = Math.max(0, ...rows.flat().map((spot) => spot.x));
-	for (let sweep = 0; sweep < 8; sweep++) {
-		for (const row of sweep % 2 ? rows : rows.toReversed()) {
-			const room = row.length ? widest - (row[row.length - 1].x - row[0].x) / 2 : 0;
-			const before = new Map(row.map((spot) => [spot, spot.x]));
-			spread(row, (spot) => centre([spot, ...spot.above, ...spot.below]));
-			if (room <= 0) for (const [spot, x] of before) spot.x = x;
+/** Tries each spot in each place of its row, while that helps. @param {Spot[][]} rows */
+function polish(rows) {
+	for (let least = tangle(rows), before = Infinity; least < before; ) {
+		before = least;
+		for (const row of rows) {
+			for (let move = 0; move < row.length ** 2; move++) {
+				const [from, to] = [Math.floor(move / row.length), move % row.length];
+				row.splice(to, 0, ...row.splice(from, 1));
+				spread(row, () => 0);
+				const now = tangle(rows);
+				if (now < least) least = now;
+				else row.splice(from, 0, ...row.splice(to, 1));
+			}
+			spread(row, () => 0);
 		}
+	}
+}
+
+/**
+ * Moves each spot towards its neighbours, within the width of the widest row.
+ * @param {Spot[][]} rows
+ * @param {number} roomy the width to which a small graph is stretched
+ */
+function straighten(rows, roomy) {
+	const widths = rows.map((row) => (row.length ? row[row.length - 1].x - row[0].x + (row[0].width + row[row.length - 1].width) / 2 : 0));
+	const widest = Math.max(...widths);
+	const stretch = Math.max(1, Math.min(2.2, roomy / widest));
+	for (let sweep = 0; sweep < 8; sweep++) {
+		for (const row of sweep % 2 ? rows : rows.toReversed()) spread(row, (spot) => centre([spot, ...spot.above, ...spot.below]), widest / 2);
 	}
 	for (const spot of rows.flat()) spot.x *= stretch;
 }
@@ -168,9 +190,10 @@ function line(way, row, pitch) {
 
 /**
  * @param {Graph} graph
+ * @param {number} roomy the width to which a small graph is stretched
  * @returns {Layout}
  */
-export function layOut(graph) {
+export function layOut(graph, roomy) {
 	const tierOf = tiers(graph);
 	/** @type {Spot[][]} */
 	let rows = [];
@@ -197,7 +220,7 @@ export function layOut(graph) {
 		return { edge, way };
 	});
 	rows = untangle(rows);
-	straighten(rows);
+	straighten(rows, roomy);
 
 	const all = rows.flat();
 	const hasCore = [...graph.vertices.values()].some((vertex) => vertex.kind === "core");

@@ -93,3 +93,4 @@ function draw() {
 }
 
 addEventListener("hashchange", changed);
+addEventListener("resize", changed);

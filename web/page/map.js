@@ -78,8 +78,9 @@ export class RouteMap {
 	 */
 	view(graph, scene = {}) {
 		if (graph.vertices.size === 0) return false;
-		const shape = JSON.stringify([[...graph.vertices.values()].map((vertex) => vertex.id + vertex.kind), [...graph.edges.keys()]]);
-		const layout = this.#layout && shape === this.#shape ? this.#layout : layOut(graph);
+		const roomy = innerWidth < 600 ? 0 : 600;
+		const shape = JSON.stringify([roomy, [...graph.vertices.values()].map((vertex) => vertex.id + vertex.kind), [...graph.edges.keys()]]);
+		const layout = this.#layout && shape === this.#shape ? this.#layout : layOut(graph, roomy);
 		[this.#shape, this.#layout] = [shape, layout];
 
 		const spots = [...layout.spots.values()].sort((a, b) => a.y - b.y || a.x - b.x);
@@ -135,7 +136,7 @@ export class RouteMap {
 			{
 				viewBox: `0 0 ${width} ${height}`,
 				// Labels stay legible, and a map that is wider still is scrolled.
-				style: `min-width: ${Math.round(width * (width > 700 ? 0.7 : 0.4))}px; max-width: ${Math.round(width * 1.25)}px`,
+				style: `min-width: ${Math.round(width * 0.62)}px; max-width: ${Math.round(width * 1.25)}px`,
 				role: "group",
 				"aria-label": ids.length ? "Map. Arrow keys move, and Enter selects." : "Map",
 				onkeydown: (/** @type {KeyboardEvent} */ event) => this.#key(event, ids),
@@ -146,7 +147,14 @@ export class RouteMap {
 			h("g.overlay", {}, flows, signs),
 			h("g", {}, boxes),
 		);
-		return [this.#actions(graph, scene), h("div.scroll", {}, drawing), legend(graph, active.length > 0)];
+		return [
+			this.#actions(graph, scene),
+			h("div.scroll", {}, drawing),
+			legend(
+				graph,
+				active.some((path) => path.length > 1),
+			),
+		];
 	}
 
 	/**

@@ -19,7 +19,7 @@ function lease(ends) {
 /** @param {NameRecord} record */
 function recordRow({ type, ttl, data, lease_ends, segment }) {
 	const content = segment
-		? [h("span.path", {}, chainText(segment)), " ", code(segment.address), ` priority ${segment.priority} `, !!segment.down && badge("down")]
+		? [h("span.path", {}, chainText(segment)), " · ", code(segment.address), ` · priority ${segment.priority} `, !!segment.down && badge("down")]
 		: code(data);
 	return [h("td", {}, segment ? "segment" : type), h("td.data", { title: data }, content), h("td", {}, ttl), h("td", {}, lease(lease_ends))];
 }

@@ -15,7 +15,7 @@ import { badge, button, card, milliseconds, note, pathText, problem, sentence } 
  */
 export function routeSummary(route, inUse, chosen) {
 	const figure = (/** @type {string} */ name, /** @type {string | number} */ value) => h("span", {}, `${name} `, h("b", {}, value));
-	const why = route.forbidden ? `forbidden: ${route.forbidden}` : route.reason;
+	const why = route.forbidden ?? route.reason;
 	return [
 		h("span.path", {}, pathText(route.partial ? [...route.path, "?"] : route.path)),
 		route.forbidden

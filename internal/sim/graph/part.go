@@ -2,8 +2,10 @@ package graph
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 
+	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/tipp"
 )
 
@@ -47,7 +49,7 @@ func (c *Climber) visit(i int, distance int32) {
 func (c *Climber) Found(i int) bool { return c.seen[i] == c.climb }
 
 // Above returns all that decides which prefixes some domains hold: those above
-// them, and the peerings of each.
+// them, their own peerings, and those that the others offer.
 func (g *Graph) Above(starts ...int) *Graph {
 	var links []tipp.Link
 	for _, i := range g.Climber().Above(starts...) {
@@ -55,11 +57,27 @@ func (g *Graph) Above(starts ...int) *Graph {
 		for _, c := range d.Providers {
 			links = append(links, tipp.Link{From: d.Name, To: g.Domains[c.Provider].Name})
 		}
-		for _, peer := range d.Peers {
+		peers := d.Peers
+		if !slices.Contains(starts, i) {
+			peers = g.offered(d)
+		}
+		for _, peer := range peers {
 			links = append(links, tipp.Link{From: d.Name, To: g.Domains[peer].Name})
 		}
 	}
 	return g.Part(starts, links)
+}
+
+// Offered is how many of its own peerings TIPP has a domain offer its customers.
+func (d *Domain) Offered() int { return min(len(d.Peers), max(16, d.Budget.Peering)) }
+
+// offered returns the peers of those peerings, which have the lowest prefixes.
+func (g *Graph) offered(d *Domain) []int {
+	prefixes := make(map[int]netip.Prefix, len(d.Peers))
+	for _, peer := range d.Peers {
+		prefixes[peer] = addressing.PeeringPrefix(d.Name, g.Domains[peer].Name)
+	}
+	return slices.SortedFunc(slices.Values(d.Peers), func(a, b int) int { return prefixes[a].Compare(prefixes[b]) })[:d.Offered()]
 }
 
 // Part returns some domains, and some links with their ends. Slots stay as they

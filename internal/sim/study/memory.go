@@ -21,8 +21,6 @@ const (
 	slack, base = 1.4, 100e6
 	// A domain's work grows with the square of its chains.
 	maxChainsInAll, maxChainsOfOne = 2e6, 5000
-	// offeredPeerings is TIPP's least bound on a provider's own.
-	offeredPeerings = 16
 )
 
 // need is what a run would take.
@@ -41,7 +39,7 @@ func estimate(g *graph.Graph) (n need) {
 			offered.peering += offers[c.Provider].peering
 		}
 		global, peering := min(offered.global, float64(d.Budget.Global)), min(offered.peering, float64(d.Budget.Peering))
-		offers[i] = passable{global + float64(one(d.Core())), peering + float64(min(len(d.Peers), max(offeredPeerings, d.Budget.Peering)))}
+		offers[i] = passable{global + float64(one(d.Core())), peering + float64(d.Offered())}
 		n.chains, n.worst = n.chains+global+peering, max(n.worst, global+peering)
 		bytes += float64(perDomain+perPeering*len(d.Peers)/2+perTransitLink*len(d.Providers)) + perOffered*(offered.global+offered.peering) + perHeld*(global+peering)
 	}
