@@ -79,7 +79,7 @@ func serveSimulation(c *cobra.Command, path string, options study.Options) error
 			return nil, err
 		}
 		name := filepath.Base(cmp.Or(path, "the paper's example"))
-		if s.Topology == nil || lab.Fits(s.Topology) != nil || options.Budget == study.All {
+		if playable := s.Topology != nil && lab.Fits(s.Topology) == nil && options.Budget != study.All; !playable {
 			return atlas.Handler(c.Context(), name, s), nil
 		}
 		internet, err := live.New(c.Context(), s.Graph(), s.Topology, options.Seed)

@@ -119,7 +119,8 @@ func (b *bench) pageUpGraphs(path string, tab *browser.Tab) error {
 			ms, err := draw(domain)
 			if err != nil {
 				return err
-			} else if i == 0 {
+			}
+			if i == 0 {
 				worst = append(worst, ms)
 			} else {
 				random = append(random, ms)

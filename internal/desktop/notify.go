@@ -62,12 +62,13 @@ func Notify(ctx context.Context, agent *api.Client, log *slog.Logger) error {
 	show := func(e api.Event) {
 		n := noteOf(e)
 		kind := n.urgency
-		if kind == critical {
-			lost = e.Name
-		} else if e.Type == "reach" && e.Name == lost {
-			kind = critical
-		} else if kind == 0 {
+		switch {
+		case kind == 0:
 			return
+		case kind == critical:
+			lost = e.Name
+		case e.Type == "reach" && e.Name == lost:
+			kind = critical
 		}
 		if err := bus.Object(service, servicePath).CallWithContext(ctx, service+".Notify", 0,
 			"nira", shown[kind], "network-wired", report.Plain(n.summary), html.EscapeString(report.Plain(n.body)), // the body may be read as markup
