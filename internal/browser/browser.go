@@ -108,24 +108,38 @@ func (t *Tab) Until(expression string) (time.Time, error) {
 	return time.UnixMicro(int64(1000 * ms)), nil
 }
 
-// Click presses the mouse on the first such element that has a text, where nothing covers it.
+// Click presses the mouse on the first such element that has a text, where nothing covers
+// it. If the page has moved meanwhile, the click is swallowed, and it aims again.
 func (t *Tab) Click(selector, text string) error {
-	if _, err := t.Until(fmt.Sprintf(`(() => {
-		const e = find(%q, %q), line = e?.querySelector("path");
-		e?.scrollIntoView({block: "nearest", inline: "nearest"});
-		const box = e?.getBoundingClientRect();
-		const along = (share) => line.getPointAtLength(share * line.getTotalLength()).matrixTransform(line.getScreenCTM());
-		const points = !e ? [] : line ? [0.5, 0.3, 0.7, 0.15, 0.85].map(along) : [{x: box.x + box.width / 2, y: box.y + box.height / 2}];
-		return window.aim = points.find(({x, y}) => e.contains(document.elementFromPoint(x, y)));
-	})()`, selector, text)); err != nil {
-		return err
+	for range 10 {
+		if _, err := t.Until(fmt.Sprintf(aim, selector, text)); err != nil {
+			return err
+		}
+		at, err := Run[[2]float64](t, "[aim.x, aim.y]")
+		if err == nil {
+			err = chromedp.Do(t.ctx, chromedp.MouseClickXY(at[0], at[1]))
+		}
+		if hit, hitErr := Run[bool](t, "aim.hit === true"); hit || err != nil || hitErr != nil {
+			return errors.Join(err, hitErr)
+		}
 	}
-	at, err := Run[[2]float64](t, "[aim.x, aim.y]")
-	if err != nil {
-		return err
-	}
-	return chromedp.Do(t.ctx, chromedp.MouseClickXY(at[0], at[1]))
+	return fmt.Errorf("%s keeps moving", selector)
 }
+
+const aim = `(() => {
+	const e = find(%q, %q), line = e?.querySelector("path");
+	e?.scrollIntoView({block: "nearest", inline: "nearest"});
+	const box = e?.getBoundingClientRect();
+	const along = (share) => line.getPointAtLength(share * line.getTotalLength()).matrixTransform(line.getScreenCTM());
+	const points = !e ? [] : line ? [0.5, 0.3, 0.7, 0.15, 0.85].map(along) : [{x: box.x + box.width / 2, y: box.y + box.height / 2}];
+	window.judge ??= addEventListener("click", (click) => {
+		if (!aim?.target || aim.hit !== undefined || (aim.hit = aim.target.contains(click.target))) return;
+		click.preventDefault();
+		click.stopPropagation();
+	}, true) ?? true;
+	window.aim = points.find(({x, y}) => e.contains(document.elementFromPoint(x, y)));
+	return aim && (aim.target = e);
+})()`
 
 // Serve starts a command that prints a page's address, and returns that and what ends it.
 func Serve(command *exec.Cmd) (url string, stop func() error, err error) {
