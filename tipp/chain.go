@@ -17,14 +17,16 @@ const minMTU, maxMTU = 1280, math.MaxUint16
 // above it: to its provider, or at the top to its peer. A route may turn below
 // the top, so totals would not do.
 type Hop struct {
-	Tags     []string `json:"tags,omitempty"`
-	Cost     uint32   `json:"cost,omitempty"`
+	Tags []string `json:"tags,omitempty"`
+	Cost uint32   `json:"cost,omitempty"`
+	// Draining means that the link works, but is soon to be taken down.
+	Draining bool     `json:"draining,omitempty"`
 	MTU      int      `json:"mtu"`
 	LinkTags []string `json:"link_tags,omitempty"`
 }
 
 func (h Hop) equal(other Hop) bool {
-	return h.Cost == other.Cost && h.MTU == other.MTU && slices.Equal(h.Tags, other.Tags) && slices.Equal(h.LinkTags, other.LinkTags)
+	return h.Cost == other.Cost && h.Draining == other.Draining && h.MTU == other.MTU && slices.Equal(h.Tags, other.Tags) && slices.Equal(h.LinkTags, other.LinkTags)
 }
 
 // Chain is a segment, with a Hop for each of its domains.

@@ -17,6 +17,16 @@ func (s *Speaker) hear(n *neighbour, m Topology) (err error) {
 	} else if beyond := func(r Record) bool { return r.compare(Link{n.Name, s.config.Domain}) != 0 }; slices.ContainsFunc(m.Set, beyond) {
 		m.Set = slices.DeleteFunc(slices.Clone(m.Set), beyond)
 	}
+	// The rest of a first word may be in the next message, so the link itself stays as it was.
+	if n.session.resuming {
+		own, known := n.session.heard.get(Link{n.Name, s.config.Domain})
+		if n.session.heard, n.session.resuming = nil, false; known {
+			n.session.heard = database{own}
+		}
+		if n.session.oldTransits { // any would have come first
+			n.session.transits, n.session.oldTransits = nil, false
+		}
+	}
 	n.session.heard, err = n.session.heard.with(m, s.maxChains()*addressing.MaxPath)
 	return err
 }
@@ -94,14 +104,17 @@ func (n *neighbour) report(link Link, depth int) (Record, bool) {
 
 // export returns the topology messages that a neighbour is due. This is
 // information hiding: a customer hears of the links on the chains that it
-// holds through us, and a provider or a peer only of the link between us.
+// holds through us, less any that our terms hide, and a provider or a peer only of the link between us.
 func (s *Speaker) export(n *neighbour) []Message {
 	if n.session == nil || !n.session.ready {
 		return nil
 	}
 	var visible database
 	if len(n.granted) > 0 {
-		visible = s.upGraph.along(n.session.offer, func(c *Chain) bool { return has(n.granted, c.Prefix) })
+		visible = s.upGraph.along(n.session.offer, func(c *Chain) bool { return has(n.granted, c.Prefix) && s.tells(c) })
+		if n.Terms != nil {
+			visible = slices.DeleteFunc(visible, n.Terms.hides)
+		}
 	} else if len(n.session.told) == 1 {
 		return nil
 	}

@@ -29,6 +29,8 @@ const (
 	MaxChains = 128
 	// MaxHostChains bounds the prefixes that a host is given.
 	MaxHostChains = 64
+	// MaxTransits bounds the offers of transit in a message, and those that a domain keeps.
+	MaxTransits = 16
 	// MaxRecords bounds the link records that a neighbour has in force.
 	MaxRecords = MaxChains * addressing.MaxPath
 
@@ -77,8 +79,8 @@ func CheckTag(tag string) error {
 	return nil
 }
 
-// Message is one of Hello, Offer, Request, Allocation, Notice, Assignment and
-// Topology. A message is never modified once it is sent or received.
+// Message is one of Hello, Offer, Request, Allocation, Notice, Assignment, Topology
+// and Transits. A message is never modified once it is sent or received.
 type Message interface{ kind() kind }
 
 // Hello opens a session.
@@ -101,6 +103,9 @@ type Allocation struct{ Prefixes []netip.Prefix }
 
 // Notice tells a peer when the peering ends. A zero time means that it goes on.
 type Notice struct{ Ends time.Time }
+
+// Transits lists every offer of transit that the receiver may use.
+type Transits struct{ Offers []Transit }
 
 // Assignment gives a host its block in each of the LAN's prefixes.
 type Assignment struct {
@@ -126,6 +131,7 @@ const (
 	kindNotice
 	kindAssignment
 	kindTopology
+	kindTransits
 )
 
 func (Hello) kind() kind      { return kindHello }
@@ -135,6 +141,7 @@ func (Allocation) kind() kind { return kindAllocation }
 func (Notice) kind() kind     { return kindNotice }
 func (Assignment) kind() kind { return kindAssignment }
 func (Topology) kind() kind   { return kindTopology }
+func (Transits) kind() kind   { return kindTransits }
 
 // unexpected is the error for a message that its sender's role does not allow.
 func unexpected(m Message, from Relationship) error {

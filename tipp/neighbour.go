@@ -23,6 +23,8 @@ type Neighbour struct {
 	MTU  int
 	// Ends is set for a contract in its grace period.
 	Ends time.Time
+	// Terms may be nil.
+	Terms *Terms
 }
 
 // Memory is what must outlive a restart for nobody to be renumbered.
@@ -44,6 +46,8 @@ type Status struct {
 	// Connected means that there is a session, and Up that both ends are also
 	// past their hold-down.
 	Connected, Up bool
+	// Resuming means that what we know of the link is from an earlier session.
+	Resuming bool
 	// HeldUntil is set while our end holds a flapping link down.
 	HeldUntil time.Time
 	// Unfit explains why a customer is not offered some prefix of ours, if one
@@ -73,7 +77,10 @@ type session struct {
 	readyAt time.Time
 	ready   bool // past the hold-down
 
-	heard, told database
+	heard, told            database
+	transits, toldTransits []Transit
+	// These are set while what was heard is an earlier session's.
+	resuming, oldTransits bool
 
 	offer   []Chain // the provider's last, whichever end that is
 	offered bool
@@ -107,6 +114,9 @@ func (n *neighbour) updateLink(now time.Time, self addressing.Domain) bool {
 
 func (n *neighbour) nextDeadline(now time.Time) time.Time {
 	next := n.Ends
+	if lapses := n.terms().Lapses; lapses.After(now) {
+		next = deadline.Earliest(next, lapses)
+	}
 	if n.peering != nil && n.peering.notice.After(now) {
 		next = deadline.Earliest(next, n.peering.notice)
 	}
@@ -131,14 +141,16 @@ func (n *neighbour) memory() Memory {
 
 func (n *neighbour) status() Status {
 	s := Status{Neighbour: n.Neighbour, Memory: n.remembered, Connected: n.session != nil, Up: n.up, Unfit: n.unfit}
-	if n.session != nil && !n.session.ready {
+	if s.Resuming = s.Connected && n.session.resuming; s.Connected && !n.session.ready {
 		s.HeldUntil = n.session.readyAt
 	}
 	return s
 }
 
 // hop describes the link, and the domain below it.
-func (n *neighbour) hop(tags []string) Hop { return Hop{union(tags), n.Cost, n.MTU, union(n.Tags)} }
+func (n *neighbour) hop(tags []string) Hop {
+	return Hop{union(tags), n.Cost, n.terms().Draining, n.MTU, union(n.Tags)}
+}
 
 func byName(a, b *neighbour) int { return compareNames(a.Name, b.Name) }
 

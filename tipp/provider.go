@@ -3,6 +3,7 @@ package tipp
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/deadline"
@@ -11,7 +12,7 @@ import (
 // This file is a domain as a provider: what it offers and allocates.
 
 // allocate settles what a customer has, and returns the messages that tell it.
-func (s *Speaker) allocate(n *neighbour) []Message {
+func (s *Speaker) allocate(now time.Time, n *neighbour) []Message {
 	// Until it asks in this session, a customer keeps what it had.
 	wanted := n.granted
 	if n.session != nil && n.session.asked {
@@ -21,7 +22,7 @@ func (s *Speaker) allocate(n *neighbour) []Message {
 	if n.session != nil && n.session.offered && !n.reoffer {
 		offer = n.session.offer
 	} else {
-		offer, n.reoffer = s.offerTo(n), false
+		offer, n.reoffer = s.offerTo(now, n), false
 	}
 	granted := slices.Grow([]netip.Prefix(nil), min(len(offer), len(wanted)))
 	for _, c := range offer {
@@ -56,9 +57,17 @@ func (s *Speaker) allocate(n *neighbour) []Message {
 // new peering of ours never displaces one that the customer holds.
 func (s *Speaker) passable(n *neighbour) []Chain {
 	own := slices.Clip(s.peerings.offered)
-	for _, prefix := range n.granted {
-		if p := s.peerings.overlapping(prefix); p != nil && p.chain >= 0 && !slices.Contains(own, p.chain) {
+	add := func(p *peering) {
+		if p != nil && p.chain >= 0 && !slices.Contains(own, p.chain) {
 			own = append(own, p.chain)
+		}
+	}
+	for _, prefix := range n.granted {
+		add(s.peerings.overlapping(prefix))
+	}
+	for _, name := range n.terms().Upstreams { // which it has paid for, however they rank
+		if upstream := s.neighbours[name.Fold()]; upstream != nil {
+			add(upstream.peering)
 		}
 	}
 	chains := append(make([]Chain, 0, len(s.inherited())+len(own)), s.inherited()...)
@@ -69,13 +78,18 @@ func (s *Speaker) passable(n *neighbour) []Chain {
 }
 
 // offerTo returns the customer's slot in each prefix that we may pass on.
-func (s *Speaker) offerTo(n *neighbour) []Chain {
+func (s *Speaker) offerTo(now time.Time, n *neighbour) []Chain {
 	n.unfit = nil
 	chains := s.passable(n)
 	offer := chains[:0]
 	for _, c := range chains {
 		if c.Path.Contains(n.Name) {
 			continue // contracts that form a cycle
+		}
+		if lapses, barred := s.lapse(c, n); barred && !lapses.After(now) {
+			continue
+		} else if barred {
+			c.Expires = deadline.Earliest(c.Expires, lapses)
 		}
 		sub, err := s.extend(c, n)
 		if err != nil {

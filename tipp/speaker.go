@@ -14,16 +14,19 @@ import (
 // Config describes a domain.
 type Config struct {
 	Domain addressing.Domain
-	// Prefix is set for a Core domain, and for no other.
-	Prefix   netip.Prefix
-	SlotBits int
-	Budget   Budget
-	Tags     []string
+	// Prefix is set for a Core domain, and PrefixEnds for one that is leaving the Core.
+	Prefix     netip.Prefix
+	PrefixEnds time.Time
+	SlotBits   int
+	Budget     Budget
+	Tags       []string
 	// Grace is the longest that a prefix lives on after the domain has chosen
 	// another in its place.
 	Grace time.Duration
 	// MaxHoldDown is the longest that a flapping link waits to come back.
 	MaxHoldDown time.Duration
+	// Transit has the pairs of providers and peers between which the domain carries packets.
+	Transit [][2]addressing.Domain
 }
 
 // Budget is how many of its providers' prefixes a domain keeps. Its own
@@ -39,15 +42,19 @@ type Speaker struct {
 	providers  []*neighbour                     // in order of name
 	customers  []*neighbour
 	peerings   peerings
+	narrowed   int // how many neighbours have Terms
 
 	held    []Chain // global first, then inherited peerings, then our own
 	upGraph database
 
+	offering         []*neighbour // those that have told us of transits, in order of name
+	transits, passed []Transit    // for our hosts, and for our customers
+
 	// Flush works only on what events have touched, so that an event from one
 	// customer costs the same however many others there are.
-	choose, collect, search bool
-	touched                 []*neighbour
-	timed                   map[*neighbour]bool // those with a deadline
+	choose, collect, search, dropped bool
+	touched                          []*neighbour
+	timed                            map[*neighbour]bool // those with a deadline
 }
 
 // Envelope is a message and its recipient.
@@ -99,7 +106,7 @@ func (s *Speaker) Add(contract Neighbour, memory Memory) error {
 			return err
 		}
 	}
-	s.neighbours[n.Name.Fold()] = n
+	s.neighbours[n.Name.Fold()], s.narrowed = n, s.narrowed+countTerms(contract)
 	s.touch(n)
 	return nil
 }
@@ -159,6 +166,8 @@ func (s *Speaker) Receive(from addressing.Domain, m Message) error {
 			n.session.wanted, n.session.asked, n.session.settled = sorted(m.Prefixes), true, false
 			return nil
 		}
+	case Transits:
+		return s.hearTransits(n, m)
 	case Notice:
 		if n.Relationship == Peer {
 			n.peering.notice, s.peerings.stale = m.Ends, s.peerings.stale || !m.Ends.Equal(n.peering.notice)
@@ -189,14 +198,18 @@ func (s *Speaker) Flush(now time.Time) Output {
 		for _, n := range slices.SortedFunc(maps.Keys(s.timed), byName) {
 			if deadline.Due(n.deadline, now) {
 				s.reconsider(n)
+				if deadline.Due(n.terms().Lapses, now) && n.terms().Lapses.Equal(n.deadline) {
+					s.reconsiderCustomers(n)
+				}
 			}
 		}
 	}
+	s.collect = s.collect || deadline.Due(s.config.PrefixEnds, now)
 	s.touched = slices.DeleteFunc(s.touched, func(n *neighbour) bool {
 		ended := deadline.Due(n.Ends, now)
 		if ended {
 			s.remove(n)
-			out.Ended, out.Forwarding = append(out.Ended, n.Name), true
+			out.Ended = append(out.Ended, n.Name)
 		} else if n.updateLink(now, s.config.Domain) {
 			out.Forwarding = true
 			s.search = s.search || n.Relationship != Customer
@@ -210,7 +223,15 @@ func (s *Speaker) Flush(now time.Time) Output {
 	news := (s.search || renumbered) && s.updateTopology()
 	s.choose, s.collect, s.search = false, false, false
 	out.Forwarding = out.Forwarding || renumbered
-	out.View = renumbered || news
+	out.View = len(s.offering)+len(s.transits) > 0 && s.collectTransits() || renumbered || news
+	out.Forwarding, s.dropped = out.Forwarding || s.dropped || out.View && len(s.config.Transit) > 0, false
+	for i := 0; out.View && i < len(s.config.Transit); i++ {
+		for _, name := range s.config.Transit[i] {
+			if n := s.neighbours[name.Fold()]; n != nil {
+				s.touch(n)
+			}
+		}
+	}
 
 	for i := 0; out.View && i < len(s.customers); i++ {
 		n := s.customers[i]
@@ -222,7 +243,9 @@ func (s *Speaker) Flush(now time.Time) Output {
 		n.touched = false
 		s.update(now, n, true, &out)
 	}
-	s.touched = nil
+	if s.touched = nil; s.config.PrefixEnds.After(now) {
+		out.Deadline = s.config.PrefixEnds
+	}
 	for n := range s.timed {
 		out.Deadline = deadline.Earliest(out.Deadline, n.deadline)
 	}
@@ -238,7 +261,7 @@ func (s *Speaker) update(now time.Time, n *neighbour, addresses bool, out *Outpu
 		case Provider:
 			messages = n.request()
 		case Customer:
-			messages = s.allocate(n)
+			messages = s.allocate(now, n)
 		default:
 			messages = n.giveNotice()
 		}
@@ -252,7 +275,7 @@ func (s *Speaker) update(now time.Time, n *neighbour, addresses bool, out *Outpu
 			s.timed[n] = true
 		}
 	}
-	for _, m := range append(messages, s.export(n)...) {
+	for _, m := range append(append(messages, s.exportTransits(n)...), s.export(n)...) {
 		out.Messages = append(out.Messages, Envelope{n.Name, m})
 	}
 }
@@ -260,6 +283,7 @@ func (s *Speaker) update(now time.Time, n *neighbour, addresses bool, out *Outpu
 func (s *Speaker) remove(n *neighbour) {
 	delete(s.neighbours, n.Name.Fold())
 	delete(s.timed, n)
+	s.offering, s.narrowed, s.dropped = without(s.offering, n), s.narrowed-countTerms(n.Neighbour), true
 	s.providers, s.customers = without(s.providers, n), without(s.customers, n)
 	if s.choose = s.choose || n.Relationship == Provider; n.peering != nil {
 		s.peerings.remove(n)

@@ -13,6 +13,7 @@ type Feed struct {
 	assigned bool
 	chains   []Chain
 	told     database
+	transits []Transit
 }
 
 // NewFeed starts a subscription for the host that owns a block.
@@ -29,6 +30,10 @@ func (f *Feed) Update(s *Speaker) []Message {
 	}
 	visible := s.upGraph.along(chains, func(*Chain) bool { return true })
 	messages := f.told.changesTo(visible)
+	transits := usable(s.transits, chains, func(*Chain) bool { return true })
+	if !slices.EqualFunc(transits, f.transits, Transit.equal) {
+		messages, f.transits = append(messages, Transits{transits}), transits
+	}
 	if !f.assigned || !slices.EqualFunc(chains, f.chains, Chain.equal) {
 		messages = append(messages, Assignment{f.block, chains})
 	}
@@ -42,6 +47,7 @@ type Subscriber struct {
 	// Assignment is the last one received. Its block is 0 before the first.
 	Assignment Assignment
 	UpGraph    UpGraph
+	Transits   []Transit
 }
 
 // Receive takes a message from the border. An error must end the session.
@@ -52,6 +58,9 @@ func (s *Subscriber) Receive(m Message) error {
 			return errors.New("block 0 is the border's own")
 		}
 		s.Assignment = m
+		return nil
+	case Transits:
+		s.Transits = m.Offers
 		return nil
 	case Topology:
 		records, err := s.UpGraph.records.with(m, MaxRecords)

@@ -18,17 +18,18 @@ const version = 1
 
 // envelope is every message on the wire. Each kind uses a few of the keys.
 type envelope struct {
-	Version  uint         `cbor:"0,keyasint"`
-	Kind     kind         `cbor:"1,keyasint"`
-	From     string       `cbor:"2,keyasint,omitempty"`
-	To       string       `cbor:"3,keyasint,omitempty"`
-	Role     string       `cbor:"4,keyasint,omitempty"`
-	Chains   []wireChain  `cbor:"5,keyasint,omitempty"`
-	Prefixes [][]byte     `cbor:"6,keyasint,omitempty"`
-	Ends     remaining    `cbor:"7,keyasint,omitempty"`
-	Block    uint16       `cbor:"8,keyasint,omitempty"`
-	Set      []wireRecord `cbor:"9,keyasint,omitempty"`
-	Forget   []wireRecord `cbor:"10,keyasint,omitempty"`
+	Version  uint           `cbor:"0,keyasint"`
+	Kind     kind           `cbor:"1,keyasint"`
+	From     string         `cbor:"2,keyasint,omitempty"`
+	To       string         `cbor:"3,keyasint,omitempty"`
+	Role     string         `cbor:"4,keyasint,omitempty"`
+	Chains   []wireChain    `cbor:"5,keyasint,omitempty"`
+	Prefixes [][]byte       `cbor:"6,keyasint,omitempty"`
+	Ends     remaining      `cbor:"7,keyasint,omitempty"`
+	Block    uint16         `cbor:"8,keyasint,omitempty"`
+	Set      []wireRecord   `cbor:"9,keyasint,omitempty"`
+	Forget   []wireRecord   `cbor:"10,keyasint,omitempty"`
+	Transits [][2]wireChain `cbor:"11,keyasint,omitempty"`
 }
 
 type wireChain struct {
@@ -44,6 +45,7 @@ type wireHop struct {
 	Cost     uint32   `cbor:"2,keyasint,omitempty"`
 	MTU      uint16   `cbor:"3,keyasint"`
 	LinkTags []string `cbor:"4,keyasint,omitempty"`
+	Draining bool     `cbor:"5,keyasint,omitempty"`
 }
 
 type wireRecord struct {
@@ -76,7 +78,9 @@ func encode(m Message, now time.Time) ([]byte, error) {
 	e := envelope{Version: version, Kind: m.kind()}
 	chain := func(c Chain) wireChain {
 		path := convert(c.Path, func(d addressing.Domain) string { return string(d) })
-		hops := convert(c.Hops, func(h Hop) wireHop { return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, maxMTU)), h.LinkTags} })
+		hops := convert(c.Hops, func(h Hop) wireHop {
+			return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, maxMTU)), h.LinkTags, h.Draining}
+		})
 		return wireChain{packPrefix(c.Prefix), path, string(c.Peer), hops, until(c.Expires, now)}
 	}
 	record := func(r Record) wireRecord {
@@ -95,6 +99,8 @@ func encode(m Message, now time.Time) ([]byte, error) {
 		e.Ends = until(m.Ends, now)
 	case Assignment:
 		e.Block, e.Chains = m.Block, convert(m.Chains, chain)
+	case Transits:
+		e.Transits = convert(m.Offers, func(t Transit) [2]wireChain { return [2]wireChain{chain(t.Near), chain(t.Far)} })
 	case Topology:
 		e.Set = convert(m.Set, record)
 		e.Forget = convert(m.Forget, func(l Link) wireRecord { return record(Record{Link: l}) })
@@ -172,6 +178,8 @@ func (d *decoder) message(e envelope) Message {
 		return Notice{e.Ends.from(d.now)}
 	case kindAssignment:
 		return Assignment{e.Block, bounded(d, "prefixes", MaxHostChains, e.Chains, d.chain)}
+	case kindTransits:
+		return Transits{bounded(d, "transits", MaxTransits, e.Transits, d.transit)}
 	case kindTopology:
 		link := func(r wireRecord) Link { return d.record(r).Link }
 		return Topology{convert(e.Set, d.record), convert(e.Forget, link)}
@@ -215,7 +223,7 @@ func (d *decoder) prefix(b []byte) netip.Prefix {
 func (d *decoder) chain(w wireChain) Chain {
 	c := Chain{
 		Segment: addressing.Segment{Prefix: d.prefix(w.Prefix), Path: convert(w.Path, d.domain), Peer: addressing.Domain(w.Peer)},
-		Hops:    convert(w.Hops, func(h wireHop) Hop { return Hop{union(h.Tags), h.Cost, int(h.MTU), union(h.LinkTags)} }),
+		Hops:    convert(w.Hops, func(h wireHop) Hop { return Hop{union(h.Tags), h.Cost, h.Draining, int(h.MTU), union(h.LinkTags)} }),
 		Expires: w.Expires.from(d.now),
 	}
 	d.check(c.Validate())
@@ -224,4 +232,10 @@ func (d *decoder) chain(w wireChain) Chain {
 
 func (d *decoder) record(w wireRecord) Record {
 	return Record{Link{d.domain(w.From), d.domain(w.To)}, w.Up, d.prefixes(w.Forward), d.prefixes(w.Back)}
+}
+
+func (d *decoder) transit(w [2]wireChain) Transit {
+	t := Transit{d.chain(w[0]), d.chain(w[1])}
+	d.check(t.validate())
+	return t
 }

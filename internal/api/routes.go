@@ -33,6 +33,7 @@ type Segment struct {
 	Address  netip.Addr        `json:"address"`
 	Path     addressing.Path   `json:"path,omitempty"`
 	Peer     addressing.Domain `json:"peer,omitempty"`
+	Transit  addressing.Domain `json:"transit,omitempty"`
 	Priority int               `json:"priority"`
 	// Down is what the host has published.
 	Down bool `json:"down,omitempty"`
@@ -43,7 +44,7 @@ func NewRoutes(chosen Choice, chooser *choice.Chooser, ends []choice.End, down [
 	routes := Routes{Choice: chosen, Why: chooser.Why(), Routes: []Route{}, Down: down}
 	for _, r := range chooser.Routes() {
 		route := Route{
-			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active,
+			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Transit: r.Transit, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active,
 			Loss: math.Round(r.Loss*1000) / 1000, Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
 		}
 		if r.State == tipp.Up {
@@ -52,7 +53,11 @@ func NewRoutes(chosen Choice, chooser *choice.Chooser, ends []choice.End, down [
 		routes.Routes = append(routes.Routes, route)
 	}
 	for _, end := range ends {
-		routes.Segments = append(routes.Segments, Segment{Address: end.Addr, Path: end.Path, Peer: end.Peer, Priority: end.Priority})
+		segment := Segment{Address: end.Addr, Path: end.Path, Peer: end.Peer, Priority: end.Priority}
+		if end.Way != nil {
+			segment.Transit = end.Way.At
+		}
+		routes.Segments = append(routes.Segments, segment)
 	}
 	return routes
 }
@@ -97,11 +102,13 @@ type Route struct {
 	// Partial means that the name publishes no chain, so Path is only our half.
 	Partial bool `json:"partial,omitempty"`
 	// AcrossCore means that BGP may add domains that Path does not list.
-	AcrossCore bool       `json:"across_core,omitempty"`
-	Src        netip.Addr `json:"src"`
-	Dst        netip.Addr `json:"dst"`
-	State      tipp.State `json:"state"`
-	Active     bool       `json:"active"`
+	AcrossCore bool `json:"across_core,omitempty"`
+	// Transit is the domain that carries it through a valley.
+	Transit addressing.Domain `json:"transit,omitempty"`
+	Src     netip.Addr        `json:"src"`
+	Dst     netip.Addr        `json:"dst"`
+	State   tipp.State        `json:"state"`
+	Active  bool              `json:"active"`
 	// RTT is null unless the route is up.
 	RTT *float64 `json:"rtt_ms"`
 	// Loss is the share of recent probes that were lost, from 0 to 1.

@@ -21,6 +21,7 @@ const (
 	Recovery  Cause = "recovery"
 	Addresses Cause = "addresses"
 	Peer      Cause = "peer"
+	Drain     Cause = "drain"
 )
 
 // Chooser is the state of the routes to one peer. Tell it of events, then call
@@ -165,6 +166,8 @@ func (c *Chooser) explain(old *candidate) (Cause, string) {
 		return Addresses, "the addresses have changed"
 	case cause != "" && old.allowed():
 		return cause, reason
+	case old.Draining && old.allowed() && !c.active.Draining:
+		return Drain, "a link on the route is being drained"
 	case c.chosen || !old.allowed():
 		return Choice, "the choice has changed"
 	case c.active.Key() == c.followed:
@@ -281,6 +284,8 @@ func (c *Chooser) Routes() []Status {
 		s := Status{Route: r.Route, State: r.verdict, Active: slices.Contains(c.carriers(), r), Forbidden: r.forbidden, RTT: r.rtt, Loss: r.loss(), Failures: r.failures}
 		if _, s.Reason = r.trouble(); s.Reason != "" {
 			s.State = tipp.Down
+		} else if r.Draining {
+			s.Reason = "a link on it is being drained"
 		} else if r.held {
 			s.Reason = "it failed lately"
 		}

@@ -45,6 +45,7 @@ func metric(m Metric) criterion {
 
 func (c *Chooser) criteria() []criterion {
 	list := []criterion{{"the rules allow no other", func(r *candidate) int64 { return one(!r.allowed()) }}}
+	list = append(list, criterion{"the others cross a link that is being drained", func(r *candidate) int64 { return one(r.Draining) }})
 	if c.followed != "" {
 		list = append(list, criterion{"the peer, which opened the connections, chose it", func(r *candidate) int64 { return one(r.Key() != c.followed) }})
 	}
@@ -56,6 +57,7 @@ func (c *Chooser) criteria() []criterion {
 	}
 	return append(list,
 		criterion{"the next loses packets", func(r *candidate) int64 { return one(r.rankedLoss > lossy) }},
+		criterion{"it is valley-free", func(r *candidate) int64 { return one(r.Transit != "") }},
 		criterion{"the peer prefers it", func(r *candidate) int64 { return int64(r.far) }},
 		criterion{"this host prefers it", func(r *candidate) int64 { return int64(r.own) }},
 		// A route that has never answered is given its chance.

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/valley"
 	"github.com/nira/nira/tipp"
 )
 
@@ -25,13 +26,22 @@ type End struct {
 	Priority int
 	// Hops is empty unless the host's agent has given them.
 	Hops []tipp.Hop
+	// Way is set if the chain passes through a transit. Addr then stands for it.
+	Way *Way
+}
+
+// Way is the transit on a chain.
+type Way struct {
+	valley.Way
+	// At is the domain that offers it.
+	At addressing.Domain `json:"at"`
 }
 
 // Priority is a host's preference for a chain, in tens: those through a preferred
-// domain first, then peerings, which avoid the Core, and last what is withdrawn.
+// domain first, then peerings, which avoid the Core, and last what is withdrawn or draining.
 func Priority(c tipp.Chain, prefer []addressing.Domain) int {
 	rank := slices.IndexFunc(prefer, func(d addressing.Domain) bool { return c.Path.Contains(d) || c.Peer.Is(d) })
-	if c.Withdrawn() {
+	if c.Withdrawn() || slices.ContainsFunc(c.Hops, draining) {
 		rank = len(prefer) + 1
 	} else if rank < 0 {
 		rank = len(prefer)
@@ -41,6 +51,8 @@ func Priority(c tipp.Chain, prefer []addressing.Domain) int {
 	}
 	return 20*rank + 20
 }
+
+func draining(h tipp.Hop) bool { return h.Draining }
 
 // Route is a sequence of domains, and the pairs that mean it.
 type Route struct {
@@ -53,6 +65,10 @@ type Route struct {
 	Pairs []Pair
 	// Broken is a link on the route that TIPP says is down, or zero.
 	Broken tipp.Link
+	// Draining means that a link on it is soon to be taken down.
+	Draining bool
+	// Transit is the domain that carries it through a valley, if one does.
+	Transit addressing.Domain
 
 	// Cost, MTU and Tags leave out the peer's half unless it is Described, and
 	// always the inside of the Core.
@@ -138,9 +154,22 @@ func join(src, dst End) (Route, bool) {
 	}
 	if ok {
 		r.AcrossCore = !src.Peering() && !slices.ContainsFunc(src.Path, dst.Path.Contains)
-		r.Cost, r.MTU, r.Tags = tipp.Total(hops(src, dst, r.Path))
+		crossed := hops(src, dst, r.Path)
+		r.Cost, r.MTU, r.Tags = tipp.Total(crossed)
+		r.Draining = slices.ContainsFunc(crossed, draining)
+	}
+	if way := cmp.Or(src.Way, dst.Way); ok && way != nil {
+		// A packet has room for one transit, which must lie between its two ends.
+		ok = !r.Partial && (src.Way == nil && climbsPast(src, dst) || dst.Way == nil && climbsPast(dst, src))
+		r.Transit, r.MTU = way.At, max(1280, r.MTU-valley.Size)
 	}
 	return r, ok
+}
+
+// climbsPast reports whether a plain chain has neither another's transit nor any domain after it.
+func climbsPast(plain, other End) bool {
+	at := other.Path.Index(other.Way.At)
+	return at >= 0 && !slices.ContainsFunc(other.Path[at:], plain.Path.Contains)
 }
 
 // hops returns what a route crosses of two chains. Each end of a peering gives

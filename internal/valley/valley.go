@@ -1,0 +1,108 @@
+// Package valley is how a packet takes a route that is not valley-free (the paper's
+// section VI). It has two pairs of addresses: one in the IPv6 header, and one in a
+// routing header. The domain that offers the transit swaps them.
+package valley
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"net/netip"
+	"slices"
+
+	"golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/addressing"
+)
+
+// The routing header follows the IPv6 header at once.
+const (
+	// Type is the header's, and Protocol is what it says comes next. Both are for experiments
+	// (RFC 4727). The true protocol is in the header, so no host's kernel reads further.
+	Type, Protocol = 253, 253
+	// Size is what the header adds to a packet.
+	Size = 40
+
+	// The places in a packet.
+	NextHeaderAt, PairAt       = 6, 8
+	LengthAt, TypeAt, LeftAt   = ipv6.HeaderLen + 1, ipv6.HeaderLen + 2, ipv6.HeaderLen + 3
+	ProtocolAt, OtherPairAt    = ipv6.HeaderLen + 4, ipv6.HeaderLen + 8
+	addressSize, pairSize, end = 16, 32, ipv6.HeaderLen + Size
+)
+
+// Address returns where a domain takes packets for transit, in one of its prefixes.
+func Address(prefix netip.Prefix) netip.Addr { return addressing.Address(prefix, 0, 0xffff) }
+
+// Space has the addresses that stand for a host by way of a transit. None is on any wire.
+func Space() netip.Prefix { return netip.MustParsePrefix("fc6e::/16") }
+
+// Way leads to a host through a transit: to Far, and then from Near to Host.
+type Way struct {
+	Host netip.Addr `json:"host"`
+	Near netip.Addr `json:"near"`
+	Far  netip.Addr `json:"far"`
+}
+
+// Address returns what stands for the way. Being its hash, it can be claimed for no other.
+// Its last byte is the host's, so it has locators as any plain address has.
+func (w Way) Address() netip.Addr {
+	host := w.Host.As16()
+	sum := sha256.Sum256(slices.Concat(host[:15], w.Near.AsSlice(), w.Far.AsSlice()))
+	addr := Space().Addr().As16()
+	copy(addr[Space().Bits()/8:], sum[:])
+	addr[15] = host[15]
+	return netip.AddrFrom16(addr)
+}
+
+// Valid reports whether all three are addresses that a packet can have.
+func (w Way) Valid() bool {
+	return !slices.ContainsFunc([]netip.Addr{w.Host, w.Near, w.Far}, func(a netip.Addr) bool {
+		return !a.Is6() || a.Zone() != "" || !addressing.Global().Contains(a) && a.As16()[0] != 0xfd
+	})
+}
+
+// Pairs is a packet's source and destination, and then the routing header's.
+type Pairs [4]netip.Addr
+
+func (p Pairs) bytes(from, to int) (b []byte) {
+	for _, addr := range p[from:to] {
+		b = append(b, addr.AsSlice()...)
+	}
+	return b
+}
+
+// Wrap returns a packet with other addresses, and a routing header.
+func Wrap(packet []byte, pairs Pairs) []byte {
+	header := []byte{Protocol, Size/8 - 1, Type, 1, packet[NextHeaderAt], 0, 0, 0}
+	wrapped := slices.Concat(packet[:PairAt], pairs.bytes(0, 2), header, pairs.bytes(2, 4), packet[ipv6.HeaderLen:])
+	wrapped[NextHeaderAt] = unix.IPPROTO_ROUTING
+	binary.BigEndian.PutUint16(wrapped[4:], uint16(len(wrapped)-ipv6.HeaderLen))
+	return wrapped
+}
+
+// Read returns the addresses of a packet that may be cut short, and whether they have been swapped.
+func Read(packet []byte) (pairs Pairs, swapped, ok bool) {
+	if len(packet) < end || packet[NextHeaderAt] != unix.IPPROTO_ROUTING || packet[LengthAt] != Size/8-1 || packet[TypeAt] != Type {
+		return pairs, false, false
+	}
+	for i, at := range []int{PairAt, PairAt + addressSize, OtherPairAt, OtherPairAt + addressSize} {
+		pairs[i] = netip.AddrFrom16([16]byte(packet[at:]))
+	}
+	return pairs, packet[LeftAt] == 0, packet[LeftAt] <= 1
+}
+
+// Unswap makes a packet that Read takes as it was before the transit.
+func Unswap(packet []byte) {
+	first := [pairSize]byte(packet[PairAt:])
+	copy(packet[PairAt:], packet[OtherPairAt:end])
+	copy(packet[OtherPairAt:], first[:])
+	packet[LeftAt] = 1
+}
+
+// Unwrap undoes Wrap, for a packet that Read takes.
+func Unwrap(packet []byte, src, dst netip.Addr) []byte {
+	inner := slices.Concat(packet[:PairAt], src.AsSlice(), dst.AsSlice(), packet[end:])
+	inner[NextHeaderAt] = packet[ProtocolAt]
+	binary.BigEndian.PutUint16(inner[4:], binary.BigEndian.Uint16(packet[4:])-Size)
+	return inner
+}
