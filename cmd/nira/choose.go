@@ -8,6 +8,7 @@ import (
 	"math"
 	"os"
 	"os/exec"
+	"strings"
 	"syscall"
 	"time"
 
@@ -83,11 +84,11 @@ func choiceFlags(c *cobra.Command) func() (api.Choice, error) {
 func useCommand() *cobra.Command {
 	var chosen func() (api.Choice, error)
 	var auto bool
-	var route []string
+	var route string
 	c := clientCommand("use NAME", "Choose the route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
 		asked, err := chosen()
 		if asked.Name = args[0]; err == nil {
-			asked.Route, err = domains(route)
+			asked.Route, err = domains(strings.FieldsFunc(route, func(r rune) bool { return strings.ContainsRune(", >›", r) }))
 		}
 		if err != nil {
 			return err
@@ -105,7 +106,7 @@ func useCommand() *cobra.Command {
 	})
 	c.Long = c.Short + ", for everyone on this host. Each use replaces the last, and outlives a restart." + coreCaveat
 	chosen = choiceFlags(c)
-	c.Flags().StringSliceVar(&route, "route", nil, "prefer the route with just these `DOMAINS`, while it works")
+	c.Flags().StringVar(&route, "route", "", "prefer the route with just these `DOMAINS`, such as N1,R2,N3, while it works")
 	c.Flags().BoolVar(&auto, "auto", false, "leave the choice to the agent")
 	return c
 }

@@ -67,7 +67,8 @@ paths:
     parameters: [{$ref: "#/components/parameters/Name"}]
     post:
       tags: [agent]
-      summary: Rank a name's routes as a rule would, beside the choice and the peer's rules, and change nothing
+      summary: Rank a name's routes as a rule would, beside the others that hold for the name, and change nothing
+      parameters: [{name: profile, in: query, description: The profile whose place it takes, schema: {type: string}}]
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Rule"}}}}
       responses:
         "200": {$ref: "#/components/responses/Routes"}

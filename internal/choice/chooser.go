@@ -117,8 +117,11 @@ func (c *Chooser) Step(now time.Time) Output {
 		c.order()
 	}
 	out := Output{Switch: c.choose(now)}
+	twins := c.twins
 	c.pairTwins()
-	c.investigate(now, out.Switch)
+	if c.investigate(now, out.Switch); out.Switch == nil {
+		out.Switch = c.replacedTwin(twins)
+	}
 	out.Doubt = c.active != nil && c.active.trial != nil && !c.active.trial.hinted && c.doubted.Equal(c.active.trial.started)
 	out.Probes, out.Deadline = c.probe(now), c.nextDeadline(now)
 	return out
@@ -235,7 +238,22 @@ func (c *Chooser) pairTwins() {
 				least, c.twins = shared, []*candidate{a, b}
 			}
 		}
+		if slices.ContainsFunc(c.policy, func(rule Rule) bool { return a.Is(rule.Route) }) {
+			return // a route that is asked for is one of the two
+		}
 	}
+}
+
+// replacedTwin tells of the failure of a redundant route that was not the active one.
+func (c *Chooser) replacedTwin(old []*candidate) *Switch {
+	for _, r := range old {
+		if cause, reason := r.trouble(); cause != "" && c.active != nil && !slices.Contains(c.twins, r) {
+			now := c.carriers()
+			fresh := max(0, slices.IndexFunc(now, func(r *candidate) bool { return !slices.Contains(old, r) }))
+			return &Switch{now[fresh].Route, cause, reason}
+		}
+	}
+	return nil
 }
 
 // pathMTUTime is how long a Packet Too Big is believed, as RFC 8201 advises.

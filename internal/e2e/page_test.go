@@ -104,14 +104,36 @@ func TestProfilesAreEditedWithAPreview(t *testing.T) {
 	n.through("R1", "R2", stream.Port, n.socat("", "TCP6").echoes)
 	p.shows("[aria-label=Peers]", "thrifty", "N1 › R1 › B1 › R3 › N3")
 
+	// The name's standing rule holds beside a profile, and an edit by hand is never overwritten.
+	n.on("bob", "nira use alice --avoid B2")
+	p.click(`[aria-label="Edit calls"]`, "")
+	p.shows(".preview", "allows 3 of 5")
+	text, _ := os.ReadFile(n.Path("bob", "policy.yaml"))
+	testbed.Write(t, n.Path("bob", "policy.yaml"), strings.Replace(string(text), "latency", "hops", 1))
+	p.click("button", "Save")
+	p.shows(".editor .problem", "has changed in the file")
+	p.shows(".profiles td", "by hops")
 	p.click(`[aria-label="Edit calls"]`, "")
 	p.click("button", "Delete")
 	p.click("button", "Really delete")
 	p.lacks(`[aria-label="Edit calls"]`)
-	text, _ := os.ReadFile(n.Path("bob", "policy.yaml"))
-	if want := fmt.Sprintf("profiles:\n  # Keep me.\n  thrifty:\n    match: {ports: [tcp/%d]}\n    require: {tags: [cheap]}\n", stream.Port); string(text) != want {
+	text, _ = os.ReadFile(n.Path("bob", "policy.yaml"))
+	if want := fmt.Sprintf("profiles:\n  # Keep me.\n  # (That profile has been deleted.)\n\n  thrifty:\n    match: {ports: [tcp/%d]}\n    require: {tags: [cheap]}\n", stream.Port); string(text) != want {
 		t.Errorf("the file is:\n%s", text)
 	}
+}
+
+func TestInRedundantModeAClickPicksOneOfTheTwo(t *testing.T) {
+	n := start(t, example)
+	n.on("bob", "nira use alice --redundant")
+	p := n.browse("bob")
+	p.visit("name=alice")
+	p.click(route("N1 R2 B1 B2 R3 N3"), "")
+	p.shows(route("N1 R2 B1 B2 R3 N3"), "in use")
+	p.shows(route(viaR1), "in use")
+	p.shows(".reading", "ms")
+	n.lab("cut R1 B1")
+	p.shows(".moves .failure", "R1-B1")
 }
 
 func TestThePageSaysWhatToDoAndReconnects(t *testing.T) {

@@ -38,7 +38,7 @@ function upGraphCards(network, map) {
 				note(network.core ? "It is in the Core, so it has a prefix of its own." : `${held}${drawn}.${safe}`),
 			map.view(graph, {
 				active: [[domain]],
-				hint: "Click a network to go to its own up-graph.",
+				hint: "Click a network for a link to its own up-graph.",
 				vertexActions: ({ name }) => h("a", { href: addressOf({ network: name }) }, "Show its up-graph"),
 			}),
 		),

@@ -15,6 +15,7 @@ const causes = {
 	recovery: "Recovery",
 	addresses: "New addresses",
 	peer: "Peer moved",
+	drain: "Drain",
 };
 export const failures = ["tipp", "icmp", "timeout"];
 

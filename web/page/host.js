@@ -22,10 +22,10 @@ function joinedMap(status, peer, map) {
 	const [host, routes] = [status.name ?? "", peer.routes.value];
 	const graph = upGraph(status, host);
 	if (!routes) return map.view(graph);
-	graph.addChains(routes.segments ?? [], routes.name);
+	graph.addChains(routes.segments?.filter(({ transit }) => !transit) ?? [], routes.name);
 	for (const { path, partial } of routes.routes.toSorted((a, b) => a.path.join().localeCompare(b.path.join()))) {
 		for (let i = 1; i < path.length; i++) graph.edge(path[i - 1], path[i], "core");
-		if (partial) graph.edge(path[path.length - 1], routes.name, "lan");
+		if (partial) graph.edge(path[path.length - 1], routes.name, "lan").mark = { style: "doubt", sign: "…", words: "the name publishes no chain" };
 	}
 	graph.markLinks(routes.down_links ?? [], failed);
 	peer.markDoubts(graph);
@@ -84,7 +84,13 @@ export function hostView(client) {
 		const picker = form(
 			"picker",
 			() => go({ name: name.trim() }),
-			field("Routes to", name, type, { list: "known", placeholder: "a name, such as alice", maxlength: 253 }),
+			field("Routes to", name, type, {
+				list: "known",
+				placeholder: "a name, such as alice",
+				maxlength: 253,
+				pattern: " *\\w[\\w.\\-]* *",
+				title: "Letters, digits, hyphens and dots",
+			}),
 			h("button.primary", {}, "Show"),
 			h(
 				"datalist",

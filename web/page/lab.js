@@ -34,6 +34,9 @@ function graphOf({ nodes, links }) {
 	return graph;
 }
 
+/** The map outlives a change of stream, so the pickers keep the focus. @type {Internet | undefined} */
+let lastSeen;
+
 /** @type {import("./main.js").View} */
 export function labView(client) {
 	/** @type {import("./api.js").Polled<Internet>} */
@@ -60,6 +63,8 @@ export function labView(client) {
 	];
 
 	return () => {
+		internet.value ??= lastSeen;
+		lastSeen = internet.value;
 		if (!internet.value) return problem(internet.error) || note("Loading the map…");
 		const hosts = internet.value.nodes.filter(({ kind }) => kind === "host");
 		const names = hosts.map(({ name }) => name);

@@ -1,6 +1,6 @@
 // The profiles of a host's policy file, and their editor.
 
-import { Action, asFailure } from "./api.js";
+import { Action, asFailure, Failure } from "./api.js";
 import { focusSoon, h } from "./dom.js";
 import { routeSummary } from "./routes.js";
 import { button, card, code, field, form, note, problem, table } from "./widgets.js";
@@ -21,7 +21,7 @@ const lists = /** @type {const} */ ([
 	["prefer", "tags", "Prefer tags", ""],
 ]);
 
-/** @typedef {{was: string, redundant: boolean, texts: Record<string, string>}} Draft */
+/** @typedef {{was: string, opened: Profile, redundant: boolean, texts: Record<string, string>}} Draft */
 
 /** @param {string} text */
 function split(text) {
@@ -53,17 +53,22 @@ export function ruleText(rule) {
 function draftOf(profile) {
 	const listed = lists.map(([part, key, label]) => [label, (Reflect.get(profile[part] ?? {}, key) ?? []).join(", ")]);
 	const texts = { ...Object.fromEntries(listed), Name: profile.name, Order: profile.order?.join(", ") ?? "", Cost: String(profile.max_cost ?? "") };
-	return { was: profile.name, redundant: !!profile.redundant, texts };
+	return { was: profile.name, opened: profile, redundant: !!profile.redundant, texts };
 }
 
 /**
  * @param {Draft} draft
  * @returns {Profile}
  */
-function profileOf({ texts, redundant }) {
+function profileOf({ texts, redundant, opened }) {
 	/** @type {Record<string, Record<string, string[]>>} */
 	const parts = {};
-	for (const [part, key, label] of lists) parts[part] = { ...parts[part], [key]: split(texts[label]) };
+	for (const [part, key, label] of lists) {
+		// An item may have a comma of its own, and a control group a space.
+		const before = Reflect.get(opened[part] ?? {}, key) ?? [];
+		const items = key === "cgroups" ? texts[label].trim().split(/,\s+/).filter(Boolean) : split(texts[label]);
+		parts[part] = { ...parts[part], [key]: texts[label] === before.join(", ") ? before : items };
+	}
 	return { ...parts, name: texts.Name.trim(), order: split(texts.Order), redundant, max_cost: texts.Cost ? Number(texts.Cost) : undefined };
 }
 
@@ -99,7 +104,7 @@ export class Profiles {
 		clearTimeout(this.#timer);
 		if (!this.#draft || !this.peer?.routes.value) return;
 		const rule = { ...profileOf(this.#draft), name: undefined, match: undefined };
-		const path = `preview/${encodeURIComponent(this.peer.name)}`;
+		const path = `preview/${encodeURIComponent(this.peer.name)}?${new URLSearchParams({ profile: this.#draft.was })}`;
 		const timer = setTimeout(async () => {
 			const result = await this.client.call("POST", path, rule).then(
 				(value) => ({ value }),
@@ -112,24 +117,22 @@ export class Profiles {
 	}
 
 	/**
-	 * @param {string} method
-	 * @param {string} name
+	 * Saves a profile or deletes it, unless that would undo what someone else has written.
+	 * @param {Draft} draft
 	 * @param {Profile} [profile]
 	 */
-	#write(method, name, profile) {
+	#write({ was, opened }, profile) {
+		const name = was || (profile?.name ?? "");
 		return this.action.run(async () => {
-			this.all.refresh(await this.client.call(method, `profiles/${encodeURIComponent(name)}`, profile));
+			/** @type {{profiles: Profile[]}} */
+			const { profiles } = await this.client.call("GET", "profiles");
+			const present = profiles.find((other) => other.name.toLowerCase() === name.toLowerCase());
+			if (!was && present) throw new Failure(`There is a profile ${name} already; edit that, or use another name`, 409);
+			if (was && JSON.stringify(present) !== JSON.stringify(opened))
+				throw new Failure(`${was} has changed in the file; cancel, and edit it again`, 409);
+			this.all.refresh(await this.client.call(profile ? "PUT" : "DELETE", `profiles/${encodeURIComponent(name)}`, profile));
 			this.#open(undefined);
 		});
-	}
-
-	/** @param {Draft} draft */
-	#save(draft) {
-		const profile = profileOf(draft);
-		const taken = !draft.was && this.all.value?.profiles.some(({ name }) => name.toLowerCase() === profile.name.toLowerCase());
-		if (!taken) return this.#write("PUT", draft.was || profile.name, profile);
-		this.action.error = Object.assign(new Error(`There is a profile ${profile.name} already; edit that, or use another name`), { status: 0 });
-		return this.client.changed();
 	}
 
 	/** @param {Draft} draft */
@@ -149,13 +152,13 @@ export class Profiles {
 			this.#edited();
 		};
 		const remove = () => {
-			if (this.#deleting) return this.#write("DELETE", draft.was);
+			if (this.#deleting) return this.#write(draft);
 			this.#deleting = true;
 			return this.client.changed();
 		};
 		return form(
 			"editor",
-			() => this.#save(draft),
+			() => this.#write(draft, profileOf(draft)),
 			input("Name", "Name", { required: true, maxlength: 63 }),
 			h("fieldset", {}, h("legend", {}, "Connections that it is for"), fields(true)),
 			h(

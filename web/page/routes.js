@@ -1,6 +1,6 @@
 // The list of a name's routes, and the buttons that choose among them.
 
-import { h } from "./dom.js";
+import { focusSoon, h } from "./dom.js";
 import { fold } from "./graph.js";
 import { keyOf } from "./peer.js";
 import { badge, button, card, milliseconds, note, pathText, problem, sentence } from "./widgets.js";
@@ -40,8 +40,14 @@ export function routeSummary(route, inUse, chosen) {
 /** @param {Peer} peer */
 function choiceChips(peer) {
 	const { route, via = [], avoid = [], redundant } = peer.routes.value ?? {};
-	const chip = (/** @type {string} */ text, /** @type {() => unknown} */ undo) =>
-		button(`${text} ✕`, undo, { class: "chip", "aria-label": `Undo: ${text}` });
+	/** @type {(text: string, undo: () => unknown) => import("./dom.js").Part} */
+	const chip = (text, undo) => {
+		const clicked = () => {
+			focusSoon(".routes header button"); // since this one is about to go
+			undo();
+		};
+		return button(`${text} ✕`, clicked, { class: "chip", "aria-label": `Undo: ${text}` });
+	};
 	const chips = [
 		route ? [chip(`route ${pathText(route)}`, () => peer.choose({ route: undefined }))] : [],
 		via.map((domain) => chip(`prefer ${domain}`, () => peer.toggle("via", domain))),
@@ -60,13 +66,15 @@ export function routesCard(peer) {
 		peer.client.changed();
 	};
 	// The agent's own order changes with each choice, and rows would move under the pointer.
-	const steady = value.routes.toSorted((a, b) => a.path.length - b.path.length || (keyOf(a.path) + a.dst).localeCompare(keyOf(b.path) + b.dst));
+	// A name with no chain has a route for each address, and only our half of it can be chosen.
+	const distinct = [...Map.groupBy(value.routes, ({ path }) => keyOf(path)).values()].map((same) => same.find(({ active }) => active) ?? same[0]);
+	const steady = distinct.toSorted((a, b) => a.path.length - b.path.length || keyOf(a.path).localeCompare(keyOf(b.path)));
 	const items = steady.map((route) => {
 		const attributes = {
 			type: "button",
 			class: route.active ? "active" : "",
 			"data-path": route.path.join(" "),
-			"aria-pressed": keyOf(value.route) === keyOf(route.path),
+			"aria-pressed": [keyOf(value.route), keyOf(value.route?.toReversed())].includes(keyOf(route.path)),
 			"aria-disabled": !!route.forbidden,
 			title: `${route.src} → ${route.dst}`,
 			onclick: () => route.forbidden || peer.choose({ route: route.path, via: undefined }),
@@ -77,7 +85,7 @@ export function routesCard(peer) {
 		};
 		return h(
 			"li",
-			{ key: keyOf(route.path) + (route.partial ? route.dst : ""), class: route.active ? "pinned" : "" },
+			{ key: keyOf(route.path), class: route.active ? "pinned" : "" },
 			h("button.route", attributes, routeSummary(route, "in use", attributes["aria-pressed"])),
 		);
 	});

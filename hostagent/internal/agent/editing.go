@@ -3,6 +3,7 @@ package agent
 import (
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/gin-gonic/gin"
@@ -47,7 +48,8 @@ func (a *agent) serveEdit(c *gin.Context) (any, error) {
 	return a.serveProfiles(c)
 }
 
-// servePreview ranks a name's routes as a rule would, beside the choice and the peer's rules.
+// servePreview ranks a name's routes as a rule would, beside the others that hold for
+// the name. It takes the place of the profile that the request names.
 func (a *agent) servePreview(c *gin.Context, name config.Name) (any, error) {
 	rule, err := api.Read[choice.Rule](c, "rule")
 	if err != nil {
@@ -69,7 +71,8 @@ func (a *agent) servePreview(c *gin.Context, name config.Name) (any, error) {
 	}
 	rule.Source = "this profile"
 	err = a.loop.Call(func() {
-		policy := slices.Concat(choice.Policy{rule, p.chosen}, p.theirs(p.far.Terms...))
+		replaced := func(r choice.Rule) bool { return strings.EqualFold(r.Source, sourceOf(c.Query("profile"))) }
+		policy := slices.Concat(choice.Policy{rule}, slices.DeleteFunc(slices.Clone(p.terms), replaced), p.theirs(p.far.Terms...))
 		routes = a.describe(p, &channel{channelSpec: channelSpec{Rule: rule}, chooser: *main.chooser.Preview(policy)})
 	})
 	return routes, err

@@ -115,12 +115,19 @@ func splice(text string, starts []int, at int, fresh []api.Profile) string {
 	}
 	bounds := append(slices.Clone(starts), len(lines), len(lines))
 	from, to := bounds[at], bounds[at+1]
+	if end := slices.Index(lines, "...\n"); end >= 0 {
+		from, to = min(from, end), min(to, end)
+	}
 	for ; to > from; to-- { // what follows a profile's last value is about the next
 		if line := strings.TrimSpace(lines[to-1]); line != "" && line[0] != '#' {
 			break
 		}
 	}
-	return strings.Join(slices.Replace(lines, from, to, comments(strings.Join(lines[from:to], ""), indent)+render(fresh, indent)), "")
+	kept := comments(strings.Join(lines[from:to], ""), indent)
+	if above := strings.TrimSpace(strings.Join(lines[max(0, from-1):from], "")); len(fresh) == 0 && (kept != "" || strings.HasPrefix(above, "#")) {
+		kept += indent + "# (That profile has been deleted.)\n\n"
+	}
+	return strings.Join(slices.Replace(lines, from, to, kept+render(fresh, indent)), "")
 }
 
 // comments returns those of some YAML, each on a line of its own.

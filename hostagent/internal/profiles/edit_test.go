@@ -42,9 +42,10 @@ func TestAnEditKeepsTheRestOfTheFile(t *testing.T) {
 		after   string
 	}{
 		{written, "CALLS", fresh("calls"), "# Mine.\nprofiles:\n    # at work\n    # it is dear\n    calls" + body + rest},
-		{written, "calls", nil, "# Mine.\nprofiles:\n    # at work\n    # it is dear\n" + rest},
+		{written, "calls", nil, "# Mine.\nprofiles:\n    # at work\n    # it is dear\n    # (That profile has been deleted.)\n\n" + rest},
 		{written, "new", fresh("new"), written + "    new" + body},
 		{"profiles: {a: {redundant: true}, b: {}} # both\n", "b", nil, "# both\nprofiles:\n  a:\n    redundant: true\n"},
+		{"profiles:\n  a: {} # A\n...\n", "b", &api.Profile{Name: "b"}, "profiles:\n  a: {} # A\n  b:\n...\n"},
 		{"profiles:\n  a:\n", "a", nil, "profiles:\n"},
 	} {
 		folder := t.TempDir()
