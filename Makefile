@@ -14,7 +14,7 @@ FUZZTIME ?= 20s
 override CAIDA := $(abspath $(CAIDA))
 # ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 
-.PHONY: build install demo test lint packages bench fuzz clean
+.PHONY: build install demo test lint packages xdp bench fuzz clean
 
 build:
 	go build -o bin/nira ./cmd/nira
@@ -46,6 +46,10 @@ packages:
 $(LINTER):
 	GOBIN="$(CURDIR)/.tools" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
 	mv .tools/golangci-lint $@
+
+# The object is committed, so that building needs no clang. A test compiles it again, and compares.
+xdp: packages
+	XDP_WRITE=1 go test -count=1 ./forwarder/internal/xdp -run TestTheObjectIsThatOfTheSource
 
 # Only the linters of the page need Node.
 $(JS): | packages

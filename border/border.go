@@ -5,29 +5,38 @@ package border
 import (
 	"context"
 	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
 	"time"
 
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nira/nira/border/internal/blocks"
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/border/internal/failures"
+	"github.com/nira/nira/border/internal/ledger"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
 )
 
-// Run runs the border that a file configures, until the context ends. Its
-// routes stay in the kernel, for the next run to adopt.
+// Run runs the border that a file configures, until the context ends. SIGHUP reloads
+// the file. The tables stay in the kernel, and go on forwarding until the next run adopts them.
 func Run(ctx context.Context, configFile string, log *slog.Logger) error {
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	defer signal.Stop(hangUps)
 	cfg, err := config.Load(configFile, config.DecodeBorder)
 	if err != nil {
 		return err
 	}
-	r := newRouter(cfg, log)
+	r := newRouter(configFile, cfg, log)
 	if r.db, err = store.Open(cfg.Data, "border"); err != nil {
 		return err
 	}
@@ -36,7 +45,6 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 		return err
 	}
 	defer r.api.Close()
-	r.api.V1.GET("/lookup", api.HandleLookup(r.serveLookup))
 	if r.kernel, err = forwarder.OpenKernel(log); err != nil {
 		return err
 	}
@@ -46,46 +54,58 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 		return err
 	}
 	defer r.failures.Close()
+	if r.echoes, err = icmp6.Listen(0, ipv6.ICMPTypeEchoReply); err != nil {
+		return err
+	}
+	defer r.echoes.Close()
 	if r.endpoint, err = transport.Listen(tipp.Port, cfg.Key); err != nil {
 		return err
 	}
 	defer r.endpoint.Close()
-	if r.blocks, err = blocks.Load(r.db); err != nil {
-		return err
-	}
-	stored, err := contracts.Load(r.db, cfg, time.Now())
+	stored, err := r.restore()
 	if err != nil {
 		return err
 	}
-	if err := r.addNeighbours(stored); err != nil {
-		return err
-	}
-	log.Info("border started", "domain", cfg.Domain, "neighbours", len(r.ports.Neighbours))
-	return r.run(ctx)
+	r.addHandlers()
+	return r.run(ctx, stored, hangUps)
 }
 
-func (r *router) run(ctx context.Context) error {
-	tasks, ctx := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return r.api.Serve(ctx) })
-	tasks.Go(func() error { return r.kernel.Watch(ctx) })
-	tasks.Go(func() error { return r.failures.AnswerNames(ctx) })
-	tasks.Go(func() error { return r.accept(ctx) })
-	tasks.Go(func() error {
-		if err := r.failures.Report(r.kernel.ReadFailed); ctx.Err() == nil {
+func (r *router) restore() (stored []contracts.Contract, err error) {
+	if r.blocks, err = blocks.Load(r.db); err != nil {
+		return nil, err
+	} else if r.ledger, err = ledger.Open(r.db, r.kernel.Meters); err != nil {
+		return nil, err
+	} else if r.draining, err = store.Load[bool](r.db, drainBucket); err != nil {
+		return nil, err
+	}
+	return contracts.Load(r.db, r.config, time.Now())
+}
+
+func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <-chan os.Signal) error {
+	r.tasks, r.ctx = errgroup.WithContext(ctx)
+	if err := r.start(stored); err != nil {
+		return err
+	}
+	for _, task := range []func(context.Context) error{r.api.Serve, r.kernel.Watch, r.failures.AnswerNames, r.accept, r.hearEchoes, r.saveCounters} {
+		r.tasks.Go(func() error { return task(r.ctx) })
+	}
+	r.tasks.Go(func() error {
+		if err := r.failures.Report(r.kernel.ReadFailed); r.ctx.Err() == nil {
 			return err
 		}
 		return nil
 	})
-	if r.core != nil {
-		tasks.Go(func() error { return r.core.Run(ctx) })
-		go r.loop.Forward(r.core.Changed(), r.onCore)
+	if address := r.config.Monitor; address != nil {
+		r.tasks.Go(func() error { return r.api.Monitor(r.ctx, *address) })
 	}
-	go r.endpoint.Advertise(ctx, string(r.config.LAN))
-	go r.loop.Forward(r.kernel.Changed(), func() { r.onKernel(ctx) })
+	go r.reloadOn(hangUps)
+	go r.endpoint.Advertise(r.ctx, r.lan)
+	go r.loop.Forward(r.kernel.Changed(), r.onKernel)
+	go r.loop.Forward(r.core.changed, r.onCore)
 
-	r.onKernel(ctx)
-	r.loop.Run(ctx, r.flush)
+	r.loop.Run(r.ctx, r.flush)
 	r.closeSessions()
+	r.noteCounting(r.ledger.Save())
 	r.kernel.Close()
-	return tasks.Wait()
+	return r.tasks.Wait()
 }

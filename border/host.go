@@ -42,7 +42,10 @@ func (r *router) subscribe(conn *transport.Conn, seats chan struct{}) {
 }
 
 func (r *router) serveHost(conn *transport.Conn) error {
-	ours := tipp.Hello{From: r.config.Domain, Role: tipp.Border}
+	if !r.awaitOpening() {
+		return errStopping
+	}
+	ours := tipp.Hello{From: r.domain, Role: tipp.Border}
 	theirs, err := conn.Hello(ours)
 	if err != nil {
 		return err

@@ -5,12 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/nira/nira/border/internal/contracts"
-	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/transport"
@@ -29,72 +32,69 @@ const (
 	firstRetry, lastRetry = 100 * time.Millisecond, 5 * time.Second
 	// steady is how long a session must last to clear the backoff.
 	steady = 10 * time.Second
+
+	// A neighbour's messages are read at so many a second, after a burst. Each may cost a
+	// write to disk and new tables, and a connection counts as several.
+	messageRate, messageBurst, connectionCost = 10, 200, 5
+	// maxConnections may be open to one neighbour at once.
+	maxConnections = 4
 )
 
-var errCrossed = errors.New("two connections crossed, and the other one stays")
+var (
+	errCrossed  = transport.Interruption("two connections crossed, and the other one stays")
+	errStopping = transport.Interruption("the border is stopping")
+	errMoved    = transport.Interruption("the session is moving to another link, or to new keys")
+)
 
 // neighbour is the state of the session with an adjacent domain.
 type neighbour struct {
 	contracts.Contract
 	// These never change, so any goroutine may read them.
-	hello   tipp.Hello
-	remote  netip.AddrPort
-	pinned  keys.Public
-	arbiter bool
+	hello    tipp.Hello
+	pinned   keys.Public
+	arbiter  bool
+	customer bool
+	pace     *rate.Limiter
+	seats    chan struct{}
 
-	carrier  bool
-	conn     *transport.Conn // nil while there is no session
-	since    time.Time
-	stopDial context.CancelFunc // nil unless dialling
-	backoff  time.Duration
-	failure  string // why the last session or attempt ended
+	adjacency *adjacency
+	conn      *transport.Conn // nil while there is no session
+	link      int             // of conn, or of the attempt
+	since     time.Time
+	stopDial  context.CancelFunc // nil unless dialling
+	backoff   time.Duration
+	failure   string // why the last session or attempt ended
+	// heldUntil is set while the link is taken to work, though there is no session.
+	heldUntil time.Time
 }
 
-func (r *router) addNeighbours(stored []contracts.Contract) error {
+func (r *router) newNeighbour(c contracts.Contract) *neighbour {
 	own := keys.PublicOf(r.config.Key)
-	for _, c := range stored {
-		if err := r.speaker.Add(c.Neighbour(), c.Memory); err != nil {
-			return err
-		}
-		r.neighbours[c.Name.Fold()] = &neighbour{
-			Contract: c, hello: r.speaker.Config().HelloTo(c.Neighbour()), pinned: c.Key, arbiter: string(own[:]) < string(c.Key[:]),
-			remote: netip.AddrPortFrom(c.Address.WithZone(c.Interface), tipp.Port),
-		}
-		r.byInterface[c.Interface] = r.neighbours[c.Name.Fold()]
-		r.ports.Neighbours[c.Name.Fold()] = forwarder.Port{Interface: c.Interface, Address: c.Address}
-		if !c.Ends.IsZero() {
-			r.log.Warn("the neighbour has left the configuration, and is in its grace period", "neighbour", c.Name, "ends", c.Ends)
-		}
+	return &neighbour{
+		Contract: c, hello: r.speaker.Config().HelloTo(c.Neighbour()), pinned: c.Key, arbiter: string(own[:]) < string(c.Key[:]), customer: c.Relationship == tipp.Customer,
+		pace: rate.NewLimiter(messageRate, messageBurst), seats: make(chan struct{}, maxConnections),
 	}
-	return nil
 }
 
-func (r *router) removeNeighbour(n *neighbour, reason error) {
-	r.log.Info("contract ended", "neighbour", n.Name)
-	n.carrier = false
-	r.endSession(n, reason)
-	delete(r.neighbours, n.Name.Fold())
-	delete(r.ports.Neighbours, n.Name.Fold())
-	delete(r.reported, n.Name)
+// interrupt ends a connection whose link may well go on forwarding, as across a restart.
+func (r *router) interrupt(n *neighbour, reason error) {
+	if status, _ := r.speaker.Neighbour(n.Name); !status.Up || r.config.RestartGrace == 0 {
+		r.endSession(n, reason)
+	} else if n.hangUp(reason); n.heldUntil.IsZero() {
+		r.hold(n, time.Now())
+	}
+	r.dial(n)
 }
 
-func (r *router) setCarrier(ctx context.Context, n *neighbour, up bool) {
-	if n.carrier == up {
-		return
-	}
-	n.carrier, n.backoff = up, 0
-	if up {
-		n.failure = ""
-		r.dial(ctx, n)
-	} else {
-		r.endSession(n, errors.New("the carrier is lost"))
-	}
+func (r *router) hold(n *neighbour, now time.Time) {
+	n.heldUntil = now.Add(r.config.RestartGrace)
+	r.doubt(n.adjacency)
 }
 
 // endSession stops whatever connection or attempt there is.
 func (r *router) endSession(n *neighbour, reason error) {
 	n.hangUp(reason)
-	r.failed = true
+	r.failed, n.heldUntil = r.failed || !n.customer, time.Time{}
 	r.speaker.SessionDown(time.Now(), n.Name)
 }
 
@@ -109,8 +109,8 @@ func (n *neighbour) hangUp(reason error) {
 }
 
 // dial starts an attempt, if the neighbour needs one.
-func (r *router) dial(ctx context.Context, n *neighbour) {
-	if !n.carrier || n.conn != nil || n.stopDial != nil {
+func (r *router) dial(n *neighbour) {
+	if !n.adjacency.works || n.conn != nil || n.stopDial != nil {
 		return
 	}
 	wait := n.backoff
@@ -118,15 +118,17 @@ func (r *router) dial(ctx context.Context, n *neighbour) {
 		wait += headStart
 	}
 	n.backoff = min(max(2*n.backoff, firstRetry), lastRetry)
-	attempt, stop := context.WithCancel(ctx)
-	n.stopDial = stop
+	attempt, stop := context.WithCancel(r.ctx)
+	link := n.adjacency.link()
+	remote := netip.AddrPortFrom(link.Address.WithZone(string(link.Interface)), tipp.Port)
+	n.stopDial, n.link = stop, n.adjacency.active
 	go func() {
-		if !loop.Sleep(attempt, wait) {
+		if n.customer && !r.awaitOpening() || !loop.Sleep(attempt, wait) {
 			return
 		}
-		conn, err := r.endpoint.Dial(attempt, n.remote)
+		conn, err := r.endpoint.Dial(attempt, remote)
 		if err == nil {
-			r.converse(ctx, n, conn)
+			r.converse(n, conn)
 		}
 		r.loop.Post(func() {
 			if attempt.Err() != nil {
@@ -134,10 +136,10 @@ func (r *router) dial(ctx context.Context, n *neighbour) {
 			}
 			n.hangUp(nil)
 			if err != nil {
-				r.noteFailure(n, fmt.Errorf("%s does not answer: %w", n.remote, err))
+				r.noteFailure(n, fmt.Errorf("%s does not answer: %w", remote, err))
 				n.backoff = firstRetry // only a refusal calls for a long pause
 			}
-			r.dial(ctx, n)
+			r.dial(n)
 		})
 	}()
 }
@@ -154,9 +156,9 @@ func (r *router) accept(ctx context.Context) error {
 		}
 		// Only a link-local address has a zone, so nothing remote gets further.
 		zone := conn.Remote.Addr().Zone()
-		if n := r.byInterface[zone]; n != nil {
-			go r.converse(ctx, n, conn)
-		} else if zone != "" && zone == string(r.config.LAN) {
+		if n := (*r.byInterface.Load())[zone]; n != nil {
+			go r.converse(n, conn)
+		} else if zone != "" && zone == r.lan {
 			go r.subscribe(conn, seats)
 		} else {
 			go conn.Close(errors.New("no neighbour is configured on this link"))
@@ -165,16 +167,29 @@ func (r *router) accept(ctx context.Context) error {
 }
 
 // converse runs one connection to its end.
-func (r *router) converse(ctx context.Context, n *neighbour, conn *transport.Conn) {
-	err := r.greet(n, conn)
-	for err == nil {
+func (r *router) converse(n *neighbour, conn *transport.Conn) {
+	select {
+	case n.seats <- struct{}{}:
+		defer func() { <-n.seats }()
+	default:
+		conn.Close(transport.Interruption("there are too many connections on this link"))
+		return
+	}
+	err := n.pace.WaitN(r.ctx, connectionCost)
+	if err == nil && (!n.customer || r.awaitOpening()) {
+		err = r.greet(n, conn)
+	}
+	for err == nil && r.ctx.Err() == nil {
 		var m tipp.Message
-		if m, err = conn.Receive(); err == nil {
-			r.loop.Post(func() { r.receive(ctx, n, conn, m) })
+		if m, err = conn.Receive(); err == nil && n.pace.Wait(r.ctx) == nil {
+			r.loop.Post(func() { r.receive(n, conn, m) })
 		}
 	}
+	if r.ctx.Err() != nil {
+		err = errStopping
+	}
 	conn.Close(err)
-	r.loop.Post(func() { r.lost(ctx, n, conn, err) })
+	r.loop.Post(func() { r.lost(n, conn, err) })
 }
 
 func (r *router) greet(n *neighbour, conn *transport.Conn) error {
@@ -189,46 +204,56 @@ func (r *router) greet(n *neighbour, conn *transport.Conn) error {
 	}
 	var refusal error
 	if err := r.loop.Call(func() { refusal = r.admit(n, conn) }); err != nil {
-		return err
+		return errStopping
 	}
 	return refusal
 }
 
 func (r *router) admit(n *neighbour, conn *transport.Conn) error {
+	link := slices.IndexFunc(n.adjacency.links, func(l config.Link) bool { return string(l.Interface) == conn.Remote.Addr().Zone() })
 	switch {
-	case r.neighbours[n.Name.Fold()] != n:
-		return errors.New("the contract has ended")
-	case !n.carrier:
-		return errors.New("the link has no carrier")
+	case r.neighbours[n.Name.Fold()] != n || link < 0:
+		return transport.Interruption("the contract has changed")
+	case !n.adjacency.carrier[link]:
+		return transport.Interruption("the link has no carrier")
 	case n.arbiter && n.conn != nil && time.Since(n.since) < crossing:
 		return errCrossed
 	case n.arbiter:
 		conn.Send(n.hello)
 	}
-	n.hangUp(errors.New("a newer connection replaces this one"))
-	n.conn, n.since, n.failure = conn, time.Now(), ""
-	r.speaker.SessionUp(n.since, n.Name)
+	n.hangUp(transport.Interruption("a newer connection replaces this one"))
+	n.conn, n.link, n.since, n.failure, n.heldUntil = conn, link, time.Now(), "", time.Time{}
+	if status, _ := r.speaker.Neighbour(n.Name); status.Up {
+		r.speaker.Resume(n.since, n.Name)
+	} else {
+		r.speaker.SessionUp(n.since, n.Name)
+	}
 	return nil
 }
 
-func (r *router) receive(ctx context.Context, n *neighbour, conn *transport.Conn, m tipp.Message) {
+func (r *router) receive(n *neighbour, conn *transport.Conn, m tipp.Message) {
 	if n.conn == conn {
 		if err := r.speaker.Receive(n.Name, m); err != nil {
-			r.lost(ctx, n, conn, err)
+			r.lost(n, conn, err)
 		}
 	}
 }
 
 // lost follows the end of a connection, which need not be the session's.
-func (r *router) lost(ctx context.Context, n *neighbour, conn *transport.Conn, reason error) {
-	if n.conn == conn {
-		r.endSession(n, reason)
-		if time.Since(n.since) > steady {
-			n.backoff = 0
-		}
-		r.dial(ctx, n)
+func (r *router) lost(n *neighbour, conn *transport.Conn, reason error) {
+	if r.neighbours[n.Name.Fold()] != n {
+		return
+	} else if n.conn == conn && time.Since(n.since) > steady {
+		n.backoff = 0
 	}
-	if n.carrier && (n.conn == nil || conn.Key != n.pinned) && !strings.Contains(reason.Error(), errCrossed.Error()) {
+	switch _, interrupted := errors.AsType[transport.Interruption](reason); {
+	case n.conn == conn && interrupted:
+		r.interrupt(n, reason)
+	case n.conn == conn || !n.heldUntil.IsZero() && !interrupted && conn.Key == n.pinned: // a refusal is no restart
+		r.endSession(n, reason)
+		r.dial(n)
+	}
+	if n.adjacency.works && (n.conn == nil || conn.Key != n.pinned) && !strings.Contains(reason.Error(), errCrossed.Error()) {
 		r.noteFailure(n, reason)
 	}
 }
@@ -243,15 +268,14 @@ func (r *router) noteFailure(n *neighbour, reason error) {
 
 // closeSessions tells neighbours and hosts that the border is stopping.
 func (r *router) closeSessions() {
-	reason := errors.New("the border is stopping")
 	var closing sync.WaitGroup
 	for _, n := range r.neighbours {
 		if n.conn != nil {
-			closing.Go(func() { n.conn.Close(reason) })
+			closing.Go(func() { n.conn.Close(errStopping) })
 		}
 	}
 	for _, h := range r.hosts {
-		closing.Go(func() { h.conn.Close(reason) })
+		closing.Go(func() { h.conn.Close(errStopping) })
 	}
 	closing.Wait()
 }

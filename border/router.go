@@ -2,20 +2,25 @@ package border
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"log/slog"
 	"net/netip"
+	"sync"
+	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/border/internal/bgp"
 	"github.com/nira/nira/border/internal/blocks"
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/border/internal/failures"
+	"github.com/nira/nira/border/internal/ledger"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/fib"
+	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/store"
@@ -25,103 +30,108 @@ import (
 
 // router turns events into TIPP's output, and that into messages and tables.
 type router struct {
-	config   *config.Border
+	file     string
+	domain   addressing.Domain
+	lan      string
 	log      *slog.Logger
+	ctx      context.Context
+	tasks    *errgroup.Group
 	loop     *loop.Loop
 	db       *store.DB
 	api      *api.Service
 	endpoint *transport.Endpoint
+	echoes   *icmp6.Socket
 	failures *failures.Reporter
 	blocks   *blocks.Blocks
-	core     *bgp.Speaker // nil outside the Core
-	// byInterface is fixed before the loop starts.
-	byInterface map[string]*neighbour
+	ledger   *ledger.Ledger
+	opened   chan struct{} // closed once customers and hosts may come
+
+	reloading   sync.Mutex
+	running     atomic.Pointer[config.Border]
+	byInterface atomic.Pointer[map[string]*neighbour]
+	answers     sync.Map // each adjacency's, by its token
+	problems    sync.Map // of health, by their kind
 
 	// The rest belongs to the loop.
+	config     *config.Border
 	kernel     *forwarder.Kernel
 	speaker    *tipp.Speaker
+	core       coreSide
 	neighbours map[addressing.Domain]*neighbour // by folded name
+	adjacent   map[addressing.Domain]*adjacency // likewise, with those in the Core
+	watched    map[string]*adjacency            // by token
+	draining   map[string]bool                  // by folded name
 	hosts      map[keys.Public]*host
-	ports      forwarder.Ports
 	tables     *forwarder.Tables
-	stale      bool                       // the kernel may not match the tables
-	failed     bool                       // a session has ended since the last flush
-	reported   map[addressing.Domain]bool // the links last said to be up
+	owners     map[netip.Prefix]ledger.Account
+	fallbacks  []string
+	reported   map[side]bool // the links last said to be up
 	unsaved    []store.Change
+	waiting    []chan struct{} // for the next flush
+
+	stale          bool // the kernel may not match the tables
+	failed         bool // a provider's or a peer's session has ended since the last flush
+	openAt, tickAt time.Time
+	restUntil      time.Time
 }
 
-func newRouter(cfg *config.Border, log *slog.Logger) *router {
-	r := &router{
-		config: cfg, log: log, loop: loop.New(), speaker: tipp.NewSpeaker(cfg.Speaker()), byInterface: map[string]*neighbour{},
-		neighbours: map[addressing.Domain]*neighbour{}, hosts: map[keys.Public]*host{}, reported: map[addressing.Domain]bool{},
-		ports: forwarder.Ports{LAN: string(cfg.LAN), Neighbours: map[addressing.Domain]forwarder.Port{}},
-	}
-	if cfg.Core != nil {
-		r.core, r.ports.Transit = bgp.New(*cfg.Core, log), cfg.Core.Transit
-	}
-	for _, n := range r.coreNeighbours() {
-		port := forwarder.Port{Interface: string(n.Interface), Address: n.Address, Sources: n.Sources}
-		if len(port.Sources) == 0 {
-			port.Sources = []netip.Prefix{addressing.Global()}
-		}
-		r.ports.Neighbours[n.Name.Fold()] = port
-	}
-	return r
+// side is a neighbour, in TIPP or in the Core.
+type side struct {
+	name addressing.Domain
+	core bool
 }
 
-func (r *router) coreNeighbours() []config.CoreNeighbour {
-	if r.config.Core == nil {
-		return nil
+func newRouter(file string, cfg *config.Border, log *slog.Logger) *router {
+	return &router{
+		file: file, domain: cfg.Domain, lan: string(cfg.LAN), config: cfg, log: log, loop: loop.New(), opened: make(chan struct{}),
+		speaker: tipp.NewSpeaker(cfg.Speaker()), core: coreSide{changed: make(chan struct{}, 1), inherited: map[addressing.Domain]*inheritance{}},
+		neighbours: map[addressing.Domain]*neighbour{}, watched: map[string]*adjacency{}, hosts: map[keys.Public]*host{}, reported: map[side]bool{},
 	}
-	return r.config.Core.Neighbours
 }
 
-// onKernel follows a change to an interface, or to our routes.
-func (r *router) onKernel(ctx context.Context) {
-	r.stale = true
-	for _, n := range r.neighbours {
-		mtu, up := r.kernel.Interface(n.Interface)
-		if up {
-			r.speaker.SetMTU(n.Name, mtu)
-		}
-		r.setCarrier(ctx, n, up)
+// settle runs f in the loop, and returns once the kernel and the neighbours have what follows.
+func (r *router) settle(f func() error) (err error) {
+	done := make(chan struct{})
+	r.loop.Post(func() { err, r.waiting = f(), append(r.waiting, done) })
+	if stopped := r.loop.Wait(done); stopped != nil {
+		return stopped
 	}
-	for _, n := range r.coreNeighbours() {
-		_, up := r.kernel.Interface(string(n.Interface))
-		r.core.SetCarrier(n.Name, up)
-	}
-	r.onCore()
-}
-
-func (r *router) onCore() {
-	r.stale = true
-	for _, n := range r.coreNeighbours() {
-		r.report(n.Name, r.core.Established(n.Name), r.coreReason(n))
-	}
+	return err
 }
 
 // flush stores, then forwards, then tells. So no neighbour hears of a prefix
 // that a restart would forget, or that the kernel cannot yet carry.
 func (r *router) flush(now time.Time) time.Time {
+	next := r.tick(now)
+	// New tables cost the same for one event as for a thousand. So after each, events
+	// gather for as long as that took, unless one is the loss of a link that matters to others.
+	if now.Before(r.restUntil) && !r.failed {
+		return deadline.Earliest(next, r.restUntil)
+	}
 	out := r.speaker.Flush(now)
 	r.remember(out)
 	// News of a failure promises nothing, and hosts are waiting for it.
-	urgent := r.failed && len(out.Remember) == 0
+	urgent := len(out.Remember) == 0 && (r.failed || !out.Forwarding)
 	if r.failed = false; urgent {
 		r.tell(out)
 	}
-	if out.Forwarding || r.stale {
-		r.forward()
+	changed := out.Forwarding || r.stale
+	if changed {
+		r.forward(now)
+		r.steerCore()
 	}
 	if !urgent {
 		r.tell(out)
 	}
-	if out.Forwarding {
-		for _, status := range r.speaker.Neighbours() {
-			r.report(status.Name, status.Up, r.neighbours[status.Name.Fold()].reason(status))
-		}
+	if changed {
+		r.report()
+		r.restUntil = time.Now().Add(time.Since(now))
 	}
-	return out.Deadline
+	for _, done := range r.waiting {
+		close(done)
+	}
+	r.waiting = nil
+	return deadline.Earliest(next, out.Deadline, r.open(now))
 }
 
 func (r *router) tell(out tipp.Output) {
@@ -147,43 +157,49 @@ func (r *router) remember(out tipp.Output) {
 		r.api.Publish(api.Event{Type: "addresses", Name: string(name)})
 	}
 	for _, name := range out.Ended {
-		r.removeNeighbour(r.neighbours[name.Fold()], errors.New("the contract has ended"))
+		r.removeNeighbour(r.neighbours[name.Fold()])
 		r.unsaved = append(r.unsaved, contracts.Forget(name))
 	}
-	if len(out.Remember)+len(out.Ended) == 0 {
-		return
+	if len(out.Ended) > 0 {
+		r.cable(map[*neighbour]bool{})
 	}
 	// A full disk must not stop the router. The next change tries again.
-	if err := r.db.Write(r.unsaved...); err != nil {
-		r.log.Error("prefixes are not stored, and a restart may change them; free some disk space", "error", err)
-	} else {
+	if len(out.Remember)+len(out.Ended) > 0 {
+		r.note("store", "prefixes are not stored, and a restart may change them; free some disk space", r.save())
+	}
+}
+
+func (r *router) save() (err error) {
+	if len(r.unsaved) > 0 {
+		err = r.db.Write(r.unsaved...)
+	}
+	if err == nil {
 		r.unsaved = nil
 	}
+	return err
 }
 
-func (r *router) forward() {
-	r.stale, r.tables = false, fib.Build(r.speaker)
-	if r.core != nil {
-		for prefix, name := range r.core.Routes() {
-			r.tables.Routing.Set(prefix, forwarder.NextHop{Action: forwarder.Forward, Neighbour: name, Down: !r.core.Established(name)})
-		}
-	}
-	r.failures.SetTables(r.tables)
-	if err := r.kernel.Apply(r.tables, r.ports); err != nil {
-		r.log.Error("the kernel refused part of the tables; trying again", "error", err)
-	}
-}
-
-// report logs and publishes a link's state, if that is news.
-func (r *router) report(name addressing.Domain, up bool, reason string) {
-	if r.reported[name] == up {
+// note logs an error, and keeps it for the health check until the same kind of work succeeds.
+func (r *router) note(kind, text string, err error) {
+	if err == nil {
+		r.problems.Delete(kind)
 		return
 	}
-	r.reported[name] = up
-	if up {
-		r.log.Info("link up", "neighbour", name)
-	} else {
-		r.log.Warn("link down", "neighbour", name, "reason", reason)
+	r.log.Error(text, "error", err)
+	r.problems.Store(kind, fmt.Sprintf("%s: %v", text, err))
+}
+
+// report logs and publishes the links whose state is news.
+func (r *router) report() {
+	for _, n := range r.describeNeighbours() {
+		key, up := side{n.Name, n.Relationship == "core"}, n.State == tipp.Up
+		if r.reported[key] == up {
+			continue
+		} else if r.reported[key] = up; up {
+			r.log.Info("link up", "neighbour", n.Name)
+		} else {
+			r.log.Warn("link down", "neighbour", n.Name, "reason", n.Reason)
+		}
+		r.api.Publish(api.Event{Type: "neighbour", Name: string(n.Name), State: string(n.State), Reason: n.Reason})
 	}
-	r.api.Publish(api.Event{Type: "neighbour", Name: string(name), State: string(api.StateOf(up)), Reason: reason})
 }

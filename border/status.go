@@ -4,13 +4,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/fib"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/tipp"
@@ -23,16 +21,8 @@ func (r *router) serveStatus(context.Context) (status api.Status, err error) {
 
 func (r *router) status() api.Status {
 	s := api.NewStatus("border", r.speaker.Chains(), r.speaker.UpGraph(), addressing.BorderAddress)
-	s.Name, s.Key, s.Forwarding = string(r.config.Domain), keys.PublicOf(r.config.Key).String(), "kernel"
-	s.Tables = fib.List(r.tables)
-	for _, status := range r.speaker.Neighbours() {
-		n := r.neighbours[status.Name.Fold()]
-		s.Neighbours = append(s.Neighbours, api.NewNeighbour(status, n.Interface, n.reason(status)))
-	}
-	for _, n := range r.coreNeighbours() {
-		reason := r.coreReason(n)
-		s.Neighbours = append(s.Neighbours, api.Neighbour{Name: n.Name, Relationship: "core", Interface: string(n.Interface), State: api.StateOf(reason == ""), Reason: reason})
-	}
+	s.Name, s.Key, s.Tables, s.Neighbours = string(r.domain), keys.PublicOf(r.config.Key).String(), fib.List(r.tables), r.describeNeighbours()
+	s.Forwarding, s.Fallbacks = r.kernel.BackEnd()
 	for key, h := range r.hosts {
 		s.Hosts = append(s.Hosts, api.Host{Name: h.name, Key: key.String(), Block: h.block})
 	}
@@ -40,18 +30,27 @@ func (r *router) status() api.Status {
 	return s
 }
 
-func (r *router) serveLookup(src, dst netip.Addr) (lookup api.Lookup, err error) {
-	err = r.loop.Call(func() { lookup = fib.Explain(r.tables, src, dst) })
-	return lookup, err
+func (r *router) describeNeighbours() []api.Neighbour {
+	list := make([]api.Neighbour, 0, len(r.adjacent))
+	for _, status := range r.speaker.Neighbours() {
+		n := r.neighbours[status.Name.Fold()]
+		list = append(list, api.NewNeighbour(status, string(n.adjacency.link().Interface), n.reason(status)))
+	}
+	for _, n := range r.coreNeighbours() {
+		list = append(list, r.describeCore(n))
+	}
+	return list
 }
 
 // reason says what is wrong with a link, if anything.
 func (n *neighbour) reason(status tipp.Status) string {
 	switch {
-	case !n.carrier:
+	case !n.adjacency.works:
 		return api.NoCarrier(n.Interface)
 	case !status.Connected:
 		return cmp.Or(n.failure, "connecting")
+	case !n.heldUntil.IsZero():
+		return fmt.Sprintf("there is no session, and the link is held for %s more while one end restarts", time.Until(n.heldUntil).Round(time.Second))
 	case !status.HeldUntil.IsZero():
 		return fmt.Sprintf("the link has flapped, and is held down for %s more", time.Until(status.HeldUntil).Round(time.Millisecond))
 	case !status.Up:
@@ -59,14 +58,14 @@ func (n *neighbour) reason(status tipp.Status) string {
 	case status.Unfit != nil:
 		return "a prefix is not passed on: " + status.Unfit.Error()
 	}
-	return ""
+	return n.adjacency.spareTrouble()
 }
 
-func (r *router) coreReason(n config.CoreNeighbour) string {
-	if _, up := r.kernel.Interface(string(n.Interface)); !up {
-		return api.NoCarrier(string(n.Interface))
-	} else if !r.core.Established(n.Name) {
-		return "there is no BGP session"
+func (a *adjacency) spareTrouble() string {
+	for i, l := range a.links {
+		if !a.watch.Works(i) {
+			return fmt.Sprintf("its link on %s does not work", l.Interface)
+		}
 	}
 	return ""
 }

@@ -17,42 +17,70 @@ import (
 // an nftables transaction.
 func (p plan) filter() nft.Table {
 	checked := nft.Set{Name: "checked", Type: nftables.TypeIFIndex}
+	parallel := nft.Set{Name: "parallel", Type: nftables.MustConcatSetType(nftables.TypeIFIndex, nftables.TypeIFIndex)}
 	if lan, ok := p.links[p.ports.LAN]; ok {
 		checked.Put(nil, nft.Number(lan.Index))
 	}
 	var core []nft.Rule
 	for _, name := range slices.Sorted(maps.Keys(p.ports.Neighbours)) {
-		port := p.ports.Neighbours[name]
-		if link, ok := p.links[port.Interface]; ok && port.Sources != nil {
-			core = append(core, p.fromCore(link.Index, port.Sources)...)
-		} else if ok {
-			checked.Put(nil, nft.Number(link.Index))
+		port, indexes := p.ports.Neighbours[name], p.indexes(name)
+		for _, index := range indexes {
+			if port.checked() {
+				checked.Put(nil, index)
+			}
+			for i := 0; port.checked() && len(indexes) > 1 && i < len(indexes); i++ {
+				parallel.Put(nil, index, indexes[i])
+			}
+			if port.Sources != nil {
+				core = append(core, p.fromCore(index, port.Sources)...)
+			}
 		}
 	}
-	linkLocal, multicast := netip.MustParsePrefix("fe80::/10"), netip.MustParsePrefix("ff02::/16")
-	ours := nft.InSet(checked.Name, nft.Known(expr.MetaKeyIIF))
-	noWayBack := nft.Rule{
-		&expr.Fib{Register: 1, FlagSADDR: true, FlagIIF: true, ResultOIF: true},
-		&expr.Cmp{Register: 1, Data: nft.Number(0)},
+	meters, counting := p.meters()
+	forward, pass := []nft.Rule{nft.When(nft.Meta(expr.MetaKeyOIF, nft.Number(p.tun)...), nft.Accept())}, nft.Accept()
+	if len(p.ports.Valleys) > 0 {
+		forward, pass = append(forward, exitRule()), nft.Goto("passed")
 	}
+	incoming, filter := nft.Known(expr.MetaKeyIIF), nftables.ChainTypeFilter
+	linkLocal, multicast := netip.MustParsePrefix("fe80::/10"), netip.MustParsePrefix("ff02::/16")
+	wayBack := nft.Rule{
+		&expr.Fib{Register: 1, FlagSADDR: true, FlagIIF: true, ResultOIF: true},
+		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: nft.Number(0)},
+	}
+	anyWayBack := append(nft.Read(incoming),
+		&expr.Fib{Register: unix.NFT_REG32_01, FlagSADDR: true, ResultOIF: true}, &expr.Lookup{SourceRegister: 1, SetName: parallel.Name})
 	ingress := slices.Concat([]nft.Rule{
+		nft.When(nft.InSet(checked.Name, incoming), wayBack, pass),
 		// The kernel forwards none of these three.
 		nft.When(nft.Source().In(linkLocal), nft.Accept()),
 		nft.When(nft.Destination().In(linkLocal), nft.Accept()),
 		nft.When(nft.Destination().In(multicast), nft.Accept()),
-		nft.When(ours, noWayBack, nft.Drop()),
-	}, core)
-	return nft.Table{Sets: []nft.Set{checked}, Chains: []nft.Chain{
-		{Name: "ingress", Type: nftables.ChainTypeFilter, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityRaw, Rules: ingress},
+	}, core, []nft.Rule{nft.When(nft.InSet(checked.Name, incoming), anyWayBack, pass), nft.When(nft.InSet(checked.Name, incoming), spoofed.drop())})
+	return nft.Table{Sets: slices.Concat([]nft.Set{checked, parallel, dropped()}, p.valleySets(), meters), Chains: []nft.Chain{
+		{Name: "transit", Rules: valleyRules()},
+		{Name: "passed", Rules: []nft.Rule{nft.When(nft.InSet(valleySet, nft.Destination()), nft.Goto("transit"))}},
+		{Name: "ingress", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityRaw, Rules: ingress},
+		// After the operator's own rules, so that what those drop is not counted.
+		{Name: "meters", Type: filter, Hook: nftables.ChainHookForward, Priority: *nftables.ChainPrioritySELinuxLast, Rules: append(forward, counting...)},
 		{Name: "errors", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Rules: p.errorSources()},
 	}}
 }
 
-func (p plan) fromCore(index int, sources []netip.Prefix) []nft.Rule {
-	from := nft.Meta(expr.MetaKeyIIF, nft.Number(index)...)
+// indexes returns those of a neighbour's interfaces that exist, in an order that no failure changes.
+func (p plan) indexes(name addressing.Domain) (indexes [][]byte) {
+	for _, device := range slices.Sorted(slices.Values(p.ports.Neighbours[name.Fold()].interfaces())) {
+		if link, ok := p.links[device]; ok {
+			indexes = append(indexes, nft.Number(link.Index))
+		}
+	}
+	return indexes
+}
+
+func (p plan) fromCore(index []byte, sources []netip.Prefix) []nft.Rule {
+	from := nft.Meta(expr.MetaKeyIIF, index...)
 	var rules []nft.Rule
 	for _, own := range p.held() {
-		rules = append(rules, nft.When(from, nft.Source().In(own), nft.Drop()))
+		rules = append(rules, nft.When(from, nft.Source().In(own), spoofed.drop()))
 	}
 	destinations := p.held()
 	if p.ports.Transit {
@@ -60,24 +88,27 @@ func (p plan) fromCore(index int, sources []netip.Prefix) []nft.Rule {
 	}
 	for _, source := range sources {
 		for _, destination := range destinations {
-			rules = append(rules, nft.When(from, nft.Source().In(source), nft.Destination().In(destination), nft.Accept()))
+			rules = append(rules, nft.When(from, nft.Source().In(source), nft.Destination().In(destination), nft.Goto("passed")))
 		}
 	}
-	return append(rules, nft.When(from, nft.Drop()))
+	return append(rules, nft.When(from, spoofed.drop()))
 }
 
 // errorSources does as ErrorSource for the errors that the kernel sends itself,
 // such as Packet Too Big and Time Exceeded. The kernel would choose by longest
 // match, and so perhaps another provider.
 func (p plan) errorSources() []nft.Rule {
-	const firstInformational = 128
-	isError := nft.When(nft.Protocol(unix.IPPROTO_ICMPV6), nft.Transport(0, 1).Compare(expr.CmpOpLt, firstInformational))
 	quotedDestination := nft.Transport(8+24, 16)
 	var rules []nft.Rule
 	for _, address := range []nft.Field{nft.Destination(), quotedDestination} {
 		for _, own := range p.held() {
-			rules = append(rules, nft.When(isError, address.In(own), nft.Source().Set(addressing.BorderAddress(own)), nft.Accept()))
+			rules = append(rules, nft.When(isError(), address.In(own), nft.Source().Set(addressing.BorderAddress(own)), nft.Accept()))
 		}
 	}
 	return rules
+}
+
+func isError() nft.Rule {
+	const firstInformational = 128
+	return nft.When(nft.Protocol(unix.IPPROTO_ICMPV6), nft.Transport(0, 1).Compare(expr.CmpOpLt, firstInformational))
 }

@@ -2,6 +2,7 @@ package forwarder
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/forwarder/internal/xdp"
 	"github.com/nira/nira/internal/kernel"
 )
 
@@ -18,7 +20,15 @@ type Port struct {
 	Address   netip.Addr
 	// Sources is set for a neighbour in the Core, and is what it may send from.
 	Sources []netip.Prefix
+	// Contracted marks one that has Sources, and is a provider, a customer or a peer as well.
+	Contracted bool
+	// Others are its further interfaces. Packets may come by those too.
+	Others []string
 }
+
+func (p Port) interfaces() []string { return append([]string{p.Interface}, p.Others...) }
+
+func (p Port) checked() bool { return p.Sources == nil || p.Contracted }
 
 // Ports is a border's wiring.
 type Ports struct {
@@ -28,14 +38,19 @@ type Ports struct {
 	Transit bool
 	// Neighbours is by folded name.
 	Neighbours map[addressing.Domain]Port
+	Valleys    []Valley
+	// XDP puts that back end ahead of the kernel's, where it can be.
+	XDP bool
 }
 
 // Kernel forwards with source-specific routes, and checks ingress with
-// nftables. Its state stays in the kernel after Close.
+// nftables. It can put XDP in front of both. Its state stays in the kernel after Close.
 type Kernel struct {
-	keeper *kernel.Keeper
-	tun    *os.File
-	index  int // of tun
+	keeper  *kernel.Keeper
+	tun     *os.File
+	index   int // of tun
+	xdp     *xdp.Forwarder
+	numbers numbers
 }
 
 // OpenKernel turns IPv6 forwarding on in the process's network namespace.
@@ -46,7 +61,7 @@ func OpenKernel(log *slog.Logger) (*Kernel, error) {
 	if err != nil {
 		return nil, err
 	}
-	k := &Kernel{tun: tun, index: index}
+	k := &Kernel{tun: tun, index: index, numbers: numbers{}}
 	if err = kernel.Sysctl("ipv6/conf/all/forwarding", "1"); err == nil {
 		k.keeper, err = kernel.Open(kernel.Mark{Protocol: 178, Metric: 6472, Table: "nira_border"}, log)
 	}
@@ -54,12 +69,43 @@ func OpenKernel(log *slog.Logger) (*Kernel, error) {
 		_ = tun.Close()
 		return nil, err
 	}
+	links, _ := k.keeper.Links() // Apply reports the error
+	k.xdp = xdp.Open(links)
 	return k, nil
+}
+
+// Found returns the interfaces by which an earlier run is still forwarding, each with the
+// prefixes that its routing table has there. It is for before the first Apply.
+func (k *Kernel) Found() (map[string][]netip.Prefix, error) {
+	links, linkErr := k.keeper.Links()
+	routes, err := k.keeper.Routes()
+	names, found := map[int]string{}, map[string][]netip.Prefix{}
+	for name, l := range links {
+		names[l.Index] = name
+	}
+	for _, r := range routes {
+		if name := names[r.Link]; r.Via.IsValid() && r.From == addressing.Global() && r.To.IsValid() {
+			found[name] = append(found[name], r.To)
+		} else if r.Via.IsValid() && found[name] == nil {
+			found[name] = []netip.Prefix{}
+		}
+	}
+	return found, errors.Join(linkErr, err)
+}
+
+// BackEnd returns "xdp" if that forwards anything, or else "kernel"; and what it leaves to the kernel, and why.
+func (k *Kernel) BackEnd() (name string, fallbacks []string) {
+	fallbacks, working := k.xdp.Problems()
+	if working {
+		return "xdp", fallbacks
+	}
+	return "kernel", fallbacks
 }
 
 // Close ends ReadFailed.
 func (k *Kernel) Close() {
 	k.keeper.Close()
+	k.xdp.Close()
 	_ = k.tun.Close()
 }
 
@@ -76,6 +122,12 @@ func (k *Kernel) Interface(name string) (mtu int, up bool) {
 	return links[name].MTU, links[name].Up
 }
 
+// Index returns an interface's, or 0.
+func (k *Kernel) Index(name string) int {
+	links, _ := k.keeper.Links() // Apply reports the error
+	return links[name].Index
+}
+
 // ReadFailed reads the start of the next packet that could not be forwarded.
 // It may be called from a goroutine of its own.
 func (k *Kernel) ReadFailed(packet []byte) (int, error) { return k.tun.Read(packet) }
@@ -87,7 +139,13 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 		return err
 	}
 	p := plan{t, ports, links, k.index}
-	return k.keeper.Apply(kernel.State{Addresses: p.addresses(), Routes: p.routes(), Filter: p.filter()})
+	err = k.keeper.Apply(kernel.State{Addresses: p.addresses(), Routes: p.routes(), Filter: p.filter()})
+	var fast xdp.Plan
+	if ports.XDP {
+		fast = k.numbers.plan(t, ports)
+	}
+	k.xdp.Apply(fast, links)
+	return err
 }
 
 // plan translates tables for the kernel.
@@ -119,6 +177,9 @@ func (p plan) routes() []kernel.Route {
 	for prefix, next := range p.Downhill.All() {
 		routes = append(routes, p.route(prefix, netip.Prefix{}, next))
 	}
+	for _, v := range p.ports.Valleys { // only errors get so far
+		routes = append(routes, kernel.Route{To: netip.PrefixFrom(v.Out, 128), Link: p.tun})
+	}
 	// The backups keep packets from looping while no daemon holds the TUN.
 	for _, prefix := range p.held() {
 		routes = append(routes, kernel.Route{To: prefix, Backup: true})
@@ -127,8 +188,14 @@ func (p plan) routes() []kernel.Route {
 		routes = append(routes, p.route(netip.Prefix{}, from, next), kernel.Route{From: from, Backup: true})
 		switch next.Action {
 		case Routing:
-			for to, next := range p.Routing.All() {
+			for to, next := range p.foreign {
 				routes = append(routes, p.route(to, from, next))
+			}
+		case Forward: // while a domain is in the Core and has a provider, BGP's routes would match first
+			for to := range p.foreign {
+				if addressing.Covers(addressing.Global(), from) {
+					routes = append(routes, p.route(to, from, next))
+				}
 			}
 		case Bridge:
 			for to, next := range p.Bridge.prefixes.Subnets(peeringOf(from.Addr())) {
@@ -138,6 +205,15 @@ func (p plan) routes() []kernel.Route {
 		}
 	}
 	return routes
+}
+
+// foreign yields the routing table, less what the downhill table takes first.
+func (p plan) foreign(yield func(netip.Prefix, NextHop) bool) {
+	for to, next := range p.Routing.All() {
+		if _, ours := p.Downhill.prefixes.LookupPrefix(to); !ours && !yield(to, next) {
+			return
+		}
+	}
 }
 
 // route sends what cannot be forwarded to the TUN, and so to ReadFailed.

@@ -1,6 +1,6 @@
 // Package forwarder forwards by source and destination. Tables.Lookup is the
 // paper's Pseudocode 2, and the reference for every back end. Kernel is the
-// back end that makes Linux do the same.
+// back end that makes Linux do the same, by its routes or by XDP.
 package forwarder
 
 import (

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"crypto/ed25519"
 	"encoding/base64"
+	"fmt"
 	"net"
 	"net/netip"
 	"slices"
@@ -16,14 +17,16 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/valley"
 )
 
 // The private-use SVCB keys.
 const (
-	keyChain dns.SVCBKey = 65280
-	keyAgent dns.SVCBKey = 65281
-	keyPeer  dns.SVCBKey = 65282
-	keyDown  dns.SVCBKey = 65283
+	keyChain   dns.SVCBKey = 65280
+	keyAgent   dns.SVCBKey = 65281
+	keyPeer    dns.SVCBKey = 65282
+	keyDown    dns.SVCBKey = 65283
+	keyTransit dns.SVCBKey = 65284
 )
 
 const (
@@ -39,6 +42,23 @@ type Segment struct {
 	Priority uint16 `json:"priority"`
 	// Down means that the host lately knew a link on the chain to have failed.
 	Down bool `json:"down,omitempty"`
+	// Transit is set if the chain passes through a valley. The address is then the transit's, on its far side.
+	Transit *Transit `json:"transit,omitempty"`
+}
+
+// Transit is a domain that takes packets on from its address Near, to the host's address Host.
+type Transit struct {
+	Domain addressing.Domain `json:"domain"`
+	Near   netip.Addr        `json:"near"`
+	Host   netip.Addr        `json:"host"`
+}
+
+func parseTransit(text string, s Segment) (*Transit, bool) {
+	fields := append(strings.Split(text, ","), "", "")
+	t := &Transit{Domain: addressing.Domain(fields[0])}
+	t.Near, _ = netip.ParseAddr(fields[1])
+	t.Host, _ = netip.ParseAddr(fields[2])
+	return t, s.Path.Contains(t.Domain) && valley.Way{Host: t.Host, Near: t.Near, Far: s.Prefix.Addr()}.Valid()
 }
 
 // Host is what NRLS says of a name.
@@ -75,6 +95,9 @@ func (h Host) Records(ttl time.Duration) []dns.RR {
 		}
 		if s.Down {
 			values = append(values, &dns.SVCBLocal{KeyCode: keyDown, Data: []byte("down")})
+		}
+		if t := s.Transit; t != nil {
+			values = append(values, &dns.SVCBLocal{KeyCode: keyTransit, Data: fmt.Appendf(nil, "%s,%s,%s", t.Domain, t.Near, t.Host)})
 		}
 		records = append(records, &dns.SVCB{Hdr: header(label+h.Name, dns.TypeSVCB), Priority: s.Priority, Target: ".", Value: values})
 	}
@@ -119,7 +142,11 @@ func (h *Host) addSegment(record *dns.SVCB) {
 		s.Path = append(s.Path, addressing.Domain(name))
 	}
 	s.Peer, s.Down = addressing.Domain(texts[keyPeer]), texts[keyDown] != ""
-	if s.Priority == 0 || s.Validate() != nil {
+	valid := s.Priority != 0 && s.Validate() == nil
+	if text, given := texts[keyTransit]; given && valid {
+		s.Transit, valid = parseTransit(text, s)
+	}
+	if !valid {
 		return
 	}
 	h.Segments = append(h.Segments, s)

@@ -15,8 +15,8 @@ import (
 func alice() Host {
 	global, peering := netip.MustParseAddr("3fff:1:3100::1:1"), netip.MustParseAddr("fdf0:1413:668c:8800::1:1")
 	return Host{Name: "alice.nira.test", Addresses: []netip.Addr{global}, Key: bytes.Repeat([]byte{7}, 32), Port: 6473, Segments: []Segment{
-		{addressing.Segment{Prefix: netip.PrefixFrom(peering, 128), Path: addressing.Path{"R3", "N3"}, Peer: "R2"}, 10, true},
-		{addressing.Segment{Prefix: netip.PrefixFrom(global, 128), Path: addressing.Path{"B1", "R3", "N3"}}, 20, false},
+		{addressing.Segment{Prefix: netip.PrefixFrom(peering, 128), Path: addressing.Path{"R3", "N3"}, Peer: "R2"}, 10, true, nil},
+		{addressing.Segment{Prefix: netip.PrefixFrom(global, 128), Path: addressing.Path{"B1", "R3", "N3"}}, 20, false, nil},
 	}}
 }
 

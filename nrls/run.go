@@ -65,7 +65,11 @@ func (s Server) Run(ctx context.Context, log *slog.Logger) error {
 
 func readSegment(record dns.RR) *api.Segment {
 	for _, s := range parseHost("", []dns.RR{record}).Segments {
-		return &api.Segment{Address: s.Prefix.Addr(), Path: s.Path, Peer: s.Peer, Priority: int(s.Priority), Down: s.Down}
+		segment := &api.Segment{Address: s.Prefix.Addr(), Path: s.Path, Peer: s.Peer, Priority: int(s.Priority), Down: s.Down}
+		if s.Transit != nil {
+			segment.Transit = s.Transit.Domain
+		}
+		return segment
 	}
 	return nil
 }

@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -13,6 +16,7 @@ import (
 	"github.com/nira/nira/internal/check"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/report"
 )
 
 func logger(c *cobra.Command) *slog.Logger {
@@ -22,11 +26,22 @@ func logger(c *cobra.Command) *slog.Logger {
 	return slog.New(slog.NewTextHandler(c.ErrOrStderr(), nil))
 }
 
+// survivingHangUps is the context of a daemon that a hang-up reloads, and does not end.
+func survivingHangUps(c *cobra.Command) context.Context {
+	ctx, stop := signal.NotifyContext(context.WithoutCancel(c.Context()), os.Interrupt, syscall.SIGTERM)
+	cobra.OnFinalize(stop)
+	return ctx
+}
+
 func daemonCommands() []*cobra.Command {
 	daemon := func(role, short string, run func(context.Context, string, *slog.Logger) error) *cobra.Command {
 		var file string
 		c := command(role, short, 0, 0, func(c *cobra.Command, _ []string) error {
-			return run(c.Context(), file, logger(c))
+			ctx := c.Context()
+			if role == "border" {
+				ctx = survivingHangUps(c)
+			}
+			return run(ctx, file, logger(c))
 		})
 		c.Flags().StringVar(&file, "config", "/etc/nira/"+role+".yaml", "the configuration `FILE`")
 		return c
@@ -39,12 +54,17 @@ func daemonCommands() []*cobra.Command {
 }
 
 func checkCommand() *cobra.Command {
-	return command("check FILE", "Validate a topology or a configuration", 1, 1, func(c *cobra.Command, args []string) error {
-		result, err := check.File(args[0])
+	return command("check FILE", "Validate a topology or a configuration, and preview a border's reload", 1, 1, func(c *cobra.Command, args []string) error {
+		result, err := check.File(c.Context(), args[0])
 		if err != nil {
 			return err
 		}
-		return show(c, result, func(w io.Writer, r check.Result) { fmt.Fprintf(w, "%s is valid: %s\n", r.File, r.Summary) })
+		return show(c, result, func(w io.Writer, r check.Result) {
+			if fmt.Fprintf(w, "%s is valid: %s\n", r.File, r.Summary); r.Changes != nil {
+				fmt.Fprintln(w, "Against the border that is running:")
+				report.Changes(w, r.Changes)
+			}
+		})
 	})
 }
 

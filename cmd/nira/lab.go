@@ -79,8 +79,12 @@ func showLab(c *cobra.Command, l lab.Lab, text func(io.Writer, lab.Status)) erro
 
 func labCommand() *cobra.Command {
 	var silent bool
-	cut := onNodes("cut A B", "Take a link down", 2, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Cut(n[0], n[1], silent) })
+	var number int
+	cut := onNodes("cut A B", "Take a link down", 2, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error {
+		return l.CutWire(n[0], n[1], number, silent)
+	})
 	cut.Flags().BoolVar(&silent, "silent", false, "drop its packets, and keep the carrier")
+	cut.Flags().IntVar(&number, "wire", 0, "cut only wire `N` of a link that has several")
 	c := parent("lab", "Run an internet of network namespaces",
 		command("up [FILE]", "Start a topology, or the paper's example", 0, 1, labUp),
 		onLab("exec NODE -- COMMAND", "Run a command inside a node", 2, math.MaxInt, func(_ *cobra.Command, l lab.Lab, args []string) error {

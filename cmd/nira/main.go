@@ -46,8 +46,9 @@ func newRoot() *cobra.Command {
 		{"Try it:", []*cobra.Command{demoCommand(), labCommand(), simCommand()}},
 		{"On a node:", []*cobra.Command{
 			webCommand(), statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand(),
-			lookupCommand(), notifyCommand(),
+			notifyCommand(),
 		}},
+		{"On a border:", borderCommands()},
 		{"Run a node:", append(daemonCommands(), checkCommand(), keysCommand())},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

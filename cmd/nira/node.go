@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"time"
 
@@ -33,18 +34,17 @@ func withSocket(c *cobra.Command) *cobra.Command {
 	return c
 }
 
-func daemonOf(c *cobra.Command) *api.Client {
-	socket, _ := c.Flags().GetString("socket")
-	return api.NewClient(cmp.Or(socket, os.Getenv(api.SocketVariable), runningDaemon()))
-}
+func daemonOf(c *cobra.Command) *api.Client { return daemonAmong(c, "agent", "border", "nrls") }
 
-func runningDaemon() string {
-	for _, role := range []string{"agent", "border", "nrls"} {
-		if _, err := os.Stat(config.DefaultSocket(role)); err == nil {
-			return config.DefaultSocket(role)
-		}
+// daemonAmong returns the one that is named, or else the first of some roles that is running.
+func daemonAmong(c *cobra.Command, roles ...string) *api.Client {
+	running := max(0, slices.IndexFunc(roles, func(role string) bool { _, err := os.Stat(config.DefaultSocket(role)); return err == nil }))
+	socket, _ := c.Flags().GetString("socket")
+	client := api.NewClient(cmp.Or(socket, os.Getenv(api.SocketVariable), config.DefaultSocket(roles[running])))
+	if roles[0] != "agent" {
+		client.Hint = fmt.Sprintf(`start "nira %s", or give its --socket`, roles[0])
 	}
-	return config.DefaultSocket("agent")
+	return client
 }
 
 func statusCommand() *cobra.Command {
@@ -55,16 +55,6 @@ func statusCommand() *cobra.Command {
 		}
 		return show(c, status, report.Status)
 	})
-}
-
-func lookupCommand() *cobra.Command {
-	return withSocket(command("lookup SOURCE DESTINATION", "Explain how this border forwards a pair of addresses", 2, 2, func(c *cobra.Command, args []string) error {
-		lookup, err := daemonOf(c).Lookup(c.Context(), args[0], args[1])
-		if err != nil {
-			return err
-		}
-		return show(c, lookup, report.Lookup)
-	}))
 }
 
 func domains(names []string) (addressing.Path, error) {

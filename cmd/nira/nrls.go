@@ -2,16 +2,13 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"net/netip"
 	"os"
-	"os/signal"
 	"path/filepath"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -27,9 +24,7 @@ func nrlsCommand() *cobra.Command {
 	var server nrls.Server
 	var listen, quic, secondaries []string
 	c := command("nrls", "Run a name server, or operate one", 0, 0, func(c *cobra.Command, _ []string) (err error) {
-		// A hang-up reloads this daemon, and does not end it.
-		ctx, stop := signal.NotifyContext(context.WithoutCancel(c.Context()), os.Interrupt, syscall.SIGTERM)
-		defer stop()
+		ctx := survivingHangUps(c)
 		if len(server.Zones) == 0 {
 			if len(listen)+len(quic)+len(secondaries)+len(server.Data)+len(server.KeyFile) > 0 {
 				return usageError(c, errors.New("those flags need --zone FILE; with --config, the file says all"))
@@ -110,7 +105,7 @@ func operatorCommands() []*cobra.Command {
 			if err != nil {
 				return err
 			}
-			return show(c, zones, report.Zones)
+			return show(c, zones, report.Reloaded)
 		}),
 		operatorCommand("export [ZONE]", "Print a zone, updates included, as a master file", 0, 1, func(c *cobra.Command, server *api.Client, args []string) error {
 			return server.Export(c.Context(), append(args, "")[0], c.OutOrStdout())

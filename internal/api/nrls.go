@@ -9,11 +9,6 @@ import (
 	"time"
 )
 
-// Health is whether a name server is doing all its job.
-type Health struct {
-	Problems []string `json:"problems"`
-}
-
 // Key is a TSIG key's secret, for a name.
 type Key struct {
 	Algorithm string `json:"algorithm"`
@@ -51,11 +46,6 @@ type Record struct {
 // Health returns an error that lists the problems, if there are any.
 func (c *Client) Health(ctx context.Context) (Health, error) {
 	return call[Health](ctx, c, http.MethodGet, "/health", nil)
-}
-
-// Reload has a name server read its files again.
-func (c *Client) Reload(ctx context.Context) (Zones, error) {
-	return call[Zones](ctx, c, http.MethodPost, "/v1/reload", nil)
 }
 
 // Enrol lets a key update a name.

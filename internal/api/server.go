@@ -95,13 +95,17 @@ func (s *Service) Close() { _, _ = s.listener.Close(), os.Remove(s.socket) }
 
 // Serve tells systemd that the daemon is ready, and serves until the context ends.
 func (s *Service) Serve(ctx context.Context) error {
+	_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // does nothing outside systemd
+	return serve(ctx, callerListener{s.listener}, s.Router)
+}
+
+func serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
 	server := &http.Server{
-		Handler: s.Router, ReadHeaderTimeout: 5 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: maxBody,
+		Handler: handler, ReadHeaderTimeout: 5 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: maxBody,
 		BaseContext: func(net.Listener) context.Context { return ctx }, ConnContext: withCaller,
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
-	_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // does nothing outside systemd
-	if err := server.Serve(netutil.LimitListener(callerListener{s.listener}, maxClients)); ctx.Err() == nil {
+	if err := server.Serve(netutil.LimitListener(listener, maxClients)); ctx.Err() == nil {
 		return err
 	}
 	return nil

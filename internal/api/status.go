@@ -22,9 +22,11 @@ type Status struct {
 	UpGraph    []Link      `json:"up_graph"`
 	Neighbours []Neighbour `json:"neighbours"`
 
-	Hosts      []Host  `json:"hosts,omitempty"`
-	Forwarding string  `json:"forwarding,omitempty"`
-	Tables     *Tables `json:"tables,omitempty"`
+	Hosts      []Host `json:"hosts,omitempty"`
+	Forwarding string `json:"forwarding,omitempty"`
+	// Fallbacks say what XDP leaves to the kernel, and why.
+	Fallbacks []string `json:"forwarding_fallbacks,omitempty"`
+	Tables    *Tables  `json:"tables,omitempty"`
 
 	Identity netip.Addr `json:"identity,omitzero"`
 	Channels []Channel  `json:"channels,omitempty"`
@@ -85,12 +87,13 @@ type Neighbour struct {
 	Slot     uint32         `json:"slot,omitempty"`
 	Prefixes []netip.Prefix `json:"prefixes,omitempty"`
 	Ends     time.Time      `json:"ends,omitzero"`
+	Draining bool           `json:"draining,omitempty"`
 }
 
 // NewNeighbour describes one that speaks TIPP. Its prefixes are those that a customer has
 // from us, or we from a provider.
 func NewNeighbour(s tipp.Status, device, reason string) Neighbour {
-	n := Neighbour{s.Name, string(s.Relationship), device, StateOf(s.Up), reason, s.Slot, slices.Clone(s.Granted), s.Ends}
+	n := Neighbour{s.Name, string(s.Relationship), device, StateOf(s.Up), reason, s.Slot, slices.Clone(s.Granted), s.Ends, s.Terms != nil && s.Terms.Draining}
 	for _, c := range s.Held {
 		n.Prefixes = append(n.Prefixes, c.Prefix)
 	}

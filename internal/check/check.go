@@ -2,11 +2,16 @@
 package check
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"slices"
+	"time"
 
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/lab"
 	"github.com/nira/nira/internal/textfile"
@@ -20,6 +25,8 @@ type Result struct {
 	// Kind is topology, border, agent, nrls or policy.
 	Kind    string `json:"kind"`
 	Summary string `json:"summary"`
+	// Changes is set for a border that is running.
+	Changes []config.Change `json:"changes,omitzero"`
 }
 
 type kind struct {
@@ -31,10 +38,19 @@ type kind struct {
 }
 
 // File checks a file, and those that it names.
-func File(path string) (Result, error) {
+func File(ctx context.Context, path string) (Result, error) {
 	doc, err := textfile.Load(path)
 	if err != nil {
 		return Result{}, err
+	}
+	var changes []config.Change
+	checkBorder := func(_ string, doc *textfile.Document) (string, error) {
+		b, err := config.DecodeBorder(doc)
+		if err != nil {
+			return "", err
+		}
+		changes = preview(ctx, b)
+		return fmt.Sprintf("the configuration of the border of %s", b.Domain), nil
 	}
 	found := func(k kind) int {
 		return len(slices.DeleteFunc(slices.Clone(k.keys), func(key string) bool { return !doc.Has(key) }))
@@ -47,7 +63,7 @@ func File(path string) (Result, error) {
 		{"policy", []string{"profiles"}, checkPolicy},
 	}, func(a, b kind) int { return found(a) - found(b) })
 	summary, err := best.check(path, doc)
-	return Result{path, best.name, summary}, err
+	return Result{path, best.name, summary, changes}, err
 }
 
 func checkTopology(_ string, doc *textfile.Document) (string, error) {
@@ -62,12 +78,16 @@ func checkTopology(_ string, doc *textfile.Document) (string, error) {
 	return summary, nil
 }
 
-func checkBorder(_ string, doc *textfile.Document) (string, error) {
-	b, err := config.DecodeBorder(doc)
-	if err != nil {
-		return "", err
+// preview compares a configuration with that of the same domain's running border, or returns nil.
+func preview(ctx context.Context, b *config.Border) []config.Change {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	for _, socket := range []string{b.Socket, os.Getenv(api.SocketVariable), config.DefaultSocket("border")} {
+		if running, err := api.NewClient(socket).Settings(ctx); err == nil && b.Domain.Is(addressing.Domain(running["domain"])) {
+			return running.ChangesTo(b.Settings())
+		}
 	}
-	return fmt.Sprintf("the configuration of the border of %s", b.Domain), nil
+	return nil
 }
 
 func checkAgent(_ string, doc *textfile.Document) (string, error) {

@@ -14,25 +14,52 @@ import (
 
 const (
 	maxNeighbours = 16384
-	maxTags       = 16 // on one domain or link
-	maxSources    = 64 // prefixes in a Core neighbour's filter
+	maxTags       = 16    // on one domain or link
+	maxSources    = 64    // prefixes in what a Core neighbour may send from
+	maxAccepted   = 10000 // prefixes in what it may announce
+	maxLinks      = 8     // to one neighbour
+	maxNamed      = 1024  // domains or links in one of a contract's lists
 )
 
 // Border configures a domain's router.
 type Border struct {
-	Domain      addressing.Domain `yaml:"domain"`
-	KeyFile     string            `yaml:"key_file"`
-	Daemon      `yaml:",inline"`
-	LAN         Interface     `yaml:"lan,omitempty"`
-	SlotBits    int           `yaml:"slot_bits,omitempty" range:"1 24"`
-	Budget      Budget        `yaml:"budget,omitempty"`
-	Tags        []Tag         `yaml:"tags,omitempty"`
-	Grace       time.Duration `yaml:"grace,omitempty" range:"0s 720h"`
-	MaxHoldDown time.Duration `yaml:"max_hold_down,omitempty" range:"0s 1h"`
-	Neighbours  []Neighbour   `yaml:"neighbours,omitempty"`
-	Core        *Core         `yaml:"core,omitempty"`
+	Domain       addressing.Domain `yaml:"domain"`
+	KeyFile      string            `yaml:"key_file"`
+	Daemon       `yaml:",inline"`
+	LAN          Interface         `yaml:"lan,omitempty"`
+	SlotBits     int               `yaml:"slot_bits,omitempty" range:"1 24"`
+	Budget       Budget            `yaml:"budget,omitempty"`
+	Tags         []Tag             `yaml:"tags,omitempty"`
+	Grace        time.Duration     `yaml:"grace,omitempty" range:"0s 720h"`
+	MaxHoldDown  time.Duration     `yaml:"max_hold_down,omitempty" range:"0s 1h"`
+	RestartGrace time.Duration     `yaml:"restart_grace,omitempty" range:"0s 1h"`
+	Forwarding   Forwarding        `yaml:"forwarding,omitempty"`
+	Monitor      *netip.AddrPort   `yaml:"monitor,omitempty"`
+	Transit      []addressing.Path `yaml:"transit,omitempty"`
+	Neighbours   []Neighbour       `yaml:"neighbours,omitempty"`
+	Core         *Core             `yaml:"core,omitempty"`
 
 	Key ed25519.PrivateKey `yaml:"-"`
+}
+
+// Forwarding is a back end.
+type Forwarding string
+
+// XDP is the one that is not the default.
+const XDP Forwarding = "xdp"
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (f *Forwarding) UnmarshalText(text []byte) error {
+	if *f = Forwarding(text); *f != XDP && *f != "kernel" {
+		return fmt.Errorf("%.70q is not valid; use kernel or xdp", text)
+	}
+	return nil
+}
+
+// Link is our interface, and a neighbour's address there.
+type Link struct {
+	Interface Interface  `yaml:"interface" json:"interface"`
+	Address   netip.Addr `yaml:"address" json:"address"`
 }
 
 // Adjacency says where a neighbour's router is.
@@ -40,7 +67,11 @@ type Adjacency struct {
 	Name      addressing.Domain `yaml:"name"`
 	Interface Interface         `yaml:"interface"`
 	Address   netip.Addr        `yaml:"address"`
+	MoreLinks []Link            `yaml:"more_links,omitempty"`
 }
+
+// Links returns them all, the preferred one first.
+func (a Adjacency) Links() []Link { return append([]Link{{a.Interface, a.Address}}, a.MoreLinks...) }
 
 // Neighbour is a provider, a customer or a peer.
 type Neighbour struct {
@@ -49,11 +80,12 @@ type Neighbour struct {
 	Key          keys.Public  `yaml:"key"`
 	Cost         *int         `yaml:"cost,omitempty" range:"0 1000000"`
 	Tags         []Tag        `yaml:"tags,omitempty"`
+	Terms        `yaml:",inline"`
 }
 
 // Contract returns what TIPP needs to know of the neighbour, but for its slot.
 func (n Neighbour) Contract() tipp.Neighbour {
-	return tipp.Neighbour{Name: n.Name, Relationship: tipp.Relationship(n.Relationship), Cost: uint32(or(n.Cost, 1)), Tags: Strings(n.Tags)}
+	return tipp.Neighbour{Name: n.Name, Relationship: tipp.Relationship(n.Relationship), Cost: uint32(or(n.Cost, 1)), Tags: Strings(n.Tags), Terms: n.Terms.TIPP()}
 }
 
 // Relationship is what a neighbour is to us.
@@ -69,28 +101,14 @@ func (r *Relationship) UnmarshalText(text []byte) error {
 	return fmt.Errorf("%.70q is not valid; say what the neighbour is to this domain: provider, customer or peer", text)
 }
 
-// Core configures a domain of the Core.
-type Core struct {
-	Prefix netip.Prefix `yaml:"prefix"`
-	AS     int64        `yaml:"as" range:"1 4294967294"`
-	// Transit passes each Core neighbour's routes on to the others.
-	Transit    bool            `yaml:"transit,omitempty"`
-	Neighbours []CoreNeighbour `yaml:"neighbours,omitempty"`
-}
-
-// CoreNeighbour is a BGP peer.
-type CoreNeighbour struct {
-	Adjacency `yaml:",inline"`
-	AS        int64 `yaml:"as" range:"1 4294967294"`
-	// Sources is what it may send from. Empty means any global address.
-	Sources []netip.Prefix `yaml:"sources,omitempty"`
-}
-
 // Speaker returns the part that configures TIPP.
 func (b *Border) Speaker() tipp.Config {
 	c := tipp.Config{
 		Domain: b.Domain, SlotBits: b.SlotBits, Budget: b.Budget.OrDefault(),
 		Tags: Strings(b.Tags), Grace: b.Grace, MaxHoldDown: b.MaxHoldDown,
+	}
+	for _, pair := range b.Transit {
+		c.Transit = append(c.Transit, [2]addressing.Domain(pair))
 	}
 	if b.Core != nil {
 		c.Prefix = b.Core.Prefix
@@ -100,7 +118,7 @@ func (b *Border) Speaker() tipp.Config {
 
 // DecodeBorder checks a border's configuration, and reads its key.
 func DecodeBorder(doc *textfile.Document) (*Border, error) {
-	b := &Border{Daemon: defaultDaemon("border"), SlotBits: 8, Grace: time.Hour, MaxHoldDown: time.Minute}
+	b := &Border{Daemon: defaultDaemon("border"), SlotBits: 8, Grace: time.Hour, MaxHoldDown: time.Minute, RestartGrace: 2 * time.Minute, Forwarding: "kernel"}
 	if err := doc.Decode(b); err != nil {
 		return nil, err
 	}
@@ -109,6 +127,7 @@ func DecodeBorder(doc *textfile.Document) (*Border, error) {
 	atMost(doc, &b.Neighbours, "neighbours", maxNeighbours)
 	used := uses{doc, map[any]int{b.Domain.Fold(): doc.Line(&b.Domain), b.LAN: doc.Line(&b.LAN)}}
 	b.checkNeighbours(used)
+	b.checkTerms(doc)
 	if b.Core != nil {
 		b.checkCore(used)
 	}
@@ -138,9 +157,17 @@ func (u uses) once(value, at any, what string) {
 
 func (a *Adjacency) check(used uses) {
 	used.once(a.Name.Fold(), &a.Name, "the name")
-	used.once(a.Interface, &a.Interface, "the interface")
-	if !a.Address.Is6() || a.Address.Is4In6() || !a.Address.IsLinkLocalUnicast() || a.Address.Zone() != "" {
-		used.doc.Failf(&a.Address, "%s is not valid here; use the neighbour's link-local address without a zone, such as fe80::2", a.Address)
+	atMost(used.doc, &a.MoreLinks, "more links", maxLinks-1)
+	checkLink(used, &a.Interface, &a.Address)
+	for i := range a.MoreLinks {
+		checkLink(used, &a.MoreLinks[i].Interface, &a.MoreLinks[i].Address)
+	}
+}
+
+func checkLink(used uses, device *Interface, address *netip.Addr) {
+	used.once(*device, device, "the interface")
+	if !address.Is6() || address.Is4In6() || !address.IsLinkLocalUnicast() || address.Zone() != "" {
+		used.doc.Failf(address, "%s is not valid here; use the neighbour's link-local address without a zone, such as fe80::2", *address)
 	}
 }
 
@@ -150,42 +177,13 @@ func (b *Border) checkNeighbours(used uses) {
 		n := &b.Neighbours[i]
 		n.check(used)
 		atMost(doc, &n.Tags, "tags", maxTags)
-		switch relationship := tipp.Relationship(n.Relationship); {
-		case b.Core != nil && relationship != tipp.Customer:
-			doc.Failf(&n.Relationship, "a Core domain has no %s; list another Core domain under core.neighbours", relationship)
-		case relationship == tipp.Peer:
+		switch tipp.Relationship(n.Relationship) {
+		case tipp.Peer:
 			used.once(addressing.PeeringPrefix(b.Domain, n.Name), &n.Name, "the peering prefix")
-		case relationship == tipp.Customer:
+		case tipp.Customer:
 			if customers++; customers >= 1<<b.SlotBits {
 				doc.Failf(n, "there is no slot for %s: %d bits hold %d customers; raise slot_bits, which renumbers them all", n.Name, b.SlotBits, customers-1)
 			}
 		}
-	}
-}
-
-func (b *Border) checkCore(used uses) {
-	doc, core := used.doc, b.Core
-	checkGlobal(doc, &core.Prefix)
-	if core.Prefix.Bits()+b.SlotBits > addressing.MaxPrefixBits {
-		doc.Failf(&core.Prefix, "%s and %d slot bits pass the limit of /%d; use a shorter prefix", core.Prefix, b.SlotBits, addressing.MaxPrefixBits)
-	}
-	atMost(doc, &core.Neighbours, "Core neighbours", maxNeighbours)
-	used.once(core.AS, &core.AS, "AS")
-	for i := range core.Neighbours {
-		n := &core.Neighbours[i]
-		n.check(used)
-		used.once(n.AS, &n.AS, "AS")
-		atMost(doc, &n.Sources, "sources", maxSources)
-		for j := range n.Sources {
-			checkGlobal(doc, &n.Sources[j])
-		}
-	}
-}
-
-func checkGlobal(doc *textfile.Document, p *netip.Prefix) {
-	if !addressing.Covers(addressing.Global(), *p) {
-		doc.Failf(p, "%s is not a global IPv6 prefix; use one inside %s", *p, addressing.Global())
-	} else if *p != p.Masked() {
-		doc.Failf(p, "%s has bits set past its length; did you mean %s?", *p, p.Masked())
 	}
 }

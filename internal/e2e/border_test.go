@@ -108,8 +108,8 @@ func TestABadNeighbourLosesOnlyItsOwnSession(t *testing.T) {
 	n.untilRoutes(5, peering)
 }
 
-// impersonate opens a session with a node's key, sends a message, and returns why it ended.
-func (n internet) impersonate(node, device string, hello tipp.Hello, m tipp.Message) string {
+// session opens one with a node's key, and returns what closes it.
+func (n internet) session(node, device string, hello tipp.Hello) (*transport.Conn, func()) {
 	key, _ := keys.Load(n.Path(addressing.Domain(node), "key.pem"))
 	var endpoint *transport.Endpoint
 	var link *net.Interface
@@ -119,7 +119,6 @@ func (n internet) impersonate(node, device string, hello tipp.Hello, m tipp.Mess
 		}
 		return err
 	})
-	defer endpoint.Close()
 	var conn *transport.Conn
 	testbed.Eventually(n.t, func() (err error) { // a session that has just begun keeps another out
 		if conn, err = endpoint.Dial(n.t.Context(), netip.MustParseAddrPort(fmt.Sprintf("[fe80::1%%%d]:%d", link.Index, tipp.Port))); err == nil {
@@ -128,6 +127,13 @@ func (n internet) impersonate(node, device string, hello tipp.Hello, m tipp.Mess
 		}
 		return err
 	})
+	return conn, endpoint.Close
+}
+
+// impersonate sends a message as a node, and returns why the session ended.
+func (n internet) impersonate(node, device string, hello tipp.Hello, m tipp.Message) string {
+	conn, done := n.session(node, device, hello)
+	defer done()
 	for conn.Send(m); ; {
 		if _, err := conn.Receive(); err != nil {
 			return err.Error()
@@ -162,7 +168,7 @@ func TestTheCoreGivesTransitOnlyWhenConfigured(t *testing.T) {
 	n.lab("cut B1 B2")
 	n.untilRoutes(3, peering)
 	n.on("B1", "ip route add 3fff:2::1/128 via fe80::2 dev B3")
-	if n.try("B1", "ping -c1 -W0.2 3fff:2::1").ok || !strings.Contains(n.on("B3", "nft list ruleset"), `iif "B1" counter packets 1 `) {
+	if n.try("B1", "ping -c1 -W0.2 3fff:2::1").ok || n.metric("B3", `dropped_packets_total{reason="spoofed"}`) != 1 {
 		t.Error("B3 carried a packet from B1 to B2")
 	}
 	n.reconfigure("B3", func(text string) string { return strings.Replace(text, "core:\n", "core:\n  transit: true\n", 1) })

@@ -97,6 +97,13 @@ type internet struct {
 
 // reserve names a lab, which is removed after the test.
 func reserve(t *testing.T) internet {
+	n := reserveAlone(t)
+	t.Parallel()
+	return n
+}
+
+// reserveAlone is for a test beside which no other may run.
+func reserveAlone(t *testing.T) internet {
 	name := fmt.Sprintf("test%d-%d", os.Getpid(), labs.Add(1))
 	l, err := lab.Named(name)
 	if err == nil {
@@ -109,7 +116,6 @@ func reserve(t *testing.T) internet {
 		testbed.Skip(t, "this machine cannot run a lab: "+err.Error())
 	}
 	testbed.Need(t, "ping", "traceroute", "dig", "ip", "nft")
-	t.Parallel()
 	n := internet{l, t, name}
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -125,8 +131,10 @@ func reserve(t *testing.T) internet {
 }
 
 // start runs a topology, or the paper's example.
-func start(t *testing.T, topology string) internet {
-	n := reserve(t)
+func start(t *testing.T, topology string) internet { return reserve(t).up(topology) }
+
+func (n internet) up(topology string) internet {
+	t := n.t
 	if topology == "" {
 		n.lab("up")
 	} else {
@@ -216,9 +224,7 @@ func (n internet) untilLogged(node, text string) {
 // reconfigure restarts a daemon with an edited configuration.
 func (n internet) reconfigure(node string, edit func(string) string) {
 	n.t.Helper()
-	path := n.Path(addressing.Domain(node), "config.yaml")
-	text, _ := os.ReadFile(path)
-	testbed.Write(n.t, path, edit(string(text)))
+	n.edit(node, edit)
 	n.lab("kill " + node)
 	n.lab("start " + node)
 }

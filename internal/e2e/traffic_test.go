@@ -124,15 +124,19 @@ func (t *talker) echoes() {
 // tap sees the packets on a node's interfaces.
 type tap int
 
-func (n internet) tap(node string) tap {
+func (n internet) tap(node string) tap { return tapIn(n.t, n.ns(node)) }
+
+func tapIn(t *testing.T, in namespace.Namespace) tap {
 	var fd int
-	n.inside(node, func() (err error) {
+	if err := in.Run(func() (err error) {
 		if fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(bigEndian(unix.ETH_P_ALL))); err != nil {
 			return err
 		}
 		return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20)
-	})
-	n.t.Cleanup(func() { _ = unix.Close(fd) })
+	}); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = unix.Close(fd) })
 	return tap(fd)
 }
 

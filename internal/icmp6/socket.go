@@ -47,6 +47,11 @@ func (s *Socket) Send(message []byte, src, dst netip.Addr, hopLimit int) error {
 	return kernel.Send(s.raw, message, control, netip.AddrPortFrom(dst, 0))
 }
 
+// SendOn sends to a link-local address.
+func (s *Socket) SendOn(message []byte, index int, dst netip.Addr) error {
+	return kernel.Send(s.raw, message, (&ipv6.ControlMessage{IfIndex: index}).Marshal(), netip.AddrPortFrom(dst, 0))
+}
+
 // Receive hands each message to a function, until the context ends. The
 // message is valid only during the call.
 func (s *Socket) Receive(ctx context.Context, each func(message []byte, src, dst netip.Addr)) error {

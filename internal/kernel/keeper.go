@@ -189,7 +189,7 @@ func (k *Keeper) Apply(want State) error {
 	}
 	// Unless something else has been at work, the kernel has what we last gave it.
 	trusted := !k.routingTouched.Swap(false) && previous != nil
-	listAddresses, listRoutes := k.addresses, k.routes
+	listAddresses, listRoutes := k.addresses, k.Routes
 	if trusted {
 		listAddresses = func() ([]Address, error) { return previous.Addresses, nil }
 	}
@@ -207,6 +207,11 @@ func (k *Keeper) Apply(want State) error {
 	}
 	k.applied = &want
 	return nil
+}
+
+// Counts gives a function each element of one of our counted sets, if that exists. Any goroutine may call it.
+func (k *Keeper) Counts(set string, each func(key []byte, packets, bytes uint64)) error {
+	return nft.Counts(&nftables.Conn{}, k.mark.Table, set, each)
 }
 
 func same[T comparable](a, b []T) bool { return maps.Equal(setOf(a), setOf(b)) }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"unsafe"
 
 	rawnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
@@ -16,11 +17,20 @@ type Link struct {
 	Index, MTU int
 	// Enabled is the operator's switch. Up means that there is a carrier too.
 	Enabled, Up bool
+	Kind        string
+	MAC         [6]byte
+	// Program is the ID of its XDP program, or 0.
+	Program uint32
 }
 
-func linkOf(a *netlink.LinkAttrs) Link {
-	enabled := a.RawFlags&unix.IFF_UP != 0
-	return Link{a.Index, a.MTU, enabled, enabled && a.RawFlags&unix.IFF_LOWER_UP != 0}
+func linkOf(link netlink.Link) Link {
+	a := link.Attrs()
+	l := Link{Index: a.Index, MTU: a.MTU, Enabled: a.RawFlags&unix.IFF_UP != 0, Kind: link.Type()}
+	l.Up = l.Enabled && a.RawFlags&unix.IFF_LOWER_UP != 0
+	if copy(l.MAC[:], a.HardwareAddr); a.Xdp != nil {
+		l.Program = a.Xdp.ProgId
+	}
+	return l
 }
 
 // linkEvent has no name if the interface is gone.
@@ -40,7 +50,7 @@ func (k *Keeper) noteLink(m rawnetlink.Message) {
 		k.linksStale.Store(true)
 		return
 	}
-	event := linkEvent{link.Attrs().Name, linkOf(link.Attrs())}
+	event := linkEvent{link.Attrs().Name, linkOf(link)}
 	if m.Header.Type == unix.RTM_DELLINK {
 		event.name = ""
 	}
@@ -76,7 +86,7 @@ func (k *Keeper) Links() (map[string]Link, error) {
 	}
 	k.links = make(map[string]Link, len(list))
 	for _, l := range list {
-		k.links[l.Attrs().Name] = linkOf(l.Attrs())
+		k.links[l.Attrs().Name] = linkOf(l)
 	}
 	return k.links, nil
 }
@@ -134,4 +144,23 @@ func Persist(tun *os.File) error {
 	var ioctlErr error
 	err = raw.Control(func(fd uintptr) { ioctlErr = unix.IoctlSetInt(int(fd), unix.TUNSETPERSIST, 1) })
 	return errors.Join(err, os.NewSyscallError("ioctl", ioctlErr))
+}
+
+// SetOffload runs one of ethtool's commands that turn a feature on or off, in the calling thread's namespace.
+func SetOffload(device string, command uint32, on bool) error {
+	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return os.NewSyscallError("socket", err)
+	}
+	defer unix.Close(fd)
+	request := struct {
+		name  [unix.IFNAMSIZ]byte
+		value *[2]uint32
+		_     [16]byte
+	}{value: &[2]uint32{command, map[bool]uint32{true: 1}[on]}}
+	copy(request.name[:], device)
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
+		return fmt.Errorf("setting the offloads of %s: %w", device, errno)
+	}
+	return nil
 }

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Route is an IPv6 route in the main table. We speak rtnetlink ourselves,
+// Route is an IPv6 route. We speak rtnetlink ourselves,
 // since the usual library cannot give a route a source prefix.
 type Route struct {
 	// To is zero for a default route, and From for a route from any source.
@@ -23,6 +23,9 @@ type Route struct {
 	Source netip.Addr
 	// Backup ranks the route just below others of ours with its prefixes.
 	Backup bool
+	// First puts it ahead of the main table, where the destination counts before the
+	// source. It is then in a table of ours, to which a rule sends packets by From.
+	First bool
 	// MTU and MinRTO, which is TCP's least wait to retransmit, are 0 for the default.
 	MTU    int
 	MinRTO time.Duration
@@ -34,7 +37,7 @@ func (k *Keeper) applyRoutes(list func() ([]Route, error), want []Route) (int, e
 		return 0, fmt.Errorf("listing routes: %w", err)
 	}
 	return reconcile(have, want,
-		func(r Route) Route { return Route{To: r.To, From: r.From, Backup: r.Backup} },
+		func(r Route) Route { return Route{To: r.To, From: r.From, Backup: r.Backup, First: r.First} },
 		func(r Route) error { return k.changeRoute(unix.RTM_NEWROUTE, netlink.Create|netlink.Replace, r) },
 		func(r Route) error { return k.changeRoute(unix.RTM_DELROUTE, 0, r) })
 }
@@ -51,7 +54,7 @@ const (
 
 func (k *Keeper) routeHeader() []byte {
 	header := make([]byte, unix.SizeofRtMsg)
-	header[0], header[routeTable], header[routeProtocol] = unix.AF_INET6, unix.RT_TABLE_MAIN, k.mark.Protocol
+	header[0], header[routeProtocol] = unix.AF_INET6, k.mark.Protocol
 	return header
 }
 
@@ -68,7 +71,14 @@ func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags,
 			attributes.Bytes(kind, addr.AsSlice())
 		}
 	}
-	metric := k.mark.Metric
+	metric, table := k.mark.Metric, uint32(unix.RT_TABLE_MAIN)
+	if r.First {
+		table = k.mark.Metric
+		if err := k.changeRule(kind == unix.RTM_NEWROUTE, r.From); err != nil {
+			return err
+		}
+	}
+	attributes.Uint32(unix.RTA_TABLE, table)
 	if r.Backup {
 		metric++
 	}
@@ -87,8 +97,25 @@ func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags,
 	return nil
 }
 
-// routes lists ours. The kernel filters the dump by protocol and table.
-func (k *Keeper) routes() ([]Route, error) {
+// changeRule adds or removes the rule that sends a source to our table.
+func (k *Keeper) changeRule(add bool, from netip.Prefix) error {
+	header, attributes := make([]byte, unix.SizeofRtMsg), netlink.NewAttributeEncoder()
+	header[0], header[routeFromBits], header[routeType] = unix.AF_INET6, byte(from.Bits()), unix.FR_ACT_TO_TBL
+	attributes.Bytes(unix.FRA_SRC, from.Addr().AsSlice())
+	attributes.Uint32(unix.FRA_TABLE, k.mark.Metric)
+	attributes.Uint32(unix.FRA_PRIORITY, k.mark.Metric)
+	kind, flags := netlink.HeaderType(unix.RTM_DELRULE), netlink.Acknowledge
+	if add {
+		kind, flags = unix.RTM_NEWRULE, flags|netlink.Create|netlink.Excl
+	}
+	if _, err := k.request(kind, flags, header, attributes); err != nil && !errors.Is(err, unix.EEXIST) && !errors.Is(err, unix.ENOENT) {
+		return fmt.Errorf("changing the rule for %s: %w", from, err)
+	}
+	return nil
+}
+
+// Routes lists ours. The kernel filters the dump by protocol.
+func (k *Keeper) Routes() ([]Route, error) {
 	messages, err := k.request(unix.RTM_GETROUTE, netlink.Dump, k.routeHeader(), netlink.NewAttributeEncoder())
 	if err != nil {
 		return nil, err
@@ -99,7 +126,7 @@ func (k *Keeper) routes() ([]Route, error) {
 		if err != nil {
 			return nil, err
 		}
-		var r Route
+		r := Route{First: m.Data[routeTable] != unix.RT_TABLE_MAIN}
 		var metric uint32
 		for attributes.Next() {
 			addr, _ := netip.AddrFromSlice(attributes.Bytes())

@@ -10,16 +10,26 @@ import (
 )
 
 // Cut takes a link down. A silent cut drops its packets, and keeps the carrier.
-func (l Lab) Cut(a, b addressing.Domain, silent bool) error {
+func (l Lab) Cut(a, b addressing.Domain, silent bool) error { return l.CutWire(a, b, 0, silent) }
+
+// CutWire cuts one of a link's wires, counting from 1, or with 0 all of them.
+func (l Lab) CutWire(a, b addressing.Domain, number int, silent bool) error {
 	return l.change(func(p *plan) error {
-		cut, err := p.link(a, b)
-		if err != nil {
+		wires, err := p.wires(a, b)
+		switch {
+		case err != nil:
 			return err
+		case number < 0 || number > len(wires):
+			return fmt.Errorf("the wires between %s and %s go from 1 to %d", a, b, len(wires))
+		case number > 0:
+			wires = wires[number-1 : number]
 		}
-		if cut.Fault = api.FaultCut; silent {
-			cut.Fault = api.FaultSilent
+		for _, cut := range wires {
+			if cut.Fault = api.FaultCut; silent {
+				cut.Fault = api.FaultSilent
+			}
 		}
-		return l.applyFaults(p, []*link{cut})
+		return l.applyFaults(p, wires)
 	})
 }
 
@@ -60,11 +70,11 @@ func (l Lab) Heal(names ...addressing.Domain) error {
 				links = p.setBlackhole(n, false)
 			}
 		case 2:
-			cut, err := p.link(names[0], names[1])
+			cut, err := p.wires(names[0], names[1])
 			if err != nil {
 				return err
 			}
-			nodes, links = nil, []*link{cut}
+			nodes, links = nil, cut
 		}
 		var touched []*link
 		for _, n := range nodes {

@@ -94,7 +94,7 @@ func (f *files) as(core addressing.Domain) int64 {
 func (f *files) border(d topology.Domain) config.Border {
 	b := config.Border{
 		Domain: d.Name, KeyFile: keyFile, Daemon: ownFolder(), SlotBits: addressing.SlotBits(len(f.customers[d.Name])),
-		Budget: d.Budget, Tags: d.Tags, MaxHoldDown: maxHoldDown,
+		Budget: d.Budget, Tags: d.Tags, MaxHoldDown: maxHoldDown, Transit: d.Transit, Forwarding: f.topology.Forwarding,
 	}
 	if d.Core {
 		b.Core = &config.Core{Prefix: f.prefixes[d.Name], AS: f.as(d.Name)}
@@ -102,7 +102,14 @@ func (f *files) border(d topology.Domain) config.Border {
 	for l, i := range f.at(d.Name) {
 		far := l.Ends[1-i]
 		adjacency := config.Adjacency{Name: far.Node, Interface: config.Interface(l.Ends[i].Interface), Address: far.Address}
-		relationship := tipp.Peer
+		wires, _ := f.wires(d.Name, far.Node) // l is one
+		if l != wires[0] {
+			continue
+		}
+		for _, w := range wires[1:] {
+			adjacency.MoreLinks = append(adjacency.MoreLinks, config.Link{Interface: config.Interface(w.Ends[i].Interface), Address: w.Ends[1-i].Address})
+		}
+		relationship, terms := tipp.Peer, config.Terms{}
 		switch l.spec.Kind {
 		case topology.LAN:
 			b.LAN = lanInterface
@@ -111,14 +118,29 @@ func (f *files) border(d topology.Domain) config.Border {
 			b.Core.Neighbours = append(b.Core.Neighbours, config.CoreNeighbour{Adjacency: adjacency, AS: f.as(far.Node)})
 			continue
 		case topology.Transit:
-			relationship = []tipp.Relationship{tipp.Customer, tipp.Provider}[i]
+			if relationship = tipp.Provider; i == 0 {
+				relationship, terms = tipp.Customer, f.customerTerms(l.spec)
+			}
 		case topology.Peering:
 		}
 		b.Neighbours = append(b.Neighbours, config.Neighbour{
-			Adjacency: adjacency, Relationship: config.Relationship(relationship), Key: f.keys[far.Node], Cost: l.spec.Cost, Tags: l.spec.Tags,
+			Adjacency: adjacency, Relationship: config.Relationship(relationship), Key: f.keys[far.Node], Cost: l.spec.Cost, Tags: l.spec.Tags, Terms: terms,
 		})
 	}
 	return b
+}
+
+// customerTerms has a provider consent to its customer's offer of transit to another provider.
+// Where the other is a peer, the hosts below that peer learn of it.
+func (f *files) customerTerms(l topology.Link) config.Terms {
+	terms := config.Terms{Upstreams: l.Upstreams}
+	customer := f.topology.Domains[slices.IndexFunc(f.topology.Domains, func(d topology.Domain) bool { return d.Name == l.Between[1] })]
+	for _, pair := range customer.Transit {
+		if pair.Contains(l.Between[0]) && slices.Contains(customer.Providers, pair[0]) && slices.Contains(customer.Providers, pair[1]) {
+			terms.Scope = config.Scope(tipp.Customers)
+		}
+	}
+	return terms
 }
 
 func (f *files) agent(h topology.Host) config.Agent {

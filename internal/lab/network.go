@@ -85,6 +85,10 @@ func (l Lab) cable(p *plan) error {
 		for i, e := range link.Ends {
 			if err := link.Wire.Plug(i, string(l.Namespace(e.Node)), e.Interface); err != nil {
 				return err
+			} else if p.xdp {
+				if err := link.Wire.ActAsCard(i); err != nil {
+					return err
+				}
 			}
 		}
 		more, err := link.Wire.Shape()

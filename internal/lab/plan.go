@@ -30,6 +30,8 @@ type plan struct {
 	Zone  string  `json:"zone"`
 	Nodes []*node `json:"nodes"`
 	Links []*link `json:"links"`
+
+	xdp bool // only while the lab starts
 }
 
 type node struct {
@@ -70,8 +72,12 @@ func linkLocal(n int) netip.Addr {
 
 // Fits returns an error if a topology is too large for a lab.
 func Fits(t *topology.Topology) error {
-	if nodes := len(t.Domains) + len(t.Hosts); nodes > maxNodes || len(t.Links) > maxLinks {
-		return fmt.Errorf("the topology has %d nodes and %d links, and a lab's limits are %d and %d; use a smaller one", nodes, len(t.Links), maxNodes, maxLinks)
+	links := 0
+	for _, l := range t.Links {
+		links += max(1, l.Count)
+	}
+	if nodes := len(t.Domains) + len(t.Hosts); nodes > maxNodes || links > maxLinks {
+		return fmt.Errorf("the topology has %d nodes and %d links, and a lab's limits are %d and %d; use a smaller one", nodes, links, maxNodes, maxLinks)
 	}
 	return nil
 }
@@ -80,7 +86,7 @@ func newPlan(t *topology.Topology) (*plan, error) {
 	if err := Fits(t); err != nil {
 		return nil, err
 	}
-	p := &plan{Zone: string(t.Zone)}
+	p := &plan{Zone: string(t.Zone), xdp: t.Forwarding == config.XDP}
 	var core addressing.Path
 	for _, d := range t.Domains {
 		if p.Nodes = append(p.Nodes, &node{Name: d.Name, Kind: api.KindDomain, Core: d.Core, zone: t.Zone}); d.Core {
@@ -91,17 +97,25 @@ func newPlan(t *topology.Topology) (*plan, error) {
 		p.Nodes = append(p.Nodes, &node{Name: h.Name, Kind: api.KindHost, FullName: string(h.FullName()), zone: h.Zone})
 	}
 	for _, spec := range t.Links {
-		p.addLink(spec)
+		for parallel := range max(1, spec.Count) {
+			p.addWire(spec, parallel)
+		}
 	}
 	return p, p.addNameServers(t, core)
 }
 
-func (p *plan) addLink(spec topology.Link) {
+func (p *plan) addLink(spec topology.Link) { p.addWire(spec, 0) }
+
+// addWire adds one of a link's, counting from 0.
+func (p *plan) addWire(spec topology.Link, parallel int) {
 	number, a, b := len(p.Links), spec.Between[0], spec.Between[1]
 	l := &link{
 		Ends: [2]end{{a, interfaceName(b, number), linkLocal(1)}, {b, interfaceName(a, number), linkLocal(2)}},
 		Wire: wire.Wire{Number: number, MTU: spec.MTU, Delay: spec.Delay, Loss: float64(spec.Loss), Rate: uint64(spec.Rate)},
 		Kind: spec.Kind, spec: spec,
+	}
+	for i := 0; parallel > 0 && i < len(l.Ends); i++ {
+		l.Ends[i].Interface = fmt.Sprint("link_", number)
 	}
 	if l.lan() {
 		l.Ends[1].Interface, l.Ends[1].Address = "eth0", linkLocal(2+number)
@@ -149,7 +163,8 @@ func (p *plan) node(name addressing.Domain) (*node, error) {
 	return nil, fmt.Errorf("the lab has no node %.70q; %s", name, textfile.Suggest(name, names, `see "nira lab status"`))
 }
 
-func (p *plan) link(a, b addressing.Domain) (*link, error) {
+// wires returns those between two nodes.
+func (p *plan) wires(a, b addressing.Domain) (wires []*link, err error) {
 	for _, name := range []addressing.Domain{a, b} {
 		if _, err := p.node(name); err != nil {
 			return nil, err
@@ -158,8 +173,11 @@ func (p *plan) link(a, b addressing.Domain) (*link, error) {
 	var neighbours addressing.Path
 	for l, i := range p.at(a) {
 		if neighbours = append(neighbours, l.Ends[1-i].Node); l.Ends[1-i].Node.Is(b) {
-			return l, nil
+			wires = append(wires, l)
 		}
 	}
-	return nil, fmt.Errorf("there is no link between %s and %s; those of %s go to %s", a, b, a, neighbours.Join(", "))
+	if len(wires) == 0 {
+		return nil, fmt.Errorf("there is no link between %s and %s; those of %s go to %s", a, b, a, slices.Compact(neighbours).Join(", "))
+	}
+	return wires, nil
 }

@@ -140,8 +140,8 @@ func (r readiness) topDown() []topology.Domain {
 }
 
 func (r readiness) usable(a, b addressing.Domain) bool {
-	l, err := r.link(a, b)
-	return err == nil && l.Wire.Loss < hopeless
+	wires, err := r.wires(a, b)
+	return err == nil && wires[0].Wire.Loss < hopeless
 }
 
 func (r readiness) domain(ctx context.Context, d topology.Domain) error {
@@ -157,8 +157,10 @@ func (r readiness) domain(ctx context.Context, d topology.Domain) error {
 	}
 	offered, held := map[bool]int{}, map[bool]int{} // by whether they are of a peering
 	for _, p := range d.Providers {
+		wires, _ := r.wires(d.Name, p) // the topology has been checked
 		for _, a := range r.settled[p].Addresses {
-			if r.usable(d.Name, p) && !a.Withdrawn() && a.Prefix.Bits()+addressing.SlotBits(len(r.customers[p])) <= addressing.MaxPrefixBits {
+			paid := wires[0].spec.Upstreams == nil || wires[0].spec.Upstreams.Contains(tipp.Links(a.Segment)[0].To)
+			if paid && r.usable(d.Name, p) && !a.Withdrawn() && a.Prefix.Bits()+addressing.SlotBits(len(r.customers[p])) <= addressing.MaxPrefixBits {
 				offered[a.Peering()]++
 			}
 		}

@@ -18,6 +18,12 @@ func Status(w io.Writer, s api.Status) {
 	if s.Identity.IsValid() {
 		fmt.Fprintln(w, "Identity", s.Identity)
 	}
+	if s.Forwarding != "" {
+		fmt.Fprintln(w, "Forwarding:", s.Forwarding)
+	}
+	for _, why := range s.Fallbacks {
+		fmt.Fprintln(w, "  The kernel stands in for XDP:", Plain(why))
+	}
 	if p := s.Policy; p != nil && len(p.Profiles)+len(p.Error) > 0 {
 		fmt.Fprintln(w, Plain(notes("Profiles in force: "+cmp.Or(strings.Join(p.Profiles, ", "), "none"), p.Error)))
 	}
@@ -28,7 +34,7 @@ func Status(w io.Writer, s api.Status) {
 	}
 	neighbours := newTable("Neighbours", "NAME", "RELATIONSHIP", "INTERFACE", "STATE", "")
 	for _, n := range s.Neighbours {
-		neighbours.add(n.Name, n.Relationship, n.Interface, n.State, notes(when(n.Slot > 0, fmt.Sprint("slot ", n.Slot)), ends(n.Ends), n.Reason))
+		neighbours.add(n.Name, n.Relationship, n.Interface, n.State, notes(when(n.Slot > 0, fmt.Sprint("slot ", n.Slot)), when(n.Draining, "draining"), ends(n.Ends), n.Reason))
 	}
 	hosts := newTable("Hosts", "NAME", "BLOCK", "KEY")
 	for _, h := range s.Hosts {

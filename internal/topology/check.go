@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/textfile"
 )
 
@@ -184,11 +185,38 @@ func (c *checker) wires() {
 		described[at] = l
 		link := &c.links[at]
 		link.Delay, link.Loss, link.Rate, link.Tags = l.Delay, l.Loss, l.Rate, l.Tags
+		if link.Count, link.Upstreams = l.Count, l.Upstreams; l.Count > 1 && link.Kind == LAN {
+			c.doc.Failf(&l.Count, "a host has one link; remove count")
+		} else if l.Upstreams != nil && (link.Kind != Transit || len(l.Upstreams) == 0) {
+			c.doc.Failf(&l.Upstreams, "upstreams is for a link to a customer, and names at least one of the provider's own providers and peers")
+		}
+		c.upstreams(link.Between[0], l.Upstreams)
 		if l.MTU != 0 {
 			link.MTU = l.MTU
 		}
 		if l.Cost != nil {
 			link.Cost = l.Cost
+		}
+	}
+}
+
+// upstreams checks that some names are those of a domain's providers and peers.
+func (c *checker) upstreams(domain addressing.Domain, names addressing.Path) {
+	for i := range names {
+		other := c.resolve("domain", domain, "neighbour", &names[i])
+		at, joined := c.joined[pairOf(domain, names[i])]
+		if other != nil && (!joined || c.links[at].Kind != Peering && (c.links[at].Kind != Transit || c.links[at].Between[1] != domain)) {
+			c.doc.Failf(&names[i], "%s is not a provider or a peer of %s; correct the name", other.Name, domain)
+		}
+	}
+}
+
+func (c *checker) offers() {
+	for i := range c.Domains {
+		d := &c.Domains[i]
+		config.CheckTransit(c.doc, &d.Transit)
+		for _, pair := range d.Transit {
+			c.upstreams(d.Name, pair)
 		}
 	}
 }

@@ -33,7 +33,8 @@ hosts:
 // Topology is a checked topology file. Each name is spelled as where it is
 // defined.
 type Topology struct {
-	Zone config.Name `yaml:"zone,omitempty"`
+	Zone       config.Name       `yaml:"zone,omitempty"`
+	Forwarding config.Forwarding `yaml:"forwarding,omitempty"`
 	// Zones are delegated from Zone, or from each other.
 	Zones   []Zone   `yaml:"zones,omitempty"`
 	Domains []Domain `yaml:"domains"`
@@ -50,6 +51,7 @@ type Domain struct {
 	Peers     []addressing.Domain `yaml:"peers,omitempty"`
 	Tags      []config.Tag        `yaml:"tags,omitempty"`
 	Budget    config.Budget       `yaml:"budget,omitempty"`
+	Transit   []addressing.Path   `yaml:"transit,omitempty"`
 }
 
 // Host is a machine that runs an agent.
@@ -94,6 +96,10 @@ type Link struct {
 	Rate  Rate          `yaml:"rate,omitempty"`
 	Cost  *int          `yaml:"cost,omitempty" range:"0 1000000"`
 	Tags  []config.Tag  `yaml:"tags,omitempty"`
+	// Count is how many wires there are, if more than one.
+	Count int `yaml:"count,omitempty" range:"1 8"`
+	// Upstreams is what the customer has paid its provider for.
+	Upstreams addressing.Path `yaml:"upstreams,omitempty"`
 }
 
 // RootServers is how many servers the top zone has.
@@ -147,7 +153,7 @@ func Decode(doc *textfile.Document) (*Topology, error) {
 		return nil, err
 	}
 	c := checker{Topology: t, doc: doc, domains: map[addressing.Domain]*Domain{}, joined: map[pair]int{}}
-	for _, step := range []func(){c.names, c.zones, c.contracts, c.hierarchy, c.wires} {
+	for _, step := range []func(){c.names, c.zones, c.contracts, c.hierarchy, c.wires, c.offers} {
 		if step(); doc.Err() != nil {
 			return nil, doc.Err()
 		}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -30,9 +31,10 @@ type Conn struct {
 	Key    keys.Public
 	Remote netip.AddrPort
 
-	quic    *quic.Conn
-	queue   chan tipp.Message
-	session *tipp.Session // set by Hello
+	quic       *quic.Conn
+	queue      chan tipp.Message
+	overflowed atomic.Bool
+	session    *tipp.Session // set by Hello
 }
 
 func newConn(conn *quic.Conn) *Conn {
@@ -53,7 +55,7 @@ func (c *Conn) write() {
 			return
 		}
 	}
-	c.Close(err)
+	c.Close(describe(err))
 }
 
 // halves lets each direction have a session of its own.
@@ -64,16 +66,20 @@ type halves struct {
 
 // Send queues a message, and never blocks. An error shows in Receive.
 func (c *Conn) Send(m tipp.Message) {
+	if c.overflowed.Load() {
+		return
+	}
 	select {
 	case c.queue <- m:
 	default:
-		c.Close(fmt.Errorf("%d messages are waiting to be read", maxQueued))
+		c.overflowed.Store(true) // so that none is sent after one that is lost
+		go c.Close(fmt.Errorf("%d messages are waiting to be read", maxQueued))
 	}
 }
 
 // Hello waits for the other end's hello, and checks it against ours.
 func (c *Conn) Hello(ours tipp.Hello) (tipp.Hello, error) {
-	defer time.AfterFunc(helloTime, func() { c.Close(errors.New("no hello came")) }).Stop()
+	defer time.AfterFunc(helloTime, func() { c.Close(Interruption("no hello came")) }).Stop()
 	stream, err := c.quic.AcceptUniStream(context.Background())
 	if err != nil {
 		return tipp.Hello{}, describe(err)
@@ -89,25 +95,41 @@ func (c *Conn) Receive() (tipp.Message, error) {
 	return m, describe(err)
 }
 
+// Interruption is the end of a connection that says nothing against the link or the
+// contract: one end is restarting, or may be.
+type Interruption string
+
+func (i Interruption) Error() string { return string(i) }
+
+// interrupted is QUIC's error code for an Interruption. Any other reason has 0.
+const interrupted = 1
+
 // Close ends the session, and tells the other end why.
 func (c *Conn) Close(reason error) {
-	_ = c.quic.CloseWithError(0, fmt.Sprintf("%.*s", maxReason, reason))
+	var code quic.ApplicationErrorCode
+	if errors.As(reason, new(Interruption)) {
+		code = interrupted
+	}
+	_ = c.quic.CloseWithError(code, fmt.Sprintf("%.*s", maxReason, reason))
 }
 
 // describe puts the end of a connection in an operator's words.
 func describe(err error) error {
 	if closed, ok := errors.AsType[*quic.ApplicationError](err); ok {
-		if closed.Remote {
-			// The reason is a stranger's text, so it is quoted.
-			return fmt.Errorf("the other end closed the session: %.*q", maxReason, closed.ErrorMessage)
+		text := closed.ErrorMessage
+		if closed.Remote { // a stranger's text is quoted
+			text = fmt.Sprintf("the other end closed the session: %.*q", maxReason, text)
 		}
-		return errors.New(closed.ErrorMessage)
+		if closed.ErrorCode == interrupted {
+			return Interruption(text)
+		}
+		return errors.New(text)
 	}
 	if errors.As(err, new(*quic.IdleTimeoutError)) {
-		return fmt.Errorf("nothing was heard for %s", HoldTime)
+		return Interruption(fmt.Sprint("nothing was heard for ", HoldTime))
 	}
 	if errors.As(err, new(*quic.StatelessResetError)) {
-		return errors.New("the other end has restarted")
+		return Interruption("the other end has restarted")
 	}
 	return err
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/tipp"
 )
@@ -56,6 +57,7 @@ func Listen(port int, key ed25519.PrivateKey) (*Endpoint, error) {
 	reset := quic.StatelessResetKey(sha256.Sum256(append([]byte("tipp reset"), key.Seed()...)))
 	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: security}
 	if port != 0 {
+		_ = kernel.Buffer(socket, 8<<20) // thousands of neighbours may dial at once; without it they take longer
 		if e.listener, err = e.quic.Listen(e.tls, quicConfig()); err != nil {
 			e.Close()
 			return nil, err

@@ -24,10 +24,10 @@ const (
 	Size = 40
 
 	// The places in a packet.
-	NextHeaderAt, PairAt       = 6, 8
-	LengthAt, TypeAt, LeftAt   = ipv6.HeaderLen + 1, ipv6.HeaderLen + 2, ipv6.HeaderLen + 3
-	ProtocolAt, OtherPairAt    = ipv6.HeaderLen + 4, ipv6.HeaderLen + 8
-	addressSize, pairSize, end = 16, 32, ipv6.HeaderLen + Size
+	NextHeaderAt, PairAt             = 6, 8
+	LengthAt, TypeAt, LeftAt         = ipv6.HeaderLen + 1, ipv6.HeaderLen + 2, ipv6.HeaderLen + 3
+	protocolAt, flagsAt, OtherPairAt = ipv6.HeaderLen + 4, ipv6.HeaderLen + 5, ipv6.HeaderLen + 8
+	addressSize, pairSize, end       = 16, 32, ipv6.HeaderLen + Size
 )
 
 // Address returns where a domain takes packets for transit, in one of its prefixes.
@@ -54,41 +54,56 @@ func (w Way) Address() netip.Addr {
 	return netip.AddrFrom16(addr)
 }
 
-// Valid reports whether all three are addresses that a packet can have.
-func (w Way) Valid() bool {
-	return !slices.ContainsFunc([]netip.Addr{w.Host, w.Near, w.Far}, func(a netip.Addr) bool {
-		return !a.Is6() || a.Zone() != "" || !addressing.Global().Contains(a) && a.As16()[0] != 0xfd
-	})
+// Key is the same for an address and its locators.
+func Key(addr netip.Addr) netip.Addr { return netip.PrefixFrom(addr, 120).Masked().Addr() }
+
+// For returns the way to the host's locator that has the same last byte as an address.
+func (w Way) For(addr netip.Addr) Way {
+	host := w.Host.As16()
+	host[15] = addr.As16()[15]
+	w.Host = netip.AddrFrom16(host)
+	return w
 }
 
-// Pairs is a packet's source and destination, and then the routing header's.
-type Pairs [4]netip.Addr
+// Routable reports whether an address is global, or of a peering.
+func Routable(a netip.Addr) bool {
+	return a.Zone() == "" && (addressing.Global().Contains(a) || a.As16()[0] == 0xfd)
+}
 
-func (p Pairs) bytes(from, to int) (b []byte) {
-	for _, addr := range p[from:to] {
-		b = append(b, addr.AsSlice()...)
-	}
-	return b
+// Valid reports whether all three are addresses that a packet can have.
+func (w Way) Valid() bool { return Routable(w.Host) && Routable(w.Near) && Routable(w.Far) }
+
+// Header is what Wrap adds.
+type Header struct {
+	// Pairs are the packet's source and destination, and then the routing header's.
+	Pairs [4]netip.Addr
+	// FromWay means that the way leads to the sender, and not to the receiver.
+	FromWay bool
+	// Swapped means that it is past the transit.
+	Swapped bool
 }
 
 // Wrap returns a packet with other addresses, and a routing header.
-func Wrap(packet []byte, pairs Pairs) []byte {
-	header := []byte{Protocol, Size/8 - 1, Type, 1, packet[NextHeaderAt], 0, 0, 0}
-	wrapped := slices.Concat(packet[:PairAt], pairs.bytes(0, 2), header, pairs.bytes(2, 4), packet[ipv6.HeaderLen:])
-	wrapped[NextHeaderAt] = unix.IPPROTO_ROUTING
+func Wrap(packet []byte, h Header) []byte {
+	fixed := []byte{Protocol, Size/8 - 1, Type, 1, packet[NextHeaderAt], 0, 0, 0}
+	wrapped := slices.Concat(packet[:PairAt], h.Pairs[0].AsSlice(), h.Pairs[1].AsSlice(), fixed, h.Pairs[2].AsSlice(), h.Pairs[3].AsSlice(), packet[ipv6.HeaderLen:])
+	if wrapped[NextHeaderAt] = unix.IPPROTO_ROUTING; h.FromWay {
+		wrapped[flagsAt] = 1
+	}
 	binary.BigEndian.PutUint16(wrapped[4:], uint16(len(wrapped)-ipv6.HeaderLen))
 	return wrapped
 }
 
-// Read returns the addresses of a packet that may be cut short, and whether they have been swapped.
-func Read(packet []byte) (pairs Pairs, swapped, ok bool) {
+// Read returns the header of a packet that may be cut short.
+func Read(packet []byte) (h Header, ok bool) {
 	if len(packet) < end || packet[NextHeaderAt] != unix.IPPROTO_ROUTING || packet[LengthAt] != Size/8-1 || packet[TypeAt] != Type {
-		return pairs, false, false
+		return h, false
 	}
 	for i, at := range []int{PairAt, PairAt + addressSize, OtherPairAt, OtherPairAt + addressSize} {
-		pairs[i] = netip.AddrFrom16([16]byte(packet[at:]))
+		h.Pairs[i] = netip.AddrFrom16([16]byte(packet[at:]))
 	}
-	return pairs, packet[LeftAt] == 0, packet[LeftAt] <= 1
+	h.FromWay, h.Swapped = packet[flagsAt]&1 != 0, packet[LeftAt] == 0
+	return h, packet[LeftAt] <= 1
 }
 
 // Unswap makes a packet that Read takes as it was before the transit.
@@ -102,7 +117,7 @@ func Unswap(packet []byte) {
 // Unwrap undoes Wrap, for a packet that Read takes.
 func Unwrap(packet []byte, src, dst netip.Addr) []byte {
 	inner := slices.Concat(packet[:PairAt], src.AsSlice(), dst.AsSlice(), packet[end:])
-	inner[NextHeaderAt] = packet[ProtocolAt]
+	inner[NextHeaderAt] = packet[protocolAt]
 	binary.BigEndian.PutUint16(inner[4:], binary.BigEndian.Uint16(packet[4:])-Size)
 	return inner
 }

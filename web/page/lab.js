@@ -30,7 +30,7 @@ function graphOf({ nodes, links }) {
 	for (const { name, kind, core, blackhole, stopped } of nodes) {
 		graph.vertex(name, core ? "core" : kind).mark = blackhole ? marks.blackhole : stopped ? marks.stopped : undefined;
 	}
-	for (const { a, b, kind, fault = "" } of links) graph.edge(a, b, kind).mark = marks[fault];
+	for (const { a, b, kind, fault = "" } of links) graph.edge(a, b, kind).mark ??= marks[fault];
 	return graph;
 }
 

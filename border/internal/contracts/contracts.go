@@ -29,6 +29,8 @@ type Contract struct {
 	Relationship tipp.Relationship `json:"relationship"`
 	Interface    string            `json:"interface"`
 	Address      netip.Addr        `json:"address"`
+	MoreLinks    []config.Link     `json:"more_links,omitempty"`
+	Terms        *tipp.Terms       `json:"terms,omitempty"`
 	Key          keys.Public       `json:"key"`
 	Cost         uint32            `json:"cost"`
 	Tags         []string          `json:"tags,omitempty"`
@@ -39,7 +41,21 @@ type Contract struct {
 
 // Neighbour returns the part that TIPP needs.
 func (c Contract) Neighbour() tipp.Neighbour {
-	return tipp.Neighbour{Name: c.Name, Relationship: c.Relationship, Slot: c.Slot, Cost: c.Cost, Tags: c.Tags, Ends: c.Ends}
+	return tipp.Neighbour{Name: c.Name, Relationship: c.Relationship, Slot: c.Slot, Cost: c.Cost, Tags: c.Tags, Ends: c.Ends, Terms: c.Terms}
+}
+
+// Links returns them all, the preferred one first.
+func (c Contract) Links() []config.Link {
+	return config.Adjacency{Interface: config.Interface(c.Interface), Address: c.Address, MoreLinks: c.MoreLinks}.Links()
+}
+
+// lapse gives what narrower terms take away its grace period.
+func (c *Contract) lapse(old *tipp.Terms, ends time.Time) {
+	if c.Terms == nil {
+		return
+	} else if c.Terms.Lapses = ends; old != nil && old.Upstreams.Equal(c.Terms.Upstreams) && old.ExposeTo.Equal(c.Terms.ExposeTo) {
+		c.Terms.Lapses = deadline.Earliest(old.Lapses, ends)
+	}
 }
 
 // Save returns the change that stores the contract.
@@ -59,6 +75,14 @@ type border struct {
 	// Holders has each slot's last holder, which gets it back if it returns. So a
 	// mistake in the configuration, once mended, has renumbered nobody.
 	Holders map[uint32]addressing.Domain `json:"holders,omitempty"`
+	// LeavesCore is when the domain's own prefix ends, if it is leaving the Core.
+	LeavesCore time.Time `json:"leaves_core,omitzero"`
+}
+
+// LeavesCore returns when the domain's own prefix ends, as of the last Load, or zero.
+func LeavesCore(db *store.DB) (time.Time, error) {
+	self, _, err := store.Get[border](db, borderBucket, "self")
+	return self.LeavesCore, err
 }
 
 // Load merges the configuration with what is stored, and stores the result.
@@ -75,7 +99,11 @@ func Load(db *store.DB, cfg *config.Border, now time.Time) ([]Contract, error) {
 	if self.Domain != "" && !self.Domain.Is(cfg.Domain) {
 		return nil, fmt.Errorf("the data in %s is that of %s, not %s; give this border its own data folder", cfg.Data, self.Domain, cfg.Domain)
 	}
-	self.Domain = cfg.Domain
+	if self.Domain = cfg.Domain; cfg.Core != nil && cfg.Core.Leaving {
+		self.LeavesCore = deadline.Earliest(self.LeavesCore, now.Add(cfg.Grace))
+	} else {
+		self.LeavesCore = time.Time{}
+	}
 	contracts := merge(cfg, maps.Clone(stored), now)
 	if err := self.giveSlots(contracts, cfg.SlotBits); err != nil {
 		return nil, err
@@ -92,28 +120,34 @@ func Load(db *store.DB, cfg *config.Border, now time.Time) ([]Contract, error) {
 
 func merge(cfg *config.Border, stored map[string]Contract, now time.Time) []Contract {
 	var contracts []Contract
-	inUse := map[string]bool{string(cfg.LAN): true}
+	users := map[config.Interface]addressing.Domain{cfg.LAN: "the LAN"}
+	use := func(a config.Adjacency) {
+		for _, l := range a.Links() {
+			users[l.Interface] = a.Name
+		}
+	}
 	for _, n := range cfg.Neighbours {
 		terms, key := n.Contract(), string(n.Name.Fold())
-		c := Contract{Name: n.Name, Relationship: terms.Relationship, Interface: string(n.Interface), Address: n.Address, Key: n.Key, Cost: terms.Cost, Tags: terms.Tags}
-		if old := stored[key]; old.Relationship == c.Relationship {
+		c := Contract{
+			Name: n.Name, Relationship: terms.Relationship, Interface: string(n.Interface), Address: n.Address, MoreLinks: n.MoreLinks,
+			Key: n.Key, Cost: terms.Cost, Tags: terms.Tags, Terms: terms.Terms,
+		}
+		old := stored[key]
+		if c.lapse(old.Terms, now.Add(cfg.Grace)); old.Relationship == c.Relationship {
 			c.Slot, c.Memory = old.Slot, old.Memory
 		}
 		delete(stored, key)
-		contracts, inUse[c.Interface] = append(contracts, c), true
+		use(n.Adjacency)
+		contracts = append(contracts, c)
 	}
-	if cfg.Core != nil {
-		for _, n := range cfg.Core.Neighbours {
-			delete(stored, string(n.Name.Fold()))
-			inUse[string(n.Interface)] = true
-		}
+	for i := 0; cfg.Core != nil && i < len(cfg.Core.Neighbours); i++ {
+		use(cfg.Core.Neighbours[i].Adjacency)
 	}
-	// A contract whose interface now has another use cannot be honoured, and
-	// nor can a Core domain have a provider or a peer.
+	// A contract whose interface is now another's cannot be honoured.
 	for _, key := range slices.Sorted(maps.Keys(stored)) {
 		c := stored[key]
-		c.Ends = deadline.Earliest(c.Ends, now.Add(cfg.Grace))
-		if c.Ends.After(now) && !inUse[c.Interface] && (cfg.Core == nil || c.Relationship == tipp.Customer) {
+		taken := func(l config.Link) bool { return users[l.Interface] != "" && !users[l.Interface].Is(c.Name) }
+		if c.Ends = deadline.Earliest(c.Ends, now.Add(cfg.Grace)); c.Ends.After(now) && !slices.ContainsFunc(c.Links(), taken) {
 			contracts = append(contracts, c)
 		}
 	}

@@ -6,22 +6,29 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/icmp6"
+	"github.com/nira/nira/internal/valley"
 )
+
+// maxError is the largest packet of one.
+const maxError = 1280
 
 // Reporter is safe for concurrent use.
 type Reporter struct {
-	domain addressing.Domain
-	socket *icmp6.Socket
-	tables atomic.Pointer[forwarder.Tables]
+	domain  addressing.Domain
+	socket  *icmp6.Socket
+	tables  atomic.Pointer[forwarder.Tables]
+	valleys atomic.Pointer[[]forwarder.Valley]
 
 	sent, limited prometheus.Counter
 }
@@ -33,7 +40,7 @@ func New(domain addressing.Domain, counts *prometheus.CounterVec) (*Reporter, er
 		return nil, err
 	}
 	r := &Reporter{domain: domain, socket: socket, sent: counts.WithLabelValues("sent"), limited: counts.WithLabelValues("rate_limited")}
-	r.tables.Store(&forwarder.Tables{})
+	r.SetTables(&forwarder.Tables{}, nil)
 	return r, nil
 }
 
@@ -41,11 +48,14 @@ func New(domain addressing.Domain, counts *prometheus.CounterVec) (*Reporter, er
 func (r *Reporter) Close() { r.socket.Close() }
 
 // SetTables gives the tables by which to explain failures. They must not change.
-func (r *Reporter) SetTables(t *forwarder.Tables) { r.tables.Store(t) }
+func (r *Reporter) SetTables(t *forwarder.Tables, valleys []forwarder.Valley) {
+	r.tables.Store(t)
+	r.valleys.Store(&valleys)
+}
 
 // Report answers each packet that read gives, until that fails.
 func (r *Reporter) Report(read func([]byte) (int, error)) error {
-	buffer, limit := make([]byte, icmp6.MaxQuote), newLimiter()
+	buffer, limit := make([]byte, maxError), newLimiter()
 	for {
 		n, err := read(buffer)
 		if err != nil {
@@ -54,6 +64,7 @@ func (r *Reporter) Report(read func([]byte) (int, error)) error {
 		packet := buffer[:min(n, len(buffer))]
 		p, ok := icmp6.ParsePacket(packet)
 		if !ok || !p.DeservesError() {
+			r.relay(p, limit)
 			continue
 		}
 		if !limit.allow(time.Now(), p.Src) {
@@ -66,6 +77,25 @@ func (r *Reporter) Report(read func([]byte) (int, error)) error {
 		if ok && err == nil && r.socket.Send(message, from, p.Src, 0) == nil {
 			r.sent.Inc()
 		}
+	}
+}
+
+// relay takes an error about a packet that we have carried through a valley to its true sender.
+func (r *Reporter) relay(p icmp6.Packet, limit *limiter) {
+	const header = 8
+	quote := p.Payload[min(len(p.Payload), header):]
+	h, ok := valley.Read(quote)
+	out, sender, in := h.Pairs[0], h.Pairs[2], h.Pairs[3]
+	ours := func(v forwarder.Valley) bool { return v.In == in && v.Out == out }
+	if !ok || !h.Swapped || p.Protocol != unix.IPPROTO_ICMPV6 || p.Dst != out || !slices.ContainsFunc(*r.valleys.Load(), ours) {
+		return
+	} else if !limit.allow(time.Now(), sender) {
+		r.limited.Inc()
+		return
+	}
+	valley.Unswap(quote)
+	if r.socket.Send(p.Payload, addressing.BorderAddress(netip.PrefixFrom(in, addressing.MaxPrefixBits)), sender, 0) == nil {
+		r.sent.Inc()
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/valley"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
 )
@@ -29,7 +30,7 @@ func (a *agent) onView(view uplink.View) {
 		a.log.Info("subscribed to the border", "domain", view.Domain)
 		a.api.Publish(api.Event{Type: "neighbour", Name: string(view.Domain), State: string(tipp.Up)})
 	}
-	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment)
+	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment) || !reflect.DeepEqual(view.Transits, a.view.Transits)
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
 		a.relocated = true
@@ -72,6 +73,28 @@ func (a *agent) address(lan netip.Prefix) netip.Addr {
 	return addressing.Address(lan, a.view.Assignment.Block, plainIndex)
 }
 
+// addresses has one for each chain, and then one for each transit that is offered to us.
+func (a *agent) addresses() (all []session.Address) {
+	add := func(addr netip.Addr, c tipp.Chain, way *choice.Way) {
+		if len(all) < tipp.MaxHostChains {
+			all = append(all, session.Address{Addr: addr, Chain: c, Priority: uint16(choice.Priority(c, a.config.Prefer)), Way: way})
+		}
+	}
+	for _, c := range a.view.Assignment.Chains {
+		add(a.address(c.Prefix), c, nil)
+	}
+	for _, t := range a.view.Transits {
+		for _, own := range a.view.Assignment.Chains {
+			if c, ok := t.Through(own); ok && !own.Withdrawn() {
+				way := valley.Way{Host: a.address(own.Prefix), Near: valley.Address(t.Near.Prefix), Far: valley.Address(t.Far.Prefix)}
+				add(way.Address(), c, &choice.Way{Way: way, At: t.Far.Path[len(t.Far.Path)-1]})
+				break
+			}
+		}
+	}
+	return all
+}
+
 // renumber derives our addresses, and every peer's routes, from the view.
 func (a *agent) renumber() {
 	a.own, a.down, a.stale = nil, nil, true
@@ -81,8 +104,9 @@ func (a *agent) renumber() {
 				a.down = append(a.down, l)
 			}
 		}
-		end := choice.End{Addr: a.address(c.Prefix), Segment: c.Segment, Priority: choice.Priority(c, a.config.Prefer), Hops: c.Hops}
-		a.own = append(a.own, steering.Address{End: end, Deprecated: c.Withdrawn()})
+	}
+	for _, address := range a.addresses() {
+		a.own = append(a.own, steering.Address{End: address.End(), Deprecated: address.Withdrawn()})
 	}
 	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
 	slices.SortStableFunc(a.own, func(x, y steering.Address) int {
@@ -90,7 +114,8 @@ func (a *agent) renumber() {
 			cmp.Compare(health[a.view.UpGraph.SegmentState(x.Segment)], health[a.view.UpGraph.SegmentState(y.Segment)]),
 			cmp.Compare(x.Priority, y.Priority))
 	})
-	a.reach.Store(&reach{a.ownEnds(), a.down})
+	// A name server would not know what to do with a routing header.
+	a.reach.Store(&reach{slices.DeleteFunc(a.ownEnds(), func(e choice.End) bool { return e.Way != nil }), a.down})
 	for _, p := range a.peers {
 		a.reroute(p)
 		p.review, p.retryAt = true, time.Time{}
@@ -130,8 +155,13 @@ func (a *agent) record() (nrls.Host, map[netip.Addr]time.Time) {
 	h := nrls.Host{Name: string(a.config.Name), Key: key[:], Port: session.Port}
 	replaced := slices.ContainsFunc(chains, func(c tipp.Chain) bool { return !c.Peering() && !c.Withdrawn() })
 	var down []netip.Addr
-	for _, c := range chains {
-		addr, segment := a.address(c.Prefix), nrls.Segment{Segment: c.Segment, Priority: uint16(choice.Priority(c, a.config.Prefer))}
+	for _, c := range a.addresses() {
+		addr, segment := c.Addr, nrls.Segment{Segment: c.Segment, Priority: c.Priority}
+		if c.Way != nil {
+			segment.Prefix, segment.Transit = netip.PrefixFrom(c.Way.Far, 128), &nrls.Transit{Domain: c.Way.At, Near: c.Way.Near, Host: c.Way.Host}
+			h.Segments = append(h.Segments, segment)
+			continue
+		}
 		if c.Withdrawn() && replaced {
 			ends[addr] = c.Expires
 			continue

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/time/rate"
 
+	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/hostagent/internal/profiles"
@@ -43,6 +44,7 @@ type agent struct {
 	prober     *probe.Prober
 	port       *session.Endpoint
 	device     *packets.Device
+	detour     *detour.Device
 	nrls       *nrls.Client
 	publisher  *publish.Publisher
 	policyFile *profiles.File

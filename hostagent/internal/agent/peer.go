@@ -13,6 +13,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/valley"
 	"github.com/nira/nira/nrls"
 )
 
@@ -75,7 +76,7 @@ func (p *peer) claims(addr netip.Addr) bool {
 }
 
 func (p *peer) publishes(addr netip.Addr) bool {
-	return slices.Contains(p.host.Addresses, addr) || slices.ContainsFunc(p.host.Segments, func(s nrls.Segment) bool { return s.Prefix.Addr() == addr })
+	return slices.Contains(p.host.Addresses, addr) || slices.ContainsFunc(p.host.Segments, func(s nrls.Segment) bool { return s.Prefix.Addr() == addr && s.Transit == nil })
 }
 
 // matches also tries the name that a peer claims, if NRLS could not vouch for it,
@@ -87,7 +88,7 @@ func (p *peer) matches(profile config.Profile) bool {
 // everyEnd returns what its agent has said, and then whatever else NRLS has.
 func (p *peer) everyEnd() (ends []choice.End) {
 	for _, a := range p.far.Addresses {
-		ends = addEnds(ends, choice.End{Addr: a.Addr, Segment: a.Segment, Priority: int(a.Priority), Hops: a.Hops})
+		ends = addEnds(ends, a.End())
 	}
 	return addEnds(ends, publishedEnds(p.host)...)
 }
@@ -98,6 +99,10 @@ func publishedEnds(h nrls.Host) (ends []choice.End) {
 	const unranked = math.MaxUint16 + 1
 	for _, s := range h.Segments {
 		end := choice.End{Addr: s.Prefix.Addr(), Segment: s.Segment, Priority: int(s.Priority)}
+		if t := s.Transit; t != nil {
+			end.Way = &choice.Way{Way: valley.Way{Host: t.Host, Near: t.Near, Far: end.Addr}, At: t.Domain}
+			end.Addr = end.Way.Address()
+		}
 		if s.Down {
 			end.Priority += unranked
 		}
@@ -136,6 +141,8 @@ func (a *agent) reroute(p *peer) {
 			delete(p.proved, addr)
 		}
 	}
+	// Probes go before the rest of a plan.
+	a.relocated = a.relocated || len(waysOf(p.ends)) > 0
 	p.routes, a.stale = choice.Combine(a.ownEnds(), p.ends, slices.Concat(a.down, p.far.Down)), true
 	for _, c := range p.channels {
 		c.chooser.SetRoutes(p.routes)

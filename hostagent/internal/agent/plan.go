@@ -9,6 +9,7 @@ import (
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/valley"
 )
 
 // steer makes the kernel do as the agent has decided.
@@ -17,6 +18,11 @@ func (a *agent) steer() {
 	links, err := a.keeper.Links()
 	if err == nil {
 		link := links[string(a.config.Interface)]
+		var known []valley.Way
+		for _, p := range a.peers {
+			known = append(known, waysOf(p.ends)...)
+		}
+		a.detour.SetWays(waysOf(a.ownEnds()), known, link.MTU)
 		a.mtu, err = link.MTU, a.keeper.Apply(a.plan(link).State())
 	}
 	if a.steered = err == nil; err != nil {
@@ -24,9 +30,18 @@ func (a *agent) steer() {
 	}
 }
 
+func waysOf(ends []choice.End) (ways []valley.Way) {
+	for _, end := range ends {
+		if end.Way != nil {
+			ways = append(ways, end.Way.Way)
+		}
+	}
+	return ways
+}
+
 func (a *agent) plan(link kernel.Link) steering.Plan {
 	plan := steering.Plan{
-		Link: link, Border: a.view.Border, TUN: a.device.Index, Identity: a.identity, Addresses: a.own,
+		Link: link, Border: a.view.Border, TUN: a.device.Index, Detour: a.detour.Index, Identity: a.identity, Addresses: a.own,
 		Servers: a.nrls.Servers, Sockets: map[steering.Owner]steering.Class{},
 	}
 	for _, b := range slices.Backward(a.bindings) { // so that "nira run" inside another wins

@@ -14,6 +14,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/hostagent/internal/activity"
+	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/hostagent/internal/profiles"
@@ -68,6 +69,10 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer a.device.Close()
+	if a.detour, err = detour.Open(steering.Exempt); err != nil {
+		return err
+	}
+	defer a.detour.Close()
 	if a.keeper, err = kernel.Open(steering.Mark(), log); err != nil {
 		return err
 	}
@@ -130,6 +135,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 		tasks.Go(func() error { task(ctx); return nil })
 	}
 	tasks.Go(func() error { return a.api.Serve(ctx) })
+	tasks.Go(func() error { return a.detour.Run(ctx) })
 	tasks.Go(func() error { return a.keeper.Watch(ctx) })
 	tasks.Go(func() error { return sockets.Serve(ctx, dnsserver.Service{Handle: names.Handle}) })
 	tasks.Go(func() error {

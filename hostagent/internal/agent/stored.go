@@ -37,10 +37,11 @@ const (
 )
 
 type storedView struct {
-	Domain addressing.Domain `json:"domain"`
-	Border netip.Addr        `json:"border"`
-	Block  uint16            `json:"block"`
-	Chains []tipp.Chain      `json:"chains"`
+	Domain   addressing.Domain `json:"domain"`
+	Border   netip.Addr        `json:"border"`
+	Block    uint16            `json:"block"`
+	Chains   []tipp.Chain      `json:"chains"`
+	Transits []tipp.Transit    `json:"transits,omitempty"`
 }
 
 // storedChoice is written before "nira use" returns. It has the peer's segments
@@ -67,7 +68,7 @@ type storedChannel struct {
 }
 
 func saveView(v uplink.View) store.Change {
-	return store.Put(borderBucket, "last", storedView{v.Domain, v.Border, v.Assignment.Block, v.Assignment.Chains})
+	return store.Put(borderBucket, "last", storedView{v.Domain, v.Border, v.Assignment.Block, v.Assignment.Chains, v.Transits})
 }
 
 func saveChoice(p *peer, rule choice.Rule) store.Change {
@@ -121,6 +122,7 @@ func (a *agent) restore(now time.Time) error {
 	last := views["last"]
 	a.view = uplink.View{Domain: last.Domain, Border: last.Border}
 	a.view.Assignment, a.bindings = tipp.Assignment{Block: last.Block, Chains: last.Chains}, bindings["all"]
+	a.view.Transits = last.Transits
 	a.renumber()
 	a.classify()
 	for name, c := range choices {

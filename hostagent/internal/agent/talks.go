@@ -91,10 +91,7 @@ func (a *agent) dropKeys(p *peer, oldest int) {
 }
 
 func (a *agent) stateFor(p *peer) session.State {
-	s := session.State{Name: a.config.Name, Boot: a.boot, Down: a.down, Terms: p.terms, Services: a.services()}
-	for _, c := range a.view.Assignment.Chains {
-		s.Addresses = append(s.Addresses, session.Address{Addr: a.address(c.Prefix), Chain: c, Priority: uint16(choice.Priority(c, a.config.Prefer))})
-	}
+	s := session.State{Name: a.config.Name, Boot: a.boot, Addresses: a.addresses(), Down: a.down, Terms: p.terms, Services: a.services()}
 	for _, c := range p.channels {
 		if c.Ours && c.Number != 0 {
 			s.Channels = append(s.Channels, session.Channel{Number: c.Number, Rule: c.Rule, Service: c.Service})

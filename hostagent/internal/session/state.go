@@ -86,6 +86,20 @@ type Address struct {
 	Addr netip.Addr `json:"address"`
 	tipp.Chain
 	Priority uint16 `json:"priority"`
+	// Way is set if the chain passes through a transit. Addr then stands for it.
+	Way *choice.Way `json:"way,omitempty"`
+}
+
+// End returns the address as the chooser takes it.
+func (a Address) End() choice.End {
+	return choice.End{Addr: a.Addr, Segment: a.Segment, Priority: int(a.Priority), Hops: a.Hops, Way: a.Way}
+}
+
+func (a Address) fits() bool {
+	if a.Way != nil {
+		return a.Way.Valid() && a.Addr == a.Way.Address() && a.Prefix.Contains(a.Way.Far) && a.Path.Contains(a.Way.At)
+	}
+	return a.Prefix.Contains(a.Addr) && (addressing.Global().Contains(a.Addr) || a.Peering())
 }
 
 // Channel is one that the sender has opened.
@@ -115,7 +129,7 @@ func (s State) validate(first Number) error {
 	}
 	var err error
 	for _, a := range s.Addresses {
-		if !a.Prefix.Contains(a.Addr) || Number(plain).Locator(a.Addr) != a.Addr || !addressing.Global().Contains(a.Addr) && !a.Peering() {
+		if !a.fits() || Number(plain).Locator(a.Addr) != a.Addr {
 			return fmt.Errorf("%s is not a plain address of %s", a.Addr, a.Prefix)
 		}
 		err = errors.Join(err, a.Validate())

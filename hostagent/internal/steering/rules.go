@@ -16,6 +16,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel/nft"
+	"github.com/nira/nira/internal/valley"
 )
 
 // The rewrite is outermost, so that conntrack and the host's own firewall see
@@ -101,6 +102,7 @@ func (p Plan) table() nft.Table {
 	from, to, filter := nft.Source(), nft.Destination(), nftables.ChainTypeFilter
 	toAgent := nft.When(nft.Read(nft.Mark), markIn(from).Overwrite(), nft.Accept())
 	carry := nft.When(nft.SetMark(), nft.MarkFlow(), nft.Goto("carry"))
+	fromWire := append(nft.Read(nft.Known(expr.MetaKeyIIF)), &expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: nft.Number(p.Detour)})
 	const synFlags, syn = 13, 0x02
 	return nft.Table{Sets: p.sets(), Chains: []nft.Chain{
 		{Name: "match", Rules: p.matchRules()},
@@ -137,6 +139,7 @@ func (p Plan) table() nft.Table {
 		{Name: "from_locator", Rules: []nft.Rule{
 			nft.When(nft.Protocol(unix.IPPROTO_UDP), destinationPort().Is(port(session.Port)...), nft.Accept()),
 			discovery(),
+			nft.When(nft.Protocol(valley.Protocol), nft.Accept()),
 			nft.When(nft.FromMap(setIdentities, from, to), from.Rewrite(), to.Set(p.Identity), nft.Accept()),
 			nft.When(icmpTypes(ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeParameterProblem), nft.Accept()),
 			nft.Drop(),
@@ -147,6 +150,8 @@ func (p Plan) table() nft.Table {
 				nft.Value(p.Identity.AsSlice()[packets.MarkInAddress:]), markIn(to).Overwrite(), nft.Accept()),
 			nft.When(from.Head().In(identity.Space()), nft.Drop()),
 			nft.When(to.Head().In(identity.Space()), nft.Drop()),
+			nft.When(from.Head().In(valley.Space()), fromWire, nft.Drop()),
+			nft.When(to.Head().In(valley.Space()), fromWire, nft.Drop()),
 			nft.When(nft.FromMap(setLocators, to), nft.SetMark(), nft.Goto("from_locator")),
 		}},
 		{Name: "from_channel", Rules: append(count(activity.HeardSet, activity.SentSet, from),

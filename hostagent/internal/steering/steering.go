@@ -4,6 +4,7 @@
 package steering
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/valley"
 )
 
 // Firewall marks.
@@ -56,10 +58,10 @@ type Address struct {
 
 // Plan is the agent's decisions.
 type Plan struct {
-	Link     kernel.Link
-	Border   netip.Addr
-	TUN      int
-	Identity netip.Addr
+	Link        kernel.Link
+	Border      netip.Addr
+	TUN, Detour int
+	Identity    netip.Addr
 	// Addresses has the one to prefer first.
 	Addresses []Address
 	Peers     []Peer
@@ -129,7 +131,7 @@ func (p Plan) State() kernel.State {
 	// Deprecated, so that the kernel never picks them for other traffic.
 	state := kernel.State{Filter: p.table(), Addresses: []kernel.Address{{Link: p.TUN, Addr: p.Identity, Deprecated: true}}}
 	toIdentity := kernel.Route{To: identity.Space(), Link: p.TUN, Source: p.Identity, MTU: p.Link.MTU, MinRTO: minRTO}
-	state.Routes = append(state.Routes, toIdentity)
+	state.Routes = append(state.Routes, toIdentity, p.detour(kernel.Route{To: valley.Space()}))
 	for _, peer := range p.Peers {
 		if toIdentity.To, toIdentity.MTU = netip.PrefixFrom(peer.Identity, 128), peer.MTU; len(peer.Channels) > 0 && peer.MTU < p.Link.MTU {
 			state.Routes = append(state.Routes, toIdentity)
@@ -140,6 +142,11 @@ func (p Plan) State() kernel.State {
 		p.addPeers(&state)
 	}
 	return state
+}
+
+func (p Plan) detour(r kernel.Route) kernel.Route {
+	r.Link, r.Via, r.MTU = p.Detour, netip.Addr{}, cmp.Or(r.MTU, max(1280, p.Link.MTU-valley.Size))
+	return r
 }
 
 // numbers returns the channels for which we need locators.
@@ -156,9 +163,17 @@ func (p Plan) numbers() []session.Number {
 func (p Plan) addOwn(state *kernel.State) {
 	numbers := p.numbers()
 	for _, a := range p.Addresses {
-		state.Addresses = append(state.Addresses, kernel.Address{Link: p.Link.Index, Addr: a.Addr, Deprecated: a.Deprecated})
+		link := p.Link.Index
+		if a.Way != nil {
+			link, a.Deprecated = p.Detour, true
+		}
+		state.Addresses = append(state.Addresses, kernel.Address{Link: link, Addr: a.Addr, Deprecated: a.Deprecated})
 		for _, n := range numbers {
-			state.Addresses = append(state.Addresses, kernel.Address{Link: p.Link.Index, Addr: n.Locator(a.Addr), Deprecated: true})
+			state.Addresses = append(state.Addresses, kernel.Address{Link: link, Addr: n.Locator(a.Addr), Deprecated: true})
+		}
+		if a.Way != nil {
+			state.Routes = append(state.Routes, p.detour(kernel.Route{From: valley.Space(), First: true}))
+			continue
 		}
 		viaBorder := kernel.Route{Link: p.Link.Index, Via: p.Border}
 		// Where two routes have one destination, the first is installed.
@@ -174,8 +189,11 @@ func (p Plan) addOwn(state *kernel.State) {
 func (p Plan) addPeers(state *kernel.State) {
 	add := func(to, source netip.Addr, mtu int) {
 		route := kernel.Route{To: netip.PrefixFrom(to, 128), Link: p.Link.Index, Via: p.Border, Source: source, MTU: mtu}
-		// Neighbours on the LAN are reached directly.
-		if !slices.ContainsFunc(p.Addresses, func(a Address) bool { return a.Prefix.Contains(to) }) {
+		// Neighbours on the LAN are reached directly. A source that stands for a way cannot be
+		// pinned, since that would take every other source with it.
+		if valley.Space().Contains(to) {
+			state.Routes = append(state.Routes, p.detour(route))
+		} else if !valley.Space().Contains(source) && !slices.ContainsFunc(p.Addresses, func(a Address) bool { return a.Way == nil && a.Prefix.Contains(to) }) {
 			state.Routes = append(state.Routes, route)
 		}
 	}

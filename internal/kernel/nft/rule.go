@@ -47,10 +47,14 @@ func (f Field) Between(low, high []byte) Rule {
 // shows them only as numbers.
 func (f Field) Head() Field { return Field{f.Base, f.Offset, 4} }
 
+// Masked gives the first bits of an address to the part that follows.
+func (f Field) Masked(bits int) Rule {
+	return Rule{f.load(1), &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: f.Len, Mask: net.CIDRMask(bits, 128)[:f.Len], Xor: make([]byte, f.Len)}}
+}
+
 // In matches an address in a prefix.
 func (f Field) In(p netip.Prefix) Rule {
-	mask := &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: f.Len, Mask: net.CIDRMask(p.Bits(), 128)[:f.Len], Xor: make([]byte, f.Len)}
-	return Rule{f.load(1), mask, &expr.Cmp{Register: 1, Data: p.Addr().AsSlice()[:f.Len]}}
+	return append(f.Masked(p.Bits()), &expr.Cmp{Register: 1, Data: p.Addr().AsSlice()[:f.Len]})
 }
 
 // Set rewrites an address, and mends the transport checksum.

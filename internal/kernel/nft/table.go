@@ -7,12 +7,14 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
 )
 
 // Table is a table's contents. One without chains is removed.
@@ -31,6 +33,8 @@ type Set struct {
 	Elements map[string]string
 	// Timeout is set for a set that rules fill.
 	Timeout time.Duration
+	// Counted elements count the packets that match them. No change to the rest of the table resets them.
+	Counted bool
 }
 
 // Put adds an element, whose key is made of some parts.
@@ -73,12 +77,15 @@ func Dial() (conn *nftables.Conn, port uint32, err error) {
 // Replace installs a table in place of any other of its name.
 func Replace(conn *nftables.Conn, name string, t Table) error {
 	table := t.handle(name)
-	conn.DelTable(conn.AddTable(table)) // which cannot fail for its absence
-	var err error
+	kept, err := empty(conn, table, t.Sets)
 	if len(t.Chains) > 0 {
 		conn.AddTable(table)
 		for _, s := range t.Sets {
-			err = errors.Join(err, addSet(conn, table, s))
+			if old, ok := kept[s.Name]; ok {
+				err = errors.Join(err, updateSet(conn, s.handle(table), old, s.Elements))
+			} else {
+				err = errors.Join(err, addSet(conn, table, s))
+			}
 		}
 	}
 	for _, c := range t.Chains {
@@ -86,6 +93,49 @@ func Replace(conn *nftables.Conn, name string, t Table) error {
 		c.addRules(conn, table)
 	}
 	return flush(conn, name, err)
+}
+
+// empty removes all of a table but those counted sets that are still wanted, and returns their elements.
+func empty(conn *nftables.Conn, table *nftables.Table, wanted []Set) (kept map[string]map[string]string, err error) {
+	kept = map[string]map[string]string{}
+	var sets []*nftables.Set
+	if slices.ContainsFunc(wanted, func(s Set) bool { return s.Counted }) {
+		sets, _ = conn.GetSets(table) // there may be no such table
+	}
+	if len(sets) == 0 {
+		conn.DelTable(conn.AddTable(table)) // which cannot fail for its absence
+		return kept, nil
+	}
+	chains, err := conn.ListChainsOfTableFamily(table.Family)
+	conn.FlushTable(table)
+	for _, c := range chains {
+		if c.Table.Name == table.Name {
+			conn.DelChain(c)
+		}
+	}
+	for _, set := range sets {
+		if !slices.ContainsFunc(wanted, func(s Set) bool { return s.Counted && s.Name == set.Name }) {
+			conn.DelSet(set)
+			continue
+		}
+		kept[set.Name] = map[string]string{}
+		err = errors.Join(err, Counts(conn, table.Name, set.Name, func(key []byte, _, _ uint64) { kept[set.Name][string(key)] = "" }))
+	}
+	return kept, err
+}
+
+// Counts gives a function each element of a counted set of the family ip6, if that exists.
+func Counts(conn *nftables.Conn, table, set string, each func(key []byte, packets, bytes uint64)) error {
+	elements, err := conn.GetSetElements(&nftables.Set{Table: Table{}.handle(table), Name: set})
+	if err != nil && !strings.Contains(err.Error(), unix.ENOENT.Error()) { // the library keeps only the text
+		return fmt.Errorf("reading the nftables set %s: %w", set, err)
+	}
+	for _, e := range elements {
+		if e.Counter != nil {
+			each(e.Key, e.Counter.Packets, e.Counter.Bytes)
+		}
+	}
+	return nil
 }
 
 // Update turns one table into another, in one transaction. Where only rules and
@@ -99,8 +149,7 @@ func Update(conn *nftables.Conn, name string, from, to Table) error {
 	table := to.handle(name)
 	var err error
 	for i, s := range to.Sets {
-		set, old := s.handle(table), from.Sets[i].Elements
-		err = errors.Join(err, changeElements(conn.SetDeleteElements, set, old, s.Elements, false), changeElements(conn.SetAddElements, set, s.Elements, old, true))
+		err = errors.Join(err, updateSet(conn, s.handle(table), from.Sets[i].Elements, s.Elements))
 	}
 	for i, c := range to.Chains {
 		if !reflect.DeepEqual(c.Rules, from.Chains[i].Rules) {
@@ -150,7 +199,7 @@ func firstOf(err error) error {
 }
 
 func (s Set) handle(table *nftables.Table) *nftables.Set {
-	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0}
+	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0, Counter: s.Counted}
 	set.Dynamic, set.HasTimeout, set.Timeout = s.Timeout > 0, s.Timeout > 0, s.Timeout
 	if s.Type == nftables.TypeIFIndex || s.Type == nftables.TypeMark {
 		set.KeyByteOrder = binaryutil.NativeEndian // so that "nft list" shows them rightly
@@ -161,6 +210,10 @@ func (s Set) handle(table *nftables.Table) *nftables.Set {
 func addSet(conn *nftables.Conn, table *nftables.Table, s Set) error {
 	set := s.handle(table)
 	return errors.Join(conn.AddSet(set, nil), changeElements(conn.SetAddElements, set, s.Elements, nil, true))
+}
+
+func updateSet(conn *nftables.Conn, set *nftables.Set, old, next map[string]string) error {
+	return errors.Join(changeElements(conn.SetDeleteElements, set, old, next, false), changeElements(conn.SetAddElements, set, next, old, true))
 }
 
 // changeElements adds or deletes those of some elements that others lack.

@@ -60,6 +60,11 @@ func (w Wire) Plug(end int, namespace, name string) error {
 	return nil
 }
 
+// ActAsCard has one end take frames from XDP, and give it only finished checksums.
+func (w Wire) ActAsCard(end int) error {
+	return errors.Join(kernel.SetOffload(w.name(end), unix.ETHTOOL_SGRO, true), kernel.SetOffload(w.name(end), unix.ETHTOOL_STXCSUM, false))
+}
+
 // Shape sets the delay and the rate. It returns the files that Relay must
 // serve, if the kernel cannot delay packets itself.
 func (w *Wire) Shape() (taps []*os.File, err error) {

@@ -60,6 +60,9 @@ func New(ctx context.Context, g *graph.Graph, t *topology.Topology, seed uint64)
 	n.network.Describe = func(own addressing.Domain, other tipp.Neighbour) tipp.Neighbour {
 		w := n.between(own, other.Name)
 		other.Cost, other.Tags, other.MTU = uint32(*w.spec.Cost), config.Strings(w.spec.Tags), w.spec.MTU
+		if other.Relationship == tipp.Customer {
+			other.Terms = config.Terms{Upstreams: w.spec.Upstreams}.TIPP()
+		}
 		return other
 	}
 	for i, d := range g.Domains {

@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -63,7 +62,7 @@ func (s *server) status(context.Context) (api.Status, error) {
 }
 
 func (s *server) serveHealth(*gin.Context) (any, error) {
-	problems := []string{}
+	var problems []string
 	if err := s.reloadErr.Load(); err != nil && *err != nil {
 		problems = append(problems, fmt.Sprint("the last reload failed: ", *err))
 	}
@@ -72,10 +71,7 @@ func (s *server) serveHealth(*gin.Context) (any, error) {
 			problems = append(problems, z.Name+": "+z.Problem)
 		}
 	}
-	if len(problems) > 0 {
-		return nil, errors.New(strings.Join(problems, "\n"))
-	}
-	return api.Health{Problems: problems}, nil
+	return api.Judge(problems)
 }
 
 // zoneOf returns the zone that a request names, or the only one.

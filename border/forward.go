@@ -1,0 +1,90 @@
+package border
+
+import (
+	"context"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/gaissmai/bart"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/border/internal/ledger"
+	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/fib"
+	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/valley"
+)
+
+// This file is what the forwarder is given, and whose packets it counts.
+
+// saveEvery bounds the counts that a reboot can lose.
+const saveEvery = 30 * time.Second
+
+func (r *router) forward(now time.Time) {
+	r.stale, r.tables = false, fib.Build(r.speaker)
+	r.fillRouting(&r.tables.Routing)
+	if owners := r.accounts(); r.owners == nil || !maps.Equal(owners, r.owners) {
+		r.owners = owners
+		r.noteCounting(r.ledger.Assign(owners, now))
+	}
+	ports := r.ports()
+	r.failures.SetTables(r.tables, ports.Valleys)
+	r.note("kernel", "the kernel refused part of the tables; trying again", r.kernel.Apply(r.tables, ports))
+	if _, fallbacks := r.kernel.BackEnd(); !slices.Equal(fallbacks, r.fallbacks) {
+		if r.fallbacks = fallbacks; len(fallbacks) > 0 {
+			r.log.Warn("the kernel forwards in place of XDP", "reasons", strings.Join(fallbacks[:min(len(fallbacks), 10)], "; "))
+		}
+	}
+}
+
+func (r *router) ports() forwarder.Ports {
+	ports := forwarder.Ports{LAN: r.lan, XDP: r.config.Forwarding == config.XDP, Neighbours: make(map[addressing.Domain]forwarder.Port, len(r.adjacent))}
+	for name, a := range r.adjacent {
+		ports.Neighbours[name] = a.port()
+	}
+	for _, n := range r.coreNeighbours() {
+		port := ports.Neighbours[n.Name.Fold()]
+		port.Sources, port.Contracted = config.OrGlobal(n.Sources), r.neighbours[n.Name.Fold()] != nil
+		ports.Neighbours[n.Name.Fold()], ports.Transit = port, r.config.Core.Transit
+	}
+	for _, name := range slices.Concat(r.config.Transit...) {
+		for _, t := range r.speaker.Offers(name) {
+			near, far, other := valley.Address(t.Near.Prefix), valley.Address(t.Far.Prefix), upstreamOf(t.Far.Segment)
+			ports.Valleys = append(ports.Valleys, forwarder.Valley{From: name, To: other, In: near, Out: far}, forwarder.Valley{From: other, To: name, In: far, Out: near})
+		}
+	}
+	return ports
+}
+
+func upstreamOf(s addressing.Segment) addressing.Domain {
+	return slices.Concat(addressing.Path{s.Peer}, s.Path)[len(s.Path)-1]
+}
+
+func (r *router) accounts() map[netip.Prefix]ledger.Account {
+	var chains bart.Table[string]
+	for _, c := range r.speaker.Chains() {
+		chains.Insert(c.Prefix, strings.TrimPrefix(string(c.Peer)+"="+c.Path.Join(">"), "="))
+	}
+	owners := make(map[netip.Prefix]ledger.Account, len(r.owners))
+	for prefix, next := range r.tables.Downhill.All() {
+		if chain, ok := chains.LookupPrefix(prefix); ok && next.Action == forwarder.Forward {
+			owners[prefix] = ledger.Account{Customer: next.Neighbour, Chain: chain}
+		}
+	}
+	return owners
+}
+
+func (r *router) noteCounting(err error) {
+	r.note("counters", "the customers' counters are not being stored", err)
+}
+
+func (r *router) saveCounters(ctx context.Context) error {
+	for loop.Sleep(ctx, saveEvery) {
+		r.noteCounting(r.ledger.Save())
+	}
+	return nil
+}

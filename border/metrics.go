@@ -1,0 +1,67 @@
+package border
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/tipp"
+)
+
+// metrics are worked out when they are read.
+type metrics struct{ *router }
+
+// Describe says nothing, which leaves the collector unchecked.
+func (metrics) Describe(chan<- *prometheus.Desc) {}
+
+func (m metrics) Collect(out chan<- prometheus.Metric) {
+	family := func(kind prometheus.ValueType, name, help string, labels ...string) func(float64, ...string) {
+		description := prometheus.NewDesc("nira_border_"+name, help, labels, nil)
+		return func(value float64, labels ...string) {
+			out <- prometheus.MustNewConstMetric(description, kind, value, labels...)
+		}
+	}
+	const gauge, counter = prometheus.GaugeValue, prometheus.CounterValue
+	one := map[bool]float64{true: 1}
+	var s api.Status
+	var ready bool
+	if m.loop.Call(func() { s, ready = m.status(), len(m.lacks()) == 0 }) != nil {
+		return
+	}
+	family(gauge, "healthy", "Whether /health passes.")(one[len(m.ailments()) == 0])
+	family(gauge, "ready", "Whether /ready passes.")(one[ready])
+	up, troubled := family(gauge, "neighbour_up", "Whether the link carries packets.", "neighbour", "relationship"),
+		family(gauge, "neighbour_troubled", "Whether the status gives a reason, such as a restart or a failed spare link.", "neighbour", "relationship")
+	draining, customers := family(gauge, "neighbour_draining", "Whether hosts are asked to leave the link.", "neighbour", "relationship"), 0
+	for _, n := range s.Neighbours {
+		up(one[n.State == tipp.Up], string(n.Name), n.Relationship)
+		troubled(one[n.Reason != ""], string(n.Name), n.Relationship)
+		draining(one[n.Draining], string(n.Name), n.Relationship)
+		customers += int(one[n.Slot > 0])
+	}
+	cfg := m.running.Load()
+	family(gauge, "free_slots", "How many more customers there is room for.")(float64(int(1)<<cfg.SlotBits - 1 - customers))
+	family(gauge, "hosts", "Agents that are subscribed.")(float64(len(s.Hosts)))
+	family(gauge, "xdp_fallbacks", "Reasons for which the kernel forwards in place of XDP.")(float64(len(s.Fallbacks)))
+	family(gauge, "xdp", "Whether XDP forwards.")(one[s.Forwarding == string(config.XDP)])
+	entries := family(gauge, "table_entries", "Entries in each table.", "table")
+	for name, table := range map[string][]api.Entry{"uphill": s.Tables.Uphill, "downhill": s.Tables.Downhill, "bridge": s.Tables.Bridge, "routing": s.Tables.Routing} {
+		entries(float64(len(table)), name)
+	}
+	if drops, byXDP, err := m.kernel.Totals(); err == nil {
+		family(counter, "xdp_packets_total", "Packets that XDP has forwarded.")(float64(byXDP))
+		dropped := family(counter, "dropped_packets_total", "Packets that the filter has dropped.", "reason")
+		for reason, packets := range drops {
+			dropped(float64(packets), reason)
+		}
+	}
+	packets := family(counter, "customer_packets_total", "Packets forwarded from a customer, or to it.", "customer", "chain", "direction")
+	bytes := family(counter, "customer_bytes_total", "Their bytes.", "customer", "chain", "direction")
+	counters, _ := m.ledger.Counters() // the last readings serve
+	for _, c := range counters {
+		packets(float64(c.SentPackets), string(c.Customer), c.Chain, "sent")
+		packets(float64(c.ReceivedPackets), string(c.Customer), c.Chain, "received")
+		bytes(float64(c.SentBytes), string(c.Customer), c.Chain, "sent")
+		bytes(float64(c.ReceivedBytes), string(c.Customer), c.Chain, "received")
+	}
+}

@@ -1,0 +1,166 @@
+//go:build ignore
+
+// The XDP back end. It forwards what it is sure of, and passes all else to the kernel,
+// which has the same tables. "make xdp" compiles it, and needs no headers.
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+#define INLINE static inline __attribute__((always_inline))
+#define SECTION(name) __attribute__((section(name), used))
+#define MAP(name, kind, key_type, value_type, entries, options) \
+	struct { int (*type)[kind]; key_type *key; value_type *value; int (*max_entries)[entries]; int (*map_flags)[options]; } name SECTION(".maps")
+
+// Of the kernel's interface. The machine is little-endian.
+enum { HASH = 1, ARRAY = 2, PERCPU_HASH = 5, PERCPU_ARRAY = 6, LPM_TRIE = 11 };
+enum { NO_PREALLOC = 1, XDP_PASS = 2, ETHERTYPE_IPV6 = 0xdd86 };
+enum { HOP_BY_HOP = 0, TCP = 6, UDP = 17, DESTINATION_OPTIONS = 60, SCTP = 132 };
+struct xdp_md { u32 data, data_end, data_meta, ingress_ifindex; };
+static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
+
+struct address { u64 half[2]; };
+struct mac { u16 part[3]; };
+
+struct __attribute__((packed, aligned(2))) frame {
+	struct mac to, from;
+	u16 ethertype;
+	u8 version, flow[3];
+	u16 length;
+	u8 next, hop_limit;
+	u16 addresses[16];
+};
+
+// A hop is one of these, or else a neighbour's number. maps.go has the same layouts.
+enum { NO_MATCH, KERNEL, BRIDGE, ROUTING, FIRST_NEIGHBOUR };
+
+// A place is what all four tables say of an address, so one search serves them all.
+struct place {
+	u64 meter; // the key of its traffic, if it is a customer's
+	u16 downhill, uphill, bridge, routing;
+	u8 bits;
+	u8 leaf_bits; // the length of those of its children that are in leaves
+	u8 unused[6];
+};
+
+enum { CHECKED = 1, CORE = 2, TRANSIT = 4, VETH = 8 };
+struct link { u16 neighbour, flags; struct mac own; u16 unused[3]; };
+struct port { u32 ifindex, mtu; struct mac to, from; u32 unused; };
+struct traffic { u64 packets, bytes; };
+struct meter { struct traffic sent, received; };
+struct __attribute__((packed, aligned(4))) prefix { u32 bits; struct address address; };
+struct source { u32 bits, neighbour; struct address address; };
+
+// A trie is slow once it is large. So the many prefixes of one length below another, such
+// as a provider's customers, are in a hash table.
+MAP(branches, LPM_TRIE, struct prefix, struct place, 1 << 19, NO_PREALLOC);
+MAP(leaves, HASH, struct address, struct place, 1 << 19, NO_PREALLOC);
+MAP(links, ARRAY, u32, struct link, 1 << 16, 0);
+MAP(ports, ARRAY, u32, struct port, 1 << 15, 0);
+MAP(sources, LPM_TRIE, struct source, u8, 1 << 20, NO_PREALLOC);
+MAP(meters, PERCPU_HASH, u64, struct meter, 1 << 18, NO_PREALLOC);
+MAP(forwarded, PERCPU_ARRAY, u32, u64, 1, 0);
+
+INLINE u64 mask(int bits) { return bits <= 0 ? 0 : bits >= 64 ? ~0ULL : __builtin_bswap64(~0ULL << (64 - bits)); }
+
+INLINE const struct place *find(struct address address) {
+	struct prefix key = {128, address};
+	const struct place *branch = map_lookup(&branches, &key);
+	if (!branch || !branch->leaf_bits)
+		return branch;
+	struct address masked = {{address.half[0] & mask(branch->leaf_bits), address.half[1] & mask(branch->leaf_bits - 64)}};
+	const struct place *leaf = map_lookup(&leaves, &masked);
+	return leaf && leaf->bits == branch->leaf_bits ? leaf : branch;
+}
+
+// lookup is the paper's Pseudocode 2.
+INLINE u16 lookup(const struct place *src, const struct place *dst, int one_peering) {
+	if (dst->downhill != NO_MATCH)
+		return dst->downhill;
+	if (src->uphill == ROUTING)
+		return dst->routing;
+	if (src->uphill == BRIDGE)
+		return one_peering ? dst->bridge : NO_MATCH;
+	return src->uphill;
+}
+
+INLINE int global(struct address a) { return (a.half[0] & 0xe0) == 0x20; }
+INLINE int routable(struct address a) { return global(a) || (a.half[0] & 0xff) == 0xfd; }
+
+// unfinished reports whether a sender on this machine may have left the checksum to
+// the hardware. A frame cannot carry that duty on, and the kernel's buffer can.
+INLINE int unfinished(const struct frame *f, const void *end) {
+	const u16 *transport = (const void *)(f + 1);
+	u16 checksum;
+	if (f->next == TCP && (const void *)(transport + 9) <= end)
+		checksum = transport[8];
+	else if (f->next == UDP && (const void *)(transport + 4) <= end)
+		checksum = transport[3];
+	else
+		return f->next == DESTINATION_OPTIONS || f->next == SCTP;
+	u32 sum = f->length + (f->next << 8);
+#pragma unroll
+	for (int i = 0; i < 16; i++)
+		sum += f->addresses[i];
+	sum = (sum & 0xffff) + (sum >> 16);
+	return checksum == (u16)(sum + (sum >> 16));
+}
+
+INLINE void count(u64 key, int received, u32 bytes) {
+	struct meter *meter = key ? map_lookup(&meters, &key) : 0;
+	if (meter) {
+		struct traffic *traffic = received ? &meter->received : &meter->sent;
+		traffic->packets++;
+		traffic->bytes += bytes;
+	}
+}
+
+SECTION("xdp") int nira_forward(struct xdp_md *context) {
+	struct frame *f = (void *)(long)context->data;
+	void *end = (void *)(long)context->data_end;
+	if ((void *)(f + 1) > end || f->ethertype != ETHERTYPE_IPV6 || f->version >> 4 != 6 || f->hop_limit <= 1 || f->next == HOP_BY_HOP)
+		return XDP_PASS;
+	u32 index = context->ingress_ifindex, size = 40 + __builtin_bswap16(f->length);
+	const struct link *in = map_lookup(&links, &index);
+	if (!in || !in->flags || 14 + size > end - (void *)f)
+		return XDP_PASS;
+	if ((f->to.part[0] ^ in->own.part[0]) | (f->to.part[1] ^ in->own.part[1]) | (f->to.part[2] ^ in->own.part[2]))
+		return XDP_PASS;
+	if (in->flags & VETH && unfinished(f, end))
+		return XDP_PASS;
+
+	struct address pair[2];
+	__builtin_memcpy(pair, f->addresses, sizeof pair);
+	if (!routable(pair[0]) || !routable(pair[1]))
+		return XDP_PASS;
+	const struct place *src = find(pair[0]), *dst = find(pair[1]);
+	if (!src)
+		return XDP_PASS;
+	asm volatile(""); // or the compiler joins the two tests, in a way that the verifier refuses
+	if (!dst)
+		return XDP_PASS;
+	int one_peering = !((pair[0].half[0] ^ pair[1].half[0]) & mask(48));
+
+	if (!(in->flags & CHECKED && lookup(dst, src, one_peering) == in->neighbour)) {
+		struct source filter = {32 + 128, in->neighbour, pair[0]};
+		int wanted = in->flags & TRANSIT ? global(pair[1]) : dst->downhill != NO_MATCH;
+		if (!(in->flags & CORE) || src->downhill != NO_MATCH || !wanted || !map_lookup(&sources, &filter))
+			return XDP_PASS;
+	}
+
+	u32 hop = lookup(src, dst, one_peering), zero = 0;
+	const struct port *out = hop >= FIRST_NEIGHBOUR ? map_lookup(&ports, &hop) : 0;
+	if (!out || size > out->mtu) // which is 0 until the neighbour's address is known
+		return XDP_PASS;
+	f->hop_limit--;
+	f->to = out->to;
+	f->from = out->from;
+	count(src->meter, 0, size);
+	count(dst->meter, 1, size);
+	u64 *total = map_lookup(&forwarded, &zero);
+	if (total)
+		++*total;
+	return redirect(out->ifindex, 0);
+}

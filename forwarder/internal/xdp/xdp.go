@@ -1,0 +1,257 @@
+package xdp
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/kernel"
+)
+
+// Neighbour is an adjacent domain.
+type Neighbour struct {
+	Number Hop
+	// Interfaces are all that lead to it. The first carries our packets, to Address.
+	Interfaces []string
+	Address    netip.Addr
+	// It may send what passes the check of the reversed pair if it is Checked, and from Sources.
+	Checked bool
+	Sources []netip.Prefix
+}
+
+// Plan is what is to be forwarded. With no Places, nothing is.
+type Plan struct {
+	// Places are in order, and the first is ::/0.
+	Places     []Place
+	Neighbours []Neighbour
+	Transit    bool
+}
+
+// Forwarder is safe for concurrent use. Its program stays attached after Close.
+type Forwarder struct {
+	mu      sync.Mutex
+	program *program
+	meters  meters
+	failure error // of the program as a whole
+	ours    map[ebpf.ProgramID]bool
+	refused map[string]refusal
+	watch   *watch
+
+	plan  Plan
+	links map[string]kernel.Link
+	exits map[int]Neighbour // by the index of the interface
+}
+
+// refusal is why an interface did not take the program. It is tried again once it changes.
+type refusal struct {
+	kernel.Link
+	err error
+}
+
+// Open finds what an earlier run has left on the interfaces.
+func Open(links map[string]kernel.Link) *Forwarder {
+	f := &Forwarder{ours: map[ebpf.ProgramID]bool{}, refused: map[string]refusal{}}
+	for _, l := range links {
+		if id := ebpf.ProgramID(l.Program); id != 0 && !f.ours[id] {
+			var meters *ebpf.Map
+			if meters, f.ours[id] = inspect(id); f.meters.Map == nil {
+				f.meters.Map = meters
+			}
+		}
+	}
+	return f
+}
+
+// Close releases what the process holds.
+func (f *Forwarder) Close() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.release()
+}
+
+func (f *Forwarder) release() {
+	if f.watch != nil {
+		f.watch.stop()
+	}
+	if f.program != nil {
+		f.program.Close()
+	}
+	_ = f.meters.Close()
+	f.program, f.watch, f.meters, f.failure = nil, nil, meters{}, nil
+}
+
+// Apply follows a plan as far as it can. Problems tells what is left to the kernel.
+func (f *Forwarder) Apply(plan Plan, links map[string]kernel.Link) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.plan, f.links = plan, links
+	wanted := map[string]bool{}
+	if len(plan.Places) > 0 {
+		f.links = maps.Clone(links)
+		if f.failure = f.fill(); f.failure == nil {
+			for _, n := range plan.Neighbours {
+				for _, name := range n.Interfaces {
+					wanted[name] = true
+					f.attach(name)
+				}
+			}
+		}
+	}
+	for name, l := range links {
+		if !wanted[name] && f.ours[ebpf.ProgramID(l.Program)] {
+			_ = setProgram(l, -1) // the next Apply tries again
+		}
+	}
+	if len(plan.Places) == 0 {
+		f.release()
+	}
+}
+
+func (f *Forwarder) start() (err error) {
+	if f.program == nil {
+		if f.program, err = load(f.meters.Map); err != nil {
+			return err
+		} else if f.ours[f.program.id] = true; f.meters.Map == nil {
+			f.meters.Map, err = f.program.Maps["meters"].Clone()
+		}
+	}
+	if f.watch == nil && err == nil {
+		f.watch, err = startWatch(&f.mu, f.refresh)
+	}
+	return err
+}
+
+func (f *Forwarder) fill() error {
+	if err := f.start(); err != nil {
+		return err
+	}
+	links, ports, sources := map[uint32]link{}, map[uint32]port{}, map[source]uint8{}
+	f.exits = map[int]Neighbour{}
+	for _, n := range f.plan.Neighbours {
+		for _, name := range n.Interfaces {
+			if l, ok := f.links[name]; ok && l.Index < int(f.program.links.MaxEntries()) {
+				flags := when(n.Checked, checked) | when(len(n.Sources) > 0, core) | when(f.plan.Transit, transit) | when(l.Kind == "veth", veth)
+				links[uint32(l.Index)] = link{Neighbour: n.Number, Flags: flags, Own: l.MAC}
+			}
+		}
+		for _, p := range n.Sources {
+			sources[source{uint32(32 + p.Bits()), uint32(n.Number), p.Addr().As16()}] = 1
+		}
+		ports[uint32(n.Number)], f.exits[f.links[n.Interfaces[0]].Index] = f.portOf(n), n
+	}
+	p := f.program
+	if err := errors.Join(f.meters.set(f.plan.Places), p.sources.add(sources), p.links.add(links), p.ports.add(ports), p.setPlaces(f.plan.Places)); err != nil {
+		return err
+	}
+	return errors.Join(p.sources.prune(sources), p.links.prune(links), p.ports.prune(ports))
+}
+
+func when(condition bool, flag uint16) uint16 {
+	if condition {
+		return flag
+	}
+	return 0
+}
+
+// portOf is zero while the kernel must send the neighbour's packets. That also has it
+// find the neighbour's Ethernet address.
+func (f *Forwarder) portOf(n Neighbour) port {
+	l := f.links[n.Interfaces[0]]
+	mac, known := f.watch.macs[adjacency{l.Index, n.Address}]
+	if !known || !l.Up || !f.watch.sends[l.Index] {
+		return port{}
+	}
+	return port{Index: uint32(l.Index), MTU: uint32(l.MTU), To: mac, From: l.MAC}
+}
+
+// refresh follows news of an interface.
+func (f *Forwarder) refresh(index int) {
+	if n, ok := f.exits[index]; ok && f.watch != nil {
+		_ = f.program.ports.put(uint32(n.Number), f.portOf(n)) // an array has every key
+	}
+}
+
+func (f *Forwarder) attach(name string) {
+	l, exists := f.links[name]
+	if old, refused := f.refused[name]; !exists || refused && old.Link == l {
+		return
+	}
+	delete(f.refused, name)
+	var err error
+	switch id := ebpf.ProgramID(l.Program); {
+	case id == f.program.id:
+	case id != 0 && !f.ours[id]:
+		err = errors.New("it has another XDP program")
+	case l.Index >= int(f.program.links.MaxEntries()):
+		err = fmt.Errorf("its index is past %d", f.program.links.MaxEntries())
+	default:
+		if err = setProgram(l, f.program.Programs[programName].FD()); err != nil && id != 0 {
+			_ = setProgram(l, -1) // an earlier run's tables would go stale
+		}
+	}
+	if errors.Is(err, unix.ERANGE) {
+		err = fmt.Errorf("its MTU of %d is too large for XDP", l.MTU)
+	} else if errors.Is(err, unix.EOPNOTSUPP) {
+		err = errors.New("its driver has no XDP")
+	}
+	if err != nil {
+		f.refused[name] = refusal{l, err}
+	}
+}
+
+// setProgram is by netlink, so that the program outlives us. The kernel's stand-in for
+// drivers without XDP is slower than its own forwarding.
+func setProgram(l kernel.Link, fd int) error {
+	return netlink.LinkSetXdpFdWithFlags(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: l.Index}}, fd, unix.XDP_FLAGS_DRV_MODE)
+}
+
+// Problems says what is left to the kernel, and whether anything is not.
+func (f *Forwarder) Problems() (problems []string, working bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.failure != nil {
+		return []string{f.failure.Error()}, false
+	}
+	var receives, sends bool
+	for _, n := range f.plan.Neighbours {
+		for _, name := range n.Interfaces {
+			l, refused := f.links[name], f.refused[name].err
+			receives, sends = receives || l.Index != 0 && refused == nil, sends || f.watch.sends[l.Index]
+			switch {
+			case refused != nil:
+				problems = append(problems, fmt.Sprintf("%s: %v", name, refused))
+			case !l.Up || f.watch.sends[l.Index]:
+			case l.Kind == "veth":
+				problems = append(problems, name+": its far end takes no frames from XDP; turn GRO on there")
+			default:
+				problems = append(problems, name+": its driver sends no frames from XDP")
+			}
+		}
+	}
+	slices.Sort(problems)
+	return problems, len(f.plan.Places) > 0 && (receives && sends || len(problems) == 0)
+}
+
+// Read returns the traffic of some prefixes, and how many packets this run has forwarded.
+func (f *Forwarder) Read(prefixes []netip.Prefix) (traffic map[netip.Prefix]Traffic, forwarded uint64, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.meters.Map != nil && len(prefixes) > 0 {
+		traffic, err = f.meters.read(prefixes)
+	}
+	var counts []uint64
+	if f.program != nil && err == nil {
+		err = f.program.Maps["forwarded"].Lookup(uint32(0), &counts)
+	}
+	for _, count := range counts {
+		forwarded += count
+	}
+	return traffic, forwarded, err
+}

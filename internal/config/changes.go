@@ -1,0 +1,83 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/nira/nira/internal/keys"
+)
+
+// Settings is a border's configuration as text, by keys such as "neighbours.n1.cost".
+type Settings map[string]string
+
+// Settings leaves out what is empty, and has the public half of the key.
+func (b *Border) Settings() Settings {
+	s := Settings{}
+	s.add("", reflect.ValueOf(*b))
+	delete(s, "key_file")
+	s["data"], _ = filepath.Abs(b.Data) // or it stays empty
+	s["socket"], _ = filepath.Abs(b.Socket)
+	s["key"] = keys.PublicOf(b.Key).String()
+	return s
+}
+
+func (s Settings) add(key string, v reflect.Value) {
+	_, prints := v.Interface().(fmt.Stringer)
+	switch {
+	case v.IsZero() || v.Kind() == reflect.Slice && v.Len() == 0:
+	case v.Kind() == reflect.Struct && !prints || v.Kind() == reflect.Pointer && v.Elem().Kind() == reflect.Struct && !prints:
+		v = reflect.Indirect(v)
+		for _, field := range reflect.VisibleFields(v.Type()) {
+			if name, _, _ := strings.Cut(field.Tag.Get("yaml"), ","); name != "" && name != "-" {
+				s.add(strings.TrimPrefix(key+"."+name, "."), v.FieldByIndex(field.Index))
+			}
+		}
+	case strings.HasSuffix(key, "neighbours") && v.Kind() == reflect.Slice:
+		for _, n := range v.Seq2() {
+			s.add(key+"."+strings.ToLower(n.FieldByName("Name").String()), n)
+		}
+	default:
+		s[key] = fmt.Sprint(reflect.Indirect(v).Interface())
+	}
+}
+
+// Change is a difference between two configurations. For a whole neighbour, From or To is its name.
+type Change struct {
+	Key  string `json:"key"`
+	From string `json:"from,omitempty"`
+	To   string `json:"to,omitempty"`
+	// Restart means that a reload cannot make it.
+	Restart bool `json:"needs_restart,omitempty"`
+	// Effect says what customers would notice, if they would.
+	Effect string `json:"effect,omitempty"`
+}
+
+// ChangesTo lists what differs.
+func (s Settings) ChangesTo(next Settings) []Change {
+	all, changes := maps.Clone(s), []Change{}
+	maps.Copy(all, next)
+	for _, key := range slices.Sorted(maps.Keys(all)) {
+		c, dot := Change{Key: key, From: s[key], To: next[key]}, max(0, strings.LastIndex(key, "."))
+		name := key[:dot] + ".name"
+		if whole := (s[name] == "") != (next[name] == ""); c.From == c.To || whole && key != name {
+			continue
+		} else if whole {
+			c.Key = key[:dot]
+		}
+		c.Restart = slices.Contains([]string{"domain", "key", "data", "socket", "lan", "slot_bits", "monitor"}, key)
+		switch {
+		case key == "slot_bits", key == "core.prefix" && c.From != "" && s["core.leaving"] == "":
+			c.Effect = "every customer is renumbered at once, with no grace"
+		case strings.HasPrefix(key, "neighbours.") && strings.HasSuffix(key, ".relationship"):
+			c.Effect = "the old contract's prefixes stop at once"
+		case strings.HasPrefix(key, "neighbours.") && c.To == "" && key == name:
+			c.Effect = "its prefixes are withdrawn, and work until the grace period ends"
+		}
+		changes = append(changes, c)
+	}
+	return changes
+}

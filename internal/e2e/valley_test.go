@@ -1,0 +1,140 @@
+package e2e
+
+import (
+	"net/netip"
+	"regexp"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/stream"
+	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/valley"
+)
+
+const throughValley = "N1 R1 B1 R2 R3 N3"
+
+func withTransit() string {
+	return strings.Replace(example, "peers: [R3]", "peers: [R3], transit: [[B1, R3]]", 1)
+}
+
+func (n internet) leaveOnlyTheValley() {
+	for _, link := range []string{"N1 R2", "B1 R3", "B2 R3"} {
+		n.lab("cut " + link)
+	}
+}
+
+func TestOnlyAnOfferOfTransitJoinsWhatIsOtherwiseCutApart(t *testing.T) {
+	n := echoing(t, "forwarding: xdp"+withTransit())
+	n.untilRoutes(6, peering)
+	testbed.Contains(t, n.on("B1", "dig +short @3fff:1::53 SVCB _nira."+alice), `key65280="B1/R2/R3/N3"`, `key65284="R2,`)
+	tcp := n.flow(stream.TCP)
+	n.leaveOnlyTheValley()
+	n.untilRoutes(1, throughValley)
+	tcp.lives("in the valley")
+	n.socat("", "UDP6")
+	n.on("alice", "ping -c1 "+n.resolve("bob", "bob").String())
+	active := n.routes("bob", alice)
+	n.on("bob", "ping -c1 -I "+active[len(active)-1].Src.String()+" "+active[len(active)-1].Dst.String())
+
+	udp := n.flow(stream.UDP)
+	for _, border := range []string{"R2", "R3", "N3"} {
+		n.lab("kill " + border)
+		n.lab("start " + border)
+		n.until(border+" is back", func() bool { return !strings.Contains(n.on(border, "nira status"), "is held") })
+	}
+	udp.lostNothing()
+
+	n.reload("R2", func(text string) string {
+		return regexp.MustCompile(`transit:\n([- ].*\n)*`).ReplaceAllString(text, "")
+	})
+	n.until("no route is left", func() bool { return !n.try("bob", "nira routes alice").ok })
+	if n.try("bob", "ping -c1 -W1 "+alice).ok {
+		t.Error("Alice answers without the offer")
+	}
+}
+
+func TestStrangersMeetThroughAValleyOnTheNarrowestLink(t *testing.T) {
+	n := echoing(t, withTransit()+"  dave: {domain: N1}\nlinks: [{between: [R3, N3], mtu: 1280}]")
+	n.until("Alice's offer is published", func() bool { return strings.Contains(n.on("B1", "dig @3fff:1::53 SVCB _nira."+alice), "key65284") })
+	n.leaveOnlyTheValley()
+	// Dave has never spoken to Alice, who can now reach no name server.
+	conn := n.dial("dave", "udp6", n.resolve("dave", alice), stream.Port)
+	for _, size := range []int{10, 1232, 1400, 8000} {
+		testbed.Eventually(t, func() error { return echo(conn, size) })
+	}
+	bulk := n.dial("dave", "tcp6", n.resolve("dave", alice), stream.Port)
+	if err := echo(bulk, 30000); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestTransitBetweenTwoProviders(t *testing.T) {
+	n := echoing(t, `
+domains:
+  B1: {core: true}
+  R1: {providers: [B1]}
+  R2: {providers: [B1]}
+  V: {providers: [R1, R2], transit: [[R1, R2]]}
+hosts: {bob: {domain: R1}, alice: {domain: R2}}
+`)
+	n.untilRoutes(2, "R1 B1 R2")
+	tcp := n.flow(stream.TCP)
+	n.lab("blackhole B1")
+	n.untilRoutes(1, "R1 V R2")
+	tcp.lives("through the customer")
+	n.lab("heal")
+	for _, provider := range []string{"R1", "R2"} {
+		n.reload(provider, strings.NewReplacer("scope: customers", "scope: domain").Replace)
+	}
+	n.until("the providers no longer pass the offer on", func() bool { return len(n.routes("bob", alice)) == 1 })
+}
+
+func TestATransitRelaysErrorsAndDropsWhatWasNotOffered(t *testing.T) {
+	n := start(t, withTransit())
+	n.untilRoutes(6, peering)
+	routes := n.routes("bob", alice)
+	pair := routes[len(routes)-1].Src.String() + " " + routes[len(routes)-1].Dst.String()
+	testbed.Contains(t, n.on("bob", "traceroute -Inq1 -s "+pair), " 6  3fff:1:2000::1 ", " 7  fc6e:")
+	n.on("R3", "ip link set N3 mtu 1400")
+	testbed.Contains(t, n.try("bob", "ping -c1 -s1400 -Mdo -I "+pair).out, "mtu=1360")
+
+	ip := netip.MustParseAddr
+	bob, far, near, host := ip("3fff:1:1100::1:1"), ip("3fff:1:2000::ffff"), ip("fdf0:1413:668c::ffff"), ip("fdf0:1413:668c:8800::1:1")
+	packet := func(src, out, dst netip.Addr, edit func([]byte) []byte) []byte {
+		return edit(valley.Wrap(append([]byte{0x60, 0, 0, 0, 0, 0, unix.IPPROTO_NONE, 64}, make([]byte, 32)...), valley.Header{Pairs: [4]netip.Addr{src, far, out, dst}}))
+	}
+	asItIs := func(p []byte) []byte { return p }
+	var raw int
+	n.inside("bob", func() (err error) {
+		raw, err = unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
+		return err
+	})
+	defer unix.Close(raw)
+	beyond := n.tap("alice")
+	for _, c := range []struct {
+		reason string
+		packet []byte
+	}{
+		{"header_too_long", packet(bob, near, host, func(p []byte) []byte { p[5], p[valley.LengthAt] = 72, 8; return append(p, make([]byte, 32)...) })},
+		{"header_too_long", packet(bob, near, host, func(p []byte) []byte { p[valley.LeftAt] = 2; return p })},
+		{"header_loops", packet(bob, near, near, asItIs)},
+		{"header_loops", packet(bob, near, host, func(p []byte) []byte { p[valley.LeftAt] = 0; return p })},
+		{"transit_not_offered", packet(bob, far, ip("3fff:1:3100::1:1"), asItIs)},         // back to the provider
+		{"transit_not_offered", packet(bob, near, ip("fdf0:1413:668c:800::1:1"), asItIs)}, // down to a customer
+		{"transit_not_offered", packet(ip("3fff:1:2100::1:1"), near, host, asItIs)},       // from a customer
+	} {
+		name := `dropped_packets_total{reason="` + c.reason + `"}`
+		before := n.metric("R2", name)
+		if err := unix.Sendto(raw, c.packet, 0, &unix.SockaddrInet6{Addr: far.As16()}); err != nil {
+			t.Fatal(err)
+		}
+		n.until("R2 counts "+c.reason, func() bool { return n.metric("R2", name) == before+1 })
+	}
+	beyond.drain(false, func(packet []byte, _ int) {
+		if _, ok := valley.Read(packet); ok {
+			t.Errorf("Alice has got %x", packet)
+		}
+	})
+}
