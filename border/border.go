@@ -106,6 +106,5 @@ func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <
 	r.loop.Run(r.ctx, r.flush)
 	r.closeSessions()
 	r.noteCounting(r.ledger.Save())
-	r.kernel.Close()
 	return r.tasks.Wait()
 }

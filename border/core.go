@@ -179,6 +179,8 @@ func (r *router) describeCore(n config.CoreNeighbour) api.Neighbour {
 		listed.Reason = session.Problem
 	case !session.Established:
 		listed.Reason = "there is no BGP session"
+	case r.core.inherited[n.Name.Fold()] != nil: // RFC 4724 has the neighbour drop our routes at a second one
+		listed.Reason = "BGP is still finishing the restart; wait before another"
 	default:
 		listed.Reason = a.spareTrouble()
 	}

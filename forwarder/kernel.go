@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -102,15 +103,18 @@ func (k *Kernel) BackEnd() (name string, fallbacks []string) {
 	return "kernel", fallbacks
 }
 
-// Close ends ReadFailed.
+// Close lets go of the kernel.
 func (k *Kernel) Close() {
 	k.keeper.Close()
 	k.xdp.Close()
 	_ = k.tun.Close()
 }
 
-// Watch follows the kernel's state until the context ends.
-func (k *Kernel) Watch(ctx context.Context) error { return k.keeper.Watch(ctx) }
+// Watch follows the kernel's state until the context ends, and then ends ReadFailed.
+func (k *Kernel) Watch(ctx context.Context) error {
+	context.AfterFunc(ctx, func() { _ = k.tun.SetReadDeadline(time.Now()) })
+	return k.keeper.Watch(ctx)
+}
 
 // Changed signals that an interface has changed, or that something else has
 // touched our state. Apply is then due.

@@ -164,22 +164,66 @@ paths:
       responses:
         "200": {description: The steps, content: {application/json: {schema: {$ref: "#/components/schemas/Lookup"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/settings:
+    get:
+      tags: [border]
+      summary: Get the configuration in force, with the public half of the key
+      responses:
+        "200":
+          description: Text, by keys such as neighbours.n1.cost
+          content: {application/json: {schema: {type: object, additionalProperties: {type: string}}}}
+  /v1/counters:
+    get:
+      tags: [border]
+      summary: Get each customer's traffic on each chain
+      responses:
+        "200":
+          description: Every account that there has been
+          content:
+            application/json:
+              schema: {type: object, required: [counters], properties: {counters: {type: array, items: {$ref: "#/components/schemas/Counter"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/drains/{name}:
+    parameters: [{name: name, in: path, required: true, description: A neighbour, schema: {type: string}}]
+    put:
+      tags: [border]
+      summary: Ask hosts to leave the link. Privileged
+      responses: &drained
+        "200": {description: The neighbour, content: {application/json: {schema: {$ref: "#/components/schemas/Neighbour"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      tags: [border]
+      summary: Let them back. Privileged
+      responses: *drained
+  /ready:
+    get:
+      tags: [border]
+      summary: Check that the border can carry packets to the Core. If not, the status is 503, and the error says why
+      responses:
+        "200": {$ref: "#/components/responses/Health"}
+        default: {$ref: "#/components/responses/Error"}
 
   /health:
     get:
-      tags: [nrls]
+      tags: [border, nrls]
       summary: Check that the daemon does all its job. If not, the status is 503, and the error lists the problems
       responses:
-        "200":
-          description: There are none
-          content: {application/json: {schema: {type: object, required: [problems], properties: {problems: {$ref: "#/components/schemas/Strings"}}}}}
+        "200": {$ref: "#/components/responses/Health"}
         default: {$ref: "#/components/responses/Error"}
   /v1/reload:
     post:
-      tags: [nrls]
+      tags: [border, nrls]
       summary: Read the files again. Privileged
       responses:
-        "200": {$ref: "#/components/responses/Zones"}
+        "200":
+          description: What a border has changed, or what a name server now serves
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  changes: {type: array, items: {$ref: "#/components/schemas/Change"}}
+                  zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}
         default: {$ref: "#/components/responses/Error"}
   /v1/names:
     get:
@@ -314,6 +358,9 @@ components:
     Error:
       description: The cause, and the next step. The page's server answers 502 if no daemon does
       content: {application/json: {schema: {type: object, required: [error], properties: {error: {type: string}}}}}
+    Health:
+      description: There is no problem
+      content: {application/json: {schema: {type: object, required: [problems], properties: {problems: {$ref: "#/components/schemas/Strings"}}}}}
     Routes:
       description: The routes, the most preferred first
       content: {application/json: {schema: {$ref: "#/components/schemas/Routes"}}}
@@ -407,6 +454,7 @@ components:
         path: {$ref: "#/components/schemas/Path"}
         partial: {type: boolean, description: "The name publishes no chain, so the path is only our half"}
         across_core: {type: boolean, description: BGP may add domains that the path does not list}
+        transit: {type: string, description: The domain that carries it through a valley}
         src: {type: string}
         dst: {type: string}
         state: {$ref: "#/components/schemas/State"}
@@ -426,6 +474,7 @@ components:
         address: {type: string}
         path: {$ref: "#/components/schemas/Path"}
         peer: {type: string, description: The other side of the peering at its top}
+        transit: {type: string, description: The domain that carries it through a valley}
         priority: {type: integer, description: The host's preference. 1 is best}
         down: {type: boolean, description: As the host has published}
     Status:
@@ -450,6 +499,7 @@ components:
         neighbours: {type: array, items: {$ref: "#/components/schemas/Neighbour"}}
         hosts: {type: array, items: {type: object, required: [name, key, block], properties: {name: {type: string}, key: {type: string}, block: {type: integer}}}}
         forwarding: {type: string, description: The back end in use}
+        forwarding_fallbacks: {$ref: "#/components/schemas/Strings"}
         tables:
           type: object
           required: [uphill, downhill, bridge, routing]
@@ -489,6 +539,7 @@ components:
             properties:
               tags: {$ref: "#/components/schemas/Strings"}
               cost: {type: integer}
+              draining: {type: boolean}
               mtu: {type: integer}
               link_tags: {$ref: "#/components/schemas/Strings"}
         expires: {$ref: "#/components/schemas/Time"}
@@ -508,6 +559,28 @@ components:
         slot: {type: integer}
         prefixes: {$ref: "#/components/schemas/Strings"}
         ends: {$ref: "#/components/schemas/Time"}
+        draining: {type: boolean}
+    Counter:
+      type: object
+      required: [customer, chain, since, sent_packets, sent_bytes, received_packets, received_bytes]
+      properties:
+        customer: {type: string}
+        chain: {type: string, description: "From the top down, as B1>R2, or for a peering as R3=R2"}
+        prefix: {type: string, description: "The customer's, while it holds one"}
+        since: {$ref: "#/components/schemas/Time"}
+        sent_packets: {type: integer}
+        sent_bytes: {type: integer}
+        received_packets: {type: integer}
+        received_bytes: {type: integer}
+    Change:
+      type: object
+      required: [key]
+      properties:
+        key: {type: string}
+        from: {type: string}
+        to: {type: string}
+        needs_restart: {type: boolean}
+        effect: {type: string, description: What customers notice}
     Entry:
       type: object
       required: [prefix, next_hop, action]
@@ -546,7 +619,7 @@ components:
         profile: {type: string}
         state: {type: string}
         path: {$ref: "#/components/schemas/Path"}
-        cause: &cause {type: string, enum: [tipp, icmp, timeout, choice, recovery, addresses, peer]}
+        cause: &cause {type: string, enum: [tipp, icmp, timeout, choice, recovery, addresses, peer, drain]}
         reason: {type: string}
     Ping:
       type: object

@@ -136,7 +136,7 @@ func TestXDPTheKernelAndTheReferenceAgreeOnRandomTables(t *testing.T) {
 	defer k.Close()
 	go func() { _ = k.Watch(t.Context()) }()
 	total := 0
-	for seed := range uint64(40) {
+	for seed := range uint64(60) {
 		tables, ports, addresses := randomBorder(rand.New(rand.NewPCG(seed, 7)))
 		// Each back end gets two tables in a row, so that changes are tried too.
 		for _, ports.XDP = range []bool{seed%2 == 0, seed%2 != 0} {

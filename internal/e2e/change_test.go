@@ -34,9 +34,13 @@ func (n internet) reload(node string, edit func(string) string) string {
 	return n.on(node, "nira reload")
 }
 
-func (n internet) signal(node string, signal syscall.Signal) {
+func (n internet) pid(node string) int {
 	nodes := decode[lab.Status](n.t, n.lab("status --json")).Nodes
-	if pid := nodes[slices.IndexFunc(nodes, func(l lab.Node) bool { return string(l.Name) == node })].PID; pid == 0 || syscall.Kill(pid, signal) != nil {
+	return nodes[slices.IndexFunc(nodes, func(l lab.Node) bool { return string(l.Name) == node })].PID
+}
+
+func (n internet) signal(node string, signal syscall.Signal) {
+	if pid := n.pid(node); pid == 0 || syscall.Kill(pid, signal) != nil {
 		n.t.Fatal(node, "is not running")
 	}
 }

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -23,7 +24,9 @@ func TestACustomerHasOnlyWhatItHasPaidFor(t *testing.T) {
 		t.Error("R3 has taken a packet for B1")
 	}
 	n.reload("R3", func(text string) string { return strings.Replace(text, "- R2\n", "- B1\n", 1) + "grace: 3s\n" })
-	n.until("the peering's prefix has its grace", func() bool { return strings.Contains(n.on("alice", "nira status"), "withdrawn") })
+	n.until("the peering's prefix has its grace", func() bool {
+		return slices.ContainsFunc(n.status("alice").Addresses, func(a api.Address) bool { return a.Peering() && a.Withdrawn() })
+	})
 	n.untilRoutes(4, viaR1)
 }
 

@@ -119,6 +119,7 @@ func peerWith(n internet, peer stock) {
 	udp := flow{s, t}
 	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
 		n.signal("B1", signal)
+		n.until("B1 has stopped", func() bool { return n.pid("B1") == 0 })
 		udp.Flowing(500, time.Minute)
 		n.lab("start B1")
 		n.untilSound("B1")

@@ -39,7 +39,7 @@ type described struct {
 func closed(s *openapi3.SchemaRef) {
 	if s == nil {
 		return
-	} else if s.Value.Type.Is("object") {
+	} else if s.Value.Type.Is("object") && s.Value.AdditionalProperties.Schema == nil {
 		s.Value.AdditionalProperties.Has = new(false)
 	}
 	for _, inner := range append(slices.Collect(maps.Values(s.Value.Properties)), s.Value.Items) {
@@ -134,7 +134,7 @@ func (d described) expectRequests(role string) {
 }
 
 func TestTheDescriptionMatchesEveryServer(t *testing.T) {
-	n := start(t, example)
+	n := start(t, withTransit())
 	d := described{t: t, servers: map[string]string{}, untried: map[*openapi3.Operation]string{}}
 	add := func(role string, handler http.Handler) {
 		server := httptest.NewServer(handler)
@@ -185,6 +185,7 @@ func (d described) exercise(n internet) {
 	port := n.dial("bob", "udp6", n.resolve("bob", alice), 9).LocalAddr().(*net.UDPAddr).Port
 	d.ask("agent", ok, "GET /v1/events", "", func() { n.on("bob", "nira routes alice"); n.on("bob", "nira use alice --route N1,R1,B1,B2,R3,N3") })
 	d.ask("nrls", ok, "PUT /v1/backup", d.ask("nrls", ok, "GET /v1/backup", ""))
+	n.edit("R2", func(text string) string { return text + "tags: [new]\n" })
 	for _, c := range []struct {
 		server        string
 		status        int
@@ -206,6 +207,15 @@ func (d described) exercise(n internet) {
 		{"lab", http.StatusConflict, "DELETE /v1/nodes/bob/profiles/work", ""},
 		{"lab", http.StatusNotFound, "GET /v1/nodes/nobody/status", ""},
 		{"border", http.StatusBadRequest, "GET /v1/lookup?src=1.2.3.4", ""},
+		{"border", ok, "GET /health", ""},
+		{"border", ok, "GET /ready", ""},
+		{"border", ok, "GET /v1/settings", ""},
+		{"border", ok, "GET /v1/counters", ""},
+		{"border", ok, "POST /v1/reload", ""},
+		{"border", ok, "PUT /v1/drains/B1", ""},
+		{"border", ok, "GET /v1/status", ""},
+		{"border", ok, "DELETE /v1/drains/B1", ""},
+		{"border", http.StatusNotFound, "PUT /v1/drains/nobody", ""},
 		{"nrls", ok, "GET /health", ""},
 		{"nrls", ok, "POST /v1/reload", ""},
 		{"nrls", ok, "GET /v1/names?zone=nira.test&search=alice", ""},

@@ -1,10 +1,13 @@
 package e2e
 
 import (
+	"bytes"
+	"io"
 	"net/netip"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -65,8 +68,11 @@ func TestStrangersMeetThroughAValleyOnTheNarrowestLink(t *testing.T) {
 		testbed.Eventually(t, func() error { return echo(conn, size) })
 	}
 	bulk := n.dial("dave", "tcp6", n.resolve("dave", alice), stream.Port)
-	if err := echo(bulk, 30000); err != nil {
-		t.Error(err)
+	sent, back := bytes.Repeat([]byte("valley"), 5000), make([]byte, 30000)
+	_ = bulk.SetDeadline(time.Now().Add(10 * time.Second))
+	_, writeErr := bulk.Write(sent)
+	if _, err := io.ReadFull(bulk, back); writeErr != nil || err != nil || !bytes.Equal(back, sent) {
+		t.Error("the transfer has not come back whole:", writeErr, err)
 	}
 }
 
@@ -96,7 +102,7 @@ func TestATransitRelaysErrorsAndDropsWhatWasNotOffered(t *testing.T) {
 	n.untilRoutes(6, peering)
 	routes := n.routes("bob", alice)
 	pair := routes[len(routes)-1].Src.String() + " " + routes[len(routes)-1].Dst.String()
-	testbed.Contains(t, n.on("bob", "traceroute -Inq1 -s "+pair), " 6  3fff:1:2000::1 ", " 7  fc6e:")
+	testbed.Contains(t, n.on("bob", "traceroute -I -n -q1 -s "+pair), " 6  3fff:1:2000::1 ", " 7  fc6e:")
 	n.on("R3", "ip link set N3 mtu 1400")
 	testbed.Contains(t, n.try("bob", "ping -c1 -s1400 -Mdo -I "+pair).out, "mtu=1360")
 

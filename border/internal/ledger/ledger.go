@@ -69,18 +69,21 @@ func (l *Ledger) Assign(owners map[netip.Prefix]Account, now time.Time) (err err
 		for _, r := range ended {
 			r.Prefix, r.Seen, r.dirty = netip.Prefix{}, [2]forwarder.Traffic{}, true
 		}
-		err = cmp.Or(err, l.save())
 	}
+	changed := len(ended) > 0
 	for prefix, owner := range owners {
 		key := owner.key()
 		if l.records[key] == nil {
 			l.records[key] = &record{Counter: api.Counter{Since: now.UTC().Truncate(time.Second)}}
 		}
 		if r := l.records[key]; r.Prefix != prefix {
-			r.Customer, r.Chain, r.Prefix, r.dirty = owner.Customer, owner.Chain, prefix, true
+			r.Customer, r.Chain, r.Prefix, r.dirty, changed = owner.Customer, owner.Chain, prefix, true, true
 		}
 	}
-	return err
+	if changed {
+		return cmp.Or(err, l.save())
+	}
+	return nil
 }
 
 func (l *Ledger) update() error {
