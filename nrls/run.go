@@ -64,12 +64,14 @@ func (s Server) Run(ctx context.Context, log *slog.Logger) error {
 }
 
 func readSegment(record dns.RR) *api.Segment {
-	for _, s := range parseHost("", []dns.RR{record}).Segments {
-		segment := &api.Segment{Address: s.Prefix.Addr(), Path: s.Path, Peer: s.Peer, Priority: int(s.Priority), Down: s.Down}
-		if s.Transit != nil {
-			segment.Transit = s.Transit.Domain
-		}
-		return segment
+	segments := parseHost("", []dns.RR{record}).Segments
+	if len(segments) == 0 {
+		return nil
 	}
-	return nil
+	s := segments[0]
+	segment := &api.Segment{Address: s.Prefix.Addr(), Path: s.Path, Peer: s.Peer, Priority: int(s.Priority), Down: s.Down}
+	if s.Transit != nil {
+		segment.Transit = s.Transit.Domain
+	}
+	return segment
 }

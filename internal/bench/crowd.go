@@ -100,11 +100,11 @@ func (n *internet) pinNeighbours(domain addressing.Domain) error {
 // favour runs a node's daemon ahead of the rest. On a machine of its own it would
 // not queue for a processor behind 200 others.
 func (n *internet) favour(node addressing.Domain) error {
-	status, err := n.Status()
+	pid, err := n.pid(node)
 	if err != nil {
 		return err
 	}
-	return namespace.Favour(status.Nodes[position(status, node)-1].PID)
+	return namespace.Favour(pid)
 }
 
 // chatter starts the packets to one peer, and counts those that get no echo.
@@ -135,11 +135,11 @@ func (n *internet) chatter(ctx context.Context, host addressing.Domain, lost *at
 type usage struct{ seconds, megabytes, probes float64 }
 
 func (n *internet) usage(ctx context.Context) (u usage, err error) {
-	status, err := n.Status()
+	pid, err := n.pid("bob")
 	if err != nil {
 		return u, err
 	}
-	process, err := procfs.NewProc(status.Nodes[position(status, "bob")-1].PID)
+	process, err := procfs.NewProc(pid)
 	if err != nil {
 		return u, err
 	}

@@ -81,3 +81,11 @@ func (n *internet) settle(ctx context.Context, via addressing.Domain) error {
 	}
 	return errors.Join(errors.New("the routes did not come back"), ctx.Err())
 }
+
+func (n *internet) pid(node addressing.Domain) (int, error) {
+	status, err := n.Status()
+	if err != nil {
+		return 0, err
+	}
+	return status.Nodes[position(status, node)-1].PID, nil
+}

@@ -35,9 +35,16 @@ func main() {
 	flag.BoolVar(&b.peer, "bird", true, "measure BIRD too")
 	flag.StringVar(&b.caida, "caida", "", "the folder of CAIDA's relationship files")
 	only := flag.String("only", "", "a regular expression for the parts to run")
+	standIns := flag.Int("stand-ins", 0, "for the bench's own use: be so many customers")
+	key := flag.String("key", "", "their key's file")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
-	err := b.run(ctx, *only)
+	var err error
+	if *standIns > 0 {
+		err = runStandIns(ctx, *standIns, *key)
+	} else {
+		err = b.run(ctx, *only)
+	}
 	if stop(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
@@ -62,7 +69,7 @@ func (b *bench) run(ctx context.Context, only string) error {
 	}{
 		{"failover", b.failover}, {"distant", b.distant}, {"redundant", b.redundant}, {"steady", b.steadiness}, {"bulk", b.throughput},
 		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator}, {"names", b.names},
-		{"cores", b.cores}, {"page", b.page},
+		{"cores", b.cores}, {"page", b.page}, {"forward", b.forwarding}, {"customers", b.customers},
 	} {
 		if selected.MatchString(part.name) && ctx.Err() == nil {
 			if failure := part.run(ctx); failure != nil {

@@ -85,7 +85,7 @@ type Neighbour struct {
 
 // Contract returns what TIPP needs to know of the neighbour, but for its slot.
 func (n Neighbour) Contract() tipp.Neighbour {
-	return tipp.Neighbour{Name: n.Name, Relationship: tipp.Relationship(n.Relationship), Cost: uint32(or(n.Cost, 1)), Tags: Strings(n.Tags), Terms: n.Terms.TIPP()}
+	return tipp.Neighbour{Name: n.Name, Relationship: tipp.Relationship(n.Relationship), Cost: uint32(or(n.Cost, 1)), Tags: Strings(n.Tags), Terms: n.TIPP()}
 }
 
 // Relationship is what a neighbour is to us.

@@ -17,17 +17,26 @@ import (
 
 // The routing header follows the IPv6 header at once.
 const (
-	// Type is the header's, and Protocol is what it says comes next. Both are for experiments
-	// (RFC 4727). The true protocol is in the header, so no host's kernel reads further.
-	Type, Protocol = 253, 253
+	// Type is the header's. It and Protocol are for experiments (RFC 4727).
+	Type = 253
+	// Protocol is what the header says comes next. The true one is inside it, so no host's kernel reads further.
+	Protocol = 253
 	// Size is what the header adds to a packet.
 	Size = 40
+)
 
-	// The places in a packet.
-	NextHeaderAt, PairAt             = 6, 8
-	LengthAt, TypeAt, LeftAt         = ipv6.HeaderLen + 1, ipv6.HeaderLen + 2, ipv6.HeaderLen + 3
-	protocolAt, flagsAt, OtherPairAt = ipv6.HeaderLen + 4, ipv6.HeaderLen + 5, ipv6.HeaderLen + 8
-	addressSize, pairSize, end       = 16, 32, ipv6.HeaderLen + Size
+// The places in a packet.
+const (
+	NextHeaderAt = 6
+	PairAt       = 8
+	LengthAt     = ipv6.HeaderLen + 1
+	TypeAt       = ipv6.HeaderLen + 2
+	LeftAt       = ipv6.HeaderLen + 3
+	protocolAt   = ipv6.HeaderLen + 4
+	flagsAt      = ipv6.HeaderLen + 5
+	OtherPairAt  = ipv6.HeaderLen + 8
+
+	addressSize, pairSize, end = 16, 32, ipv6.HeaderLen + Size
 )
 
 // Address returns where a domain takes packets for transit, in one of its prefixes.

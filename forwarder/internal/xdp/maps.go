@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"hash/fnv"
 	"net/netip"
+	"time"
 
 	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
 )
 
 // This file is the program's maps, laid out as forward.c has them.
@@ -111,6 +113,16 @@ func split(places []Place) (branches map[prefix]place, leaves map[[16]byte]place
 	return branches, leaves
 }
 
+// put waits for the kernel's store of elements, which thousands in a row can empty for a moment.
+func put(m *ebpf.Map, key, value any) error {
+	err := m.Put(key, value)
+	for tries := 0; errors.Is(err, unix.ENOMEM) && tries < 100; tries++ {
+		time.Sleep(time.Millisecond)
+		err = m.Put(key, value)
+	}
+	return err
+}
+
 // mirror is a map, and what it has been given.
 type mirror[K, V comparable] struct {
 	*ebpf.Map
@@ -120,7 +132,7 @@ type mirror[K, V comparable] struct {
 func (m *mirror[K, V]) put(key K, value V) error {
 	if old, ok := m.has[key]; ok && old == value {
 		return nil
-	} else if err := m.Put(key, value); err != nil {
+	} else if err := put(m.Map, key, value); err != nil {
 		return fmt.Errorf("filling a table, of up to %d entries: %w", m.MaxEntries(), err)
 	} else if m.has == nil {
 		m.has = map[K]V{}

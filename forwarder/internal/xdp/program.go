@@ -118,7 +118,7 @@ func (m *meters) set(places []Place) (err error) {
 	for _, p := range places {
 		if key := meterKey(p.Meter); key != 0 && err == nil && !wanted[key] {
 			if wanted[key] = true; !m.keys[key] {
-				err = m.Put(key, make([]Traffic, ebpf.MustPossibleCPU()))
+				err = put(m.Map, key, make([]Traffic, ebpf.MustPossibleCPU()))
 			}
 		}
 	}

@@ -97,10 +97,10 @@ func (d *Device) Run(ctx context.Context) error {
 			for buffer := make([]byte, 1<<16); err == nil; {
 				err = step(buffer)
 			}
-			if ctx.Err() != nil {
-				return nil
+			if ctx.Err() == nil {
+				return fmt.Errorf("carrying packets through valleys: %w", err)
 			}
-			return fmt.Errorf("carrying packets through valleys: %w", err)
+			return nil
 		})
 	}
 	return tasks.Wait()

@@ -1,0 +1,196 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/lab/namespace"
+)
+
+// This file is small packets through one router, between its provider and its customers.
+
+const fewEntries, manyEntries = 16, 100_000
+
+// hop is one way to forward, on the bench.
+type hop struct {
+	name    string
+	entries int
+	// install runs inside the router. Without it there is no router.
+	install func(*hop) error
+
+	outside, router namespace.Namespace
+	backEnd         *forwarder.Kernel
+	packets         *generator
+	rates           []float64
+}
+
+func (b *bench) forwarding(ctx context.Context) error {
+	heading("64-byte frames through one router, on one core")
+	routes, fast := (*hop).routeByDestination, func(h *hop) error { return h.applyTables(true) }
+	tables := func(h *hop) error { return h.applyTables(false) }
+	hops := []*hop{
+		{name: "no router", entries: fewEntries},
+		{name: "plain forwarding", entries: fewEntries, install: routes},
+		{name: "kernel back end", entries: fewEntries, install: tables},
+		{name: "XDP back end", entries: fewEntries, install: fast},
+		{name: "plain forwarding, 100,000 entries", entries: manyEntries, install: routes},
+		{name: "kernel back end, 100,000 entries", entries: manyEntries, install: tables},
+		{name: "XDP back end, 100,000 entries", entries: manyEntries, install: fast},
+	}
+	for i, h := range hops {
+		h.outside, h.router = namespace.Namespace(filepath.Join(b.folder, fmt.Sprint("outside", i))), namespace.Namespace(filepath.Join(b.folder, fmt.Sprint("router", i)))
+		defer h.remove()
+		if err := h.build(); err != nil {
+			return fmt.Errorf("%s: %w", h.name, err)
+		}
+	}
+	for run := 0; run <= 3*b.runs && ctx.Err() == nil; run++ { // the first warms up
+		for _, h := range hops {
+			rate, err := h.measure()
+			if err != nil {
+				return fmt.Errorf("%s: %w", h.name, err)
+			} else if run > 0 {
+				h.rates = append(h.rates, rate)
+			}
+		}
+	}
+	for _, h := range hops {
+		floor(h.name+", thousand packets a second", h.rates, 0)
+	}
+	ratio := func(a, b *hop) []float64 {
+		return pairwise(a.rates, b.rates, func(a, b float64) float64 { return 100 * a / b })
+	}
+	cost := func(h *hop) float64 {
+		return median(pairwise(h.rates, hops[0].rates, func(a, b float64) float64 { return 1e6/a - 1e6/b }))
+	}
+	floor("kernel back end, % of plain", ratio(hops[2], hops[1]), 85)
+	floor("XDP, % of plain (the aim is 150)", ratio(hops[3], hops[1]), 125)
+	floor("XDP at 100,000 entries, % of its rate at 16", ratio(hops[6], hops[3]), 80)
+	for _, h := range hops[1:] {
+		row(h.name+", ns beyond no router", []float64{cost(h)}, 0)
+	}
+	row("XDP's cost, % of plain's (the aim is 50)", []float64{100 * cost(hops[3]) / cost(hops[1])}, 0)
+	return ctx.Err()
+}
+
+func pairwise(a, b []float64, f func(a, b float64) float64) (results []float64) {
+	for i := range min(len(a), len(b)) {
+		results = append(results, f(a[i], b[i]))
+	}
+	return results
+}
+
+func sides() []string { return []string{"provider", "customer"} }
+
+func heldPrefix() netip.Prefix { return netip.MustParsePrefix("3fff:1:1000::/36") }
+
+func (h *hop) customers() (prefixes []netip.Prefix) {
+	for slot := range uint32(h.entries) {
+		prefix, _ := addressing.Subdivide(heldPrefix(), 18, slot+1) // which fits
+		prefixes = append(prefixes, prefix)
+	}
+	return prefixes
+}
+
+// build gives every hop the same ends. With no router, its namespace has those.
+func (h *hop) build() error {
+	err := cmp.Or(h.outside.Create(), h.router.Create())
+	err = cmp.Or(err, h.outside.Run(func() (err error) {
+		if err = cmp.Or(addVeth(sides()[0], sides()[0], h.router, 0), addVeth(sides()[1], sides()[1], h.router, 0), makeEnds()); err == nil {
+			h.packets, err = newGenerator(h.customers())
+		}
+		return err
+	}))
+	if err != nil || h.install == nil {
+		return cmp.Or(err, h.router.Run(makeEnds))
+	}
+	return h.router.Run(func() error {
+		return cmp.Or(enable("lo", netip.Addr{}, 0), enable(sides()[0], linkLocal(1), 2), enable(sides()[1], linkLocal(1), 2), h.install(h))
+	})
+}
+
+// makeEnds has both interfaces take frames from XDP, count each packet, and drop it.
+func makeEnds() (err error) {
+	for _, side := range sides() {
+		err = cmp.Or(err, kernel.Sysctl("ipv6/conf/"+side+"/disable_ipv6", "1"), kernel.SetOffload(side, unix.ETHTOOL_SGRO, true), enable(side, netip.Addr{}, 0))
+	}
+	return err
+}
+
+func (h *hop) remove() {
+	if h.backEnd != nil {
+		h.backEnd.Close()
+	}
+	if h.packets != nil {
+		h.packets.close()
+	}
+	_, _ = h.outside.Remove(), h.router.Remove() // they may not have been made
+}
+
+func (h *hop) routeByDestination() error {
+	err := kernel.Sysctl("ipv6/conf/all/forwarding", "1")
+	for i, prefixes := range [][]netip.Prefix{{netip.MustParsePrefix("::/0")}, h.customers()} {
+		link, linkErr := netlink.LinkByName(sides()[i])
+		for _, p := range prefixes {
+			if err = cmp.Or(err, linkErr); err == nil {
+				to := &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), 128)}
+				err = netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: to, Gw: linkLocal(2).AsSlice()})
+			}
+		}
+	}
+	return err
+}
+
+// applyTables does as a border does, so the ingress check and the customers' meters are in force.
+func (h *hop) applyTables(xdp bool) (err error) {
+	tables, ports := &forwarder.Tables{}, forwarder.Ports{XDP: xdp, Neighbours: map[addressing.Domain]forwarder.Port{}}
+	for _, side := range sides() {
+		ports.Neighbours[addressing.Domain(side)] = forwarder.Port{Interface: side, Address: linkLocal(2)}
+	}
+	tables.Uphill.Set(heldPrefix(), forwarder.NextHop{Action: forwarder.Forward, Neighbour: "provider"})
+	tables.Downhill.Set(heldPrefix(), forwarder.NextHop{Action: forwarder.Blackhole})
+	for _, p := range h.customers() {
+		tables.Downhill.Set(p, forwarder.NextHop{Action: forwarder.Forward, Neighbour: "customer"})
+	}
+	if h.backEnd, err = forwarder.OpenKernel(slog.Default()); err != nil {
+		return err
+	} else if err := h.backEnd.Apply(tables, ports); err != nil {
+		return err
+	} else if _, why := h.backEnd.BackEnd(); len(why) > 0 {
+		return fmt.Errorf("XDP does not work: %s", why)
+	}
+	return nil
+}
+
+func (h *hop) measure() (rate float64, err error) {
+	sink := map[bool]namespace.Namespace{true: h.router, false: h.outside}[h.install == nil]
+	before, beforeErr := arrivals(sink)
+	sent, took, err := h.packets.run()
+	after, afterErr := arrivals(sink)
+	if err = cmp.Or(err, beforeErr, afterErr); err == nil && after-before < sent*99/100 {
+		err = fmt.Errorf("only %d of %d packets have arrived", after-before, sent)
+	}
+	return float64(after-before) / took.Seconds() / 1000, err
+}
+
+func arrivals(sink namespace.Namespace) (int, error) {
+	var text []byte
+	if err := sink.Run(func() (err error) { text, err = os.ReadFile("/proc/thread-self/net/snmp6"); return err }); err != nil {
+		return 0, err
+	}
+	return strconv.Atoi(regexp.MustCompile(`(?s).*?Ip6InReceives\s+(\d+).*`).ReplaceAllString(string(text), "$1"))
+}

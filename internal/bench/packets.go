@@ -1,0 +1,75 @@
+package main
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"slices"
+	"time"
+	"unsafe"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/addressing"
+)
+
+const (
+	// frames are sent in turn, so that no cache holds what they need at 100,000 entries.
+	frames       = 1 << 18
+	framesAtOnce = 64
+	sendingTime  = 300 * time.Millisecond
+)
+
+// generator sends from both sides of a router by turns: to a random customer, and from one.
+// A veth hands a frame on in its sender's thread, so one core does all the work.
+type generator struct {
+	socket   int
+	messages []message
+	next     int
+}
+
+// message is the kernel's struct mmsghdr.
+type message struct {
+	unix.Msghdr
+	_ uint32
+}
+
+func newGenerator(customers []netip.Prefix) (g *generator, err error) {
+	g = &generator{messages: make([]message, frames)}
+	var links [2]unix.RawSockaddrLinklayer
+	for i, side := range sides() {
+		link, err := netlink.LinkByName(side)
+		if err != nil {
+			return nil, err
+		}
+		const ipv6 = unix.ETH_P_IPV6>>8 | unix.ETH_P_IPV6&0xff<<8
+		links[i] = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: ipv6, Ifindex: int32(link.Attrs().Index)}
+	}
+	random, vectors, text := rand.New(rand.NewPCG(1, 2)), make([]unix.Iovec, frames), make([]byte, 0, 64*frames)
+	// The ends check no checksum, and nor does a router.
+	header, udp := []byte{0x86, 0xdd, 0x60, 0, 0, 0, 0, 10, unix.IPPROTO_UDP, 64}, []byte{0, 9, 0, 9, 0, 10, 0, 1, 0, 0}
+	for i := range g.messages {
+		side := i / (framesAtOnce / 2) % 2
+		pair := [][]byte{netip.MustParseAddr("3fff:2::9").AsSlice(), addressing.Address(customers[random.IntN(len(customers))], 9, 9).AsSlice()}
+		text = append(text, slices.Concat(mac(1), mac(2), header, pair[side], pair[1-side], udp)...)
+		vectors[i].Base = &text[64*i]
+		vectors[i].SetLen(64)
+		g.messages[i].Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&links[side])), Namelen: unix.SizeofSockaddrLinklayer, Iov: &vectors[i], Iovlen: 1}
+	}
+	g.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	return g, os.NewSyscallError("socket", err)
+}
+
+func (g *generator) close() { _ = unix.Close(g.socket) }
+
+func (g *generator) run() (sent int, took time.Duration, err error) {
+	for start := time.Now(); took < sendingTime; took = time.Since(start) {
+		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(g.socket), uintptr(unsafe.Pointer(&g.messages[g.next])), framesAtOnce, 0, 0, 0)
+		if errno != 0 {
+			return 0, 0, os.NewSyscallError("sendmmsg", errno)
+		}
+		sent, g.next = sent+int(n), (g.next+framesAtOnce)%frames
+	}
+	return sent, took, nil
+}

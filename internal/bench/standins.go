@@ -1,0 +1,115 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/transport"
+	"github.com/nira/nira/tipp"
+)
+
+// standIns are many customers in one process. Each runs TIPP's own speaker on a connection of
+// its own, and forwards nothing. Whenever all have the same number of working chains, a line
+// gives that number, the time, and how many sessions have been lost.
+type standIns struct {
+	endpoint *transport.Endpoint
+
+	mu            sync.Mutex
+	count, lost   int
+	havingWorking map[int]int
+}
+
+type standIn struct {
+	mu      sync.Mutex
+	speaker *tipp.Speaker
+	conn    *transport.Conn
+	working int
+}
+
+func runStandIns(ctx context.Context, count int, keyFile string) error {
+	key, err := keys.Load(keyFile)
+	if err != nil {
+		return err
+	}
+	all := &standIns{count: count, havingWorking: map[int]int{0: count}}
+	if all.endpoint, err = transport.Listen(tipp.Port, key); err != nil {
+		return err
+	}
+	defer all.endpoint.Close()
+	byLink := map[string]*standIn{}
+	for i := range count {
+		s := &standIn{speaker: tipp.NewSpeaker(tipp.Config{Domain: addressing.Domain(customerName(i)), SlotBits: 4, Budget: tipp.Budget{Global: 8, Peering: 8}})}
+		if err := s.speaker.Add(tipp.Neighbour{Name: "R1", Relationship: tipp.Provider}, tipp.Memory{}); err != nil {
+			return err
+		}
+		byLink[customerName(i)] = s
+	}
+	fmt.Println("listening")
+	for {
+		conn, err := all.endpoint.Accept(ctx)
+		if err != nil {
+			return err
+		}
+		go all.converse(byLink[conn.Remote.Addr().Zone()], conn)
+	}
+}
+
+func (all *standIns) converse(s *standIn, conn *transport.Conn) {
+	hello := s.speaker.Config().HelloTo(tipp.Neighbour{Name: "R1", Relationship: tipp.Provider})
+	conn.Send(hello)
+	_, err := conn.Hello(hello)
+	if err == nil {
+		all.step(s, func() {
+			if s.conn != nil {
+				go s.conn.Close(errors.New("a newer connection replaces this one"))
+			}
+			s.conn = conn
+			s.speaker.SessionUp(time.Now(), "R1")
+		})
+	}
+	for err == nil {
+		var m tipp.Message
+		m, err = conn.Receive()
+		all.step(s, func() {
+			if err == nil && s.conn == conn {
+				err = s.speaker.Receive("R1", m)
+			} else if s.conn == conn {
+				s.conn = nil
+				s.speaker.SessionDown(time.Now(), "R1")
+			}
+		})
+	}
+	conn.Close(err)
+}
+
+// step follows an event.
+func (all *standIns) step(s *standIn, event func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.conn
+	event()
+	for _, e := range s.speaker.Flush(time.Now()).Messages {
+		s.conn.Send(e.Message)
+	}
+	working := 0
+	for _, c := range s.speaker.Chains() {
+		if s.speaker.UpGraph().SegmentState(c.Segment) == tipp.Up {
+			working++
+		}
+	}
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if old != nil && s.conn != old {
+		all.lost++
+	}
+	all.havingWorking[s.working]--
+	if all.havingWorking[working]++; working != s.working && all.havingWorking[working] == all.count {
+		fmt.Println(working, time.Now().UnixNano(), all.lost)
+	}
+	s.working = working
+}
