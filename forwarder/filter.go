@@ -13,8 +13,6 @@ import (
 	"github.com/nira/nira/internal/kernel/nft"
 )
 
-// filter does not depend on the state of links, so a failure never waits for
-// an nftables transaction.
 func (p plan) filter() nft.Table {
 	checked := nft.Set{Name: "checked", Type: nftables.TypeIFIndex}
 	parallel := nft.Set{Name: "parallel", Type: nftables.MustConcatSetType(nftables.TypeIFIndex, nftables.TypeIFIndex)}
@@ -49,17 +47,19 @@ func (p plan) filter() nft.Table {
 	}
 	anyWayBack := append(nft.Read(incoming),
 		&expr.Fib{Register: unix.NFT_REG32_01, FlagSADDR: true, ResultOIF: true}, &expr.Lookup{SourceRegister: 1, SetName: parallel.Name})
-	ingress := slices.Concat([]nft.Rule{
+	origins, shortcuts := p.shortcuts(pass, nft.Goto("check"))
+	check := slices.Concat([]nft.Rule{
 		nft.When(nft.InSet(checked.Name, incoming), wayBack, pass),
 		// The kernel forwards none of these three.
 		nft.When(nft.Source().In(linkLocal), nft.Accept()),
 		nft.When(nft.Destination().In(linkLocal), nft.Accept()),
 		nft.When(nft.Destination().In(multicast), nft.Accept()),
 	}, core, []nft.Rule{nft.When(nft.InSet(checked.Name, incoming), anyWayBack, pass), nft.When(nft.InSet(checked.Name, incoming), spoofed.drop())})
-	return nft.Table{Sets: slices.Concat([]nft.Set{checked, parallel, dropped()}, p.valleySets(), meters), Chains: []nft.Chain{
+	return nft.Table{Sets: slices.Concat([]nft.Set{checked, parallel, dropped()}, p.valleySets(), meters, origins), Chains: []nft.Chain{
 		{Name: "transit", Rules: valleyRules()},
 		{Name: "passed", Rules: []nft.Rule{nft.When(nft.InSet(valleySet, nft.Destination()), nft.Goto("transit"))}},
-		{Name: "ingress", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityRaw, Rules: ingress},
+		{Name: "check", Rules: check},
+		{Name: "ingress", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityRaw, Rules: shortcuts},
 		// After the operator's own rules, so that what those drop is not counted.
 		{Name: "meters", Type: filter, Hook: nftables.ChainHookForward, Priority: *nftables.ChainPrioritySELinuxLast, Rules: append(forward, counting...)},
 		{Name: "errors", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Rules: p.errorSources()},

@@ -143,7 +143,7 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 		return err
 	}
 	p := plan{t, ports, links, k.index}
-	err = k.keeper.Apply(kernel.State{Addresses: p.addresses(), Routes: p.routes(), Filter: p.filter()})
+	err = k.keeper.Apply(kernel.State{Addresses: p.addresses(), Routes: p.routes(), Filter: p.filter(), RoutesFirst: true})
 	var fast xdp.Plan
 	if ports.XDP {
 		fast = k.numbers.plan(t, ports)

@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/expr"
 
 	"github.com/nira/nira/internal/kernel/nft"
 )
@@ -36,20 +35,24 @@ func directions() []string { return []string{"sent", "received"} }
 
 // meters has a hash table for each length, and there are no more of those than held prefixes.
 func (p plan) meters() (sets []nft.Set, rules []nft.Rule) {
-	byLength := map[int]*nft.Set{}
+	byLength, groups := map[int]*nft.Set{}, p.newGroups()
 	for prefix, next := range p.Downhill.All() {
 		if next.Action != Forward {
 			continue
 		} else if byLength[prefix.Bits()] == nil {
-			byLength[prefix.Bits()] = &nft.Set{Type: nftables.TypeIP6Addr, Counted: true}
+			byLength[prefix.Bits()] = &nft.Set{Type: keyType(prefix.Bits()), Counted: true}
 		}
-		byLength[prefix.Bits()].Put(nil, prefix.Addr().AsSlice())
+		byLength[prefix.Bits()].Put(nil, nft.WordsOf(prefix))
+		groups.add(prefix)
 	}
 	for i, address := range []nft.Field{nft.Source(), nft.Destination()} {
 		for _, bits := range slices.Sorted(maps.Keys(byLength)) {
 			set := *byLength[bits]
 			set.Name = fmt.Sprintf(meterSet, directions()[i], bits)
-			sets, rules = append(sets, set), append(rules, nft.When(address.Masked(bits), nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: set.Name}}))
+			sets = append(sets, set)
+		}
+		for _, g := range groups.found {
+			rules = append(rules, nft.When(address.QuicklyIn(g.within), address.Words(0, g.bits), lookUp(fmt.Sprintf(meterSet, directions()[i], g.bits))))
 		}
 	}
 	return sets, rules
@@ -65,7 +68,7 @@ func (k *Kernel) Meters(prefixes []netip.Prefix) (map[Meter]Traffic, error) {
 	for bits := range lengths {
 		for i, direction := range directions() {
 			if err := k.keeper.Counts(fmt.Sprintf(meterSet, direction, bits), func(key []byte, packets, bytes uint64) {
-				meter := Meter{Prefix: netip.PrefixFrom(netip.AddrFrom16([16]byte(key)), bits)}
+				meter := Meter{Prefix: netip.PrefixFrom(netip.AddrFrom16([16]byte(slices.Concat(key, make([]byte, 16)))), bits)}
 				traffic := meters[meter]
 				*[]*Count{&traffic.Sent, &traffic.Received}[i] = Count{packets, bytes}
 				meters[meter] = traffic
@@ -106,7 +109,7 @@ func dropped() nft.Set {
 }
 
 func (r reason) drop() nft.Rule {
-	return nft.When(nft.Value(nft.Number(int(r))), nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: droppedSet}}, nft.Drop())
+	return nft.When(nft.Value(nft.Number(int(r))), lookUp(droppedSet), nft.Drop())
 }
 
 // Totals returns the packets that were dropped, by reason, and those that XDP has forwarded.

@@ -7,13 +7,9 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"os"
 	"path/filepath"
-	"regexp"
-	"strconv"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
@@ -35,6 +31,7 @@ type hop struct {
 	outside, router namespace.Namespace
 	backEnd         *forwarder.Kernel
 	packets         *generator
+	sink            *sink
 	rates           []float64
 }
 
@@ -106,29 +103,26 @@ func (h *hop) customers() (prefixes []netip.Prefix) {
 	return prefixes
 }
 
-// build gives every hop the same ends. With no router, its namespace has those.
-func (h *hop) build() error {
-	err := cmp.Or(h.outside.Create(), h.router.Create())
+// build cables the router to the outside, where the packets start and end. With no router, they end in its place.
+func (h *hop) build() (err error) {
+	if h.sink, err = newSink(); err != nil {
+		return err
+	}
+	err = cmp.Or(h.outside.Create(), h.router.Create())
 	err = cmp.Or(err, h.outside.Run(func() (err error) {
-		if err = cmp.Or(addVeth(sides()[0], sides()[0], h.router, 0), addVeth(sides()[1], sides()[1], h.router, 0), makeEnds()); err == nil {
+		if err = cmp.Or(addVeth(sides()[0], sides()[0], h.router, 0), addVeth(sides()[1], sides()[1], h.router, 0), h.sink.attach()); err == nil {
 			h.packets, err = newGenerator(h.customers())
 		}
 		return err
 	}))
-	if err != nil || h.install == nil {
-		return cmp.Or(err, h.router.Run(makeEnds))
+	if err != nil {
+		return err
+	} else if h.install == nil {
+		return h.router.Run(h.sink.attach)
 	}
 	return h.router.Run(func() error {
 		return cmp.Or(enable("lo", netip.Addr{}, 0), enable(sides()[0], linkLocal(1), 2), enable(sides()[1], linkLocal(1), 2), h.install(h))
 	})
-}
-
-// makeEnds has both interfaces take frames from XDP, count each packet, and drop it.
-func makeEnds() (err error) {
-	for _, side := range sides() {
-		err = cmp.Or(err, kernel.Sysctl("ipv6/conf/"+side+"/disable_ipv6", "1"), kernel.SetOffload(side, unix.ETHTOOL_SGRO, true), enable(side, netip.Addr{}, 0))
-	}
-	return err
 }
 
 func (h *hop) remove() {
@@ -137,6 +131,9 @@ func (h *hop) remove() {
 	}
 	if h.packets != nil {
 		h.packets.close()
+	}
+	if h.sink != nil {
+		h.sink.close()
 	}
 	_, _ = h.outside.Remove(), h.router.Remove() // they may not have been made
 }
@@ -177,20 +174,11 @@ func (h *hop) applyTables(xdp bool) (err error) {
 }
 
 func (h *hop) measure() (rate float64, err error) {
-	sink := map[bool]namespace.Namespace{true: h.router, false: h.outside}[h.install == nil]
-	before, beforeErr := arrivals(sink)
+	before, beforeErr := h.sink.count()
 	sent, took, err := h.packets.run()
-	after, afterErr := arrivals(sink)
+	after, afterErr := h.sink.count()
 	if err = cmp.Or(err, beforeErr, afterErr); err == nil && after-before < sent*99/100 {
 		err = fmt.Errorf("only %d of %d packets have arrived", after-before, sent)
 	}
 	return float64(after-before) / took.Seconds() / 1000, err
-}
-
-func arrivals(sink namespace.Namespace) (int, error) {
-	var text []byte
-	if err := sink.Run(func() (err error) { text, err = os.ReadFile("/proc/thread-self/net/snmp6"); return err }); err != nil {
-		return 0, err
-	}
-	return strconv.Atoi(regexp.MustCompile(`(?s).*?Ip6InReceives\s+(\d+).*`).ReplaceAllString(string(text), "$1"))
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -8,6 +9,8 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -73,3 +76,42 @@ func (g *generator) run() (sent int, took time.Duration, err error) {
 	}
 	return sent, took, nil
 }
+
+// sink is an XDP program that counts and drops. So each packet, however it is forwarded, goes once
+// from the sender's buffer to a frame. An ordinary stack would charge XDP alone for that, and for the way back.
+type sink struct {
+	counts  *ebpf.Map
+	program *ebpf.Program
+}
+
+func newSink() (s *sink, err error) {
+	const drop = 1
+	s = &sink{}
+	if s.counts, err = ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1}); err != nil {
+		return nil, err
+	}
+	s.program, err = ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{
+		asm.LoadMapValue(asm.R1, s.counts.FD(), 0), asm.Mov.Imm(asm.R2, 1), asm.StoreXAdd(asm.R1, asm.R2, asm.DWord), asm.Mov.Imm(asm.R0, drop), asm.Return(),
+	}})
+	return s, err
+}
+
+func (s *sink) attach() error {
+	for _, side := range sides() {
+		link, err := netlink.LinkByName(side)
+		if err != nil {
+			return err
+		} else if err := cmp.Or(netlink.LinkSetXdpFdWithFlags(link, s.program.FD(), unix.XDP_FLAGS_DRV_MODE), netlink.LinkSetUp(link)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *sink) count() (int, error) {
+	var count uint64
+	err := s.counts.Lookup(uint32(0), &count)
+	return int(count), err
+}
+
+func (s *sink) close() { _, _ = s.program.Close(), s.counts.Close() }

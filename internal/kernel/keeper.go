@@ -44,6 +44,8 @@ type State struct {
 	Addresses []Address
 	Routes    []Route
 	Filter    nft.Table
+	// RoutesFirst keeps routes from waiting for a change to a filter that is in place.
+	RoutesFirst bool
 }
 
 // Keeper reconciles. Watch runs in its own goroutine, and one other goroutine
@@ -184,7 +186,7 @@ func (k *Keeper) Apply(want State) error {
 	var filterErr error
 	if touched || previous == nil {
 		filterErr = nft.Replace(k.filter, k.mark.Table, want.Filter)
-	} else {
+	} else if !want.RoutesFirst {
 		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
 	}
 	// Unless something else has been at work, the kernel has what we last gave it.
@@ -198,6 +200,9 @@ func (k *Keeper) Apply(want State) error {
 		listRoutes = func() ([]Route, error) { return previous.Routes, nil }
 	}
 	routes, routeErr := k.applyRoutes(listRoutes, want.Routes)
+	if !touched && previous != nil && want.RoutesFirst {
+		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
+	}
 	if err := errors.Join(filterErr, addressErr, routeErr); err != nil {
 		time.AfterFunc(retryAfter, k.signal)
 		return Explain(err)

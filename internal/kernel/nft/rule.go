@@ -57,6 +57,30 @@ func (f Field) In(p netip.Prefix) Rule {
 	return append(f.Masked(p.Bits()), &expr.Cmp{Register: 1, Data: p.Addr().AsSlice()[:f.Len]})
 }
 
+// Words gives the first bits of an address to the part that follows, from the nth register of 4 bytes on. The
+// kernel has a fast path for that size. "nft list" shows them only as numbers.
+func (f Field) Words(nth uint32, bits int) (rule Rule) {
+	for at := 0; at < bits; at += 32 {
+		register := unix.NFT_REG32_00 + nth + uint32(at/32)
+		if rule = append(rule, Field{f.Base, f.Offset + uint32(at/8), 4}.load(register)); bits-at < 32 {
+			rule = append(rule, &expr.Bitwise{SourceRegister: register, DestRegister: register, Len: 4, Mask: net.CIDRMask(bits-at, 32), Xor: make([]byte, 4)})
+		}
+	}
+	return rule
+}
+
+// WordsOf returns a prefix as Words gives it.
+func WordsOf(p netip.Prefix) []byte { return p.Addr().AsSlice()[:(p.Bits()+31)/32*4] }
+
+// QuicklyIn is In, by way of Words.
+func (f Field) QuicklyIn(p netip.Prefix) (rule Rule) {
+	for at := 0; at < p.Bits(); at += 32 {
+		word := Field{f.Base, f.Offset + uint32(at/8), 4}
+		rule = When(rule, word.Words(0, min(32, p.Bits()-at)), Rule{&expr.Cmp{Register: 1, Data: p.Addr().AsSlice()[at/8:][:4]}})
+	}
+	return rule
+}
+
 // Set rewrites an address, and mends the transport checksum.
 func (f Field) Set(addr netip.Addr) Rule { return When(Value(addr.AsSlice()), f.Rewrite()) }
 
