@@ -66,7 +66,7 @@ func (b *bench) forwarding(ctx context.Context) error {
 		}
 	}
 	for _, h := range hops {
-		floor(h.name+", thousand packets a second", h.rates, 0)
+		floor(h.name+", kpps", h.rates, 0)
 	}
 	ratio := func(a, b *hop) []float64 {
 		return pairwise(a.rates, b.rates, func(a, b float64) float64 { return 100 * a / b })

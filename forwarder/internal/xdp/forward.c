@@ -14,11 +14,12 @@ typedef unsigned long long u64;
 	struct { int (*type)[kind]; key_type *key; value_type *value; int (*max_entries)[entries]; int (*map_flags)[options]; } name SECTION(".maps")
 
 // Of the kernel's interface. The machine is little-endian.
-enum { HASH = 1, ARRAY = 2, PERCPU_HASH = 5, PERCPU_ARRAY = 6, LPM_TRIE = 11 };
-enum { NO_PREALLOC = 1, XDP_PASS = 2, ETHERTYPE_IPV6 = 0xdd86 };
+enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LPM_TRIE = 11 };
+enum { NO_PREALLOC = 1, MMAPABLE = 1024, XDP_PASS = 2, ETHERTYPE_IPV6 = 0xdd86 };
 enum { HOP_BY_HOP = 0, TCP = 6, UDP = 17, DESTINATION_OPTIONS = 60, SCTP = 132 };
 struct xdp_md { u32 data, data_end, data_meta, ingress_ifindex; };
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static u32 (*const processor)(void) = (void *)8;
 static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 
 struct address { u64 half[2]; };
@@ -30,7 +31,7 @@ struct __attribute__((packed, aligned(2))) frame {
 	u8 version, flow[3];
 	u16 length;
 	u8 next, hop_limit;
-	u16 addresses[16];
+	struct address pair[2];
 };
 
 // A hop is one of these, or else a neighbour's number. maps.go has the same layouts.
@@ -38,41 +39,58 @@ enum { NO_MATCH, KERNEL, BRIDGE, ROUTING, FIRST_NEIGHBOUR };
 
 // A place is what all four tables say of an address, so one search serves them all.
 struct place {
-	u64 meter; // the key of its traffic, if it is a customer's
+	u32 meter; // if it is a customer's
 	u16 downhill, uphill, bridge, routing;
 	u8 bits;
-	u8 leaf_bits; // the length of those of its children that are in leaves
-	u8 unused[6];
+	u8 leaf_bits; // the length of those of its children that are not branches
+	u16 unused;
+	u32 first_slot, slots; // where those are, unless they are in leaves
 };
+struct slot { u32 meter; u16 downhill, unused; };
 
-enum { CHECKED = 1, CORE = 2, TRANSIT = 4, VETH = 8 };
-struct link { u16 neighbour, flags; struct mac own; u16 unused[3]; };
+enum { METERS = 1 << 18 };
+enum { CHECKED = 1, CORE = 2, TRANSIT = 4, VETH = 8, SHARED_LANES = 16 };
+struct link { u16 neighbour, flags; struct mac own; u16 lane_mask, unused[2]; };
 struct port { u32 ifindex, mtu; struct mac to, from; u32 unused; };
 struct traffic { u64 packets, bytes; };
 struct meter { struct traffic sent, received; };
 struct __attribute__((packed, aligned(4))) prefix { u32 bits; struct address address; };
 struct source { u32 bits, neighbour; struct address address; };
 
-// A trie is slow once it is large. So the many prefixes of one length below another, such
-// as a provider's customers, are in a hash table.
+// A trie is slow once it is large. So the many prefixes of one length below another are in a
+// hash table; or, if they are numbered as a provider's customers are, in an array.
 MAP(branches, LPM_TRIE, struct prefix, struct place, 1 << 19, NO_PREALLOC);
 MAP(leaves, HASH, struct address, struct place, 1 << 19, NO_PREALLOC);
+MAP(slots, ARRAY, u32, struct slot, 1 << 19, 0);
 MAP(links, ARRAY, u32, struct link, 1 << 16, 0);
 MAP(ports, ARRAY, u32, struct port, 1 << 15, 0);
 MAP(sources, LPM_TRIE, struct source, u8, 1 << 20, NO_PREALLOC);
-MAP(meters, PERCPU_HASH, u64, struct meter, 1 << 18, NO_PREALLOC);
+MAP(meters, ARRAY, u32, struct meter, 1, MMAPABLE); // meters.go sizes it
 MAP(forwarded, PERCPU_ARRAY, u32, u64, 1, 0);
 
 INLINE u64 mask(int bits) { return bits <= 0 ? 0 : bits >= 64 ? ~0ULL : __builtin_bswap64(~0ULL << (64 - bits)); }
 
-INLINE const struct place *find(struct address address) {
+INLINE int find(struct address address, struct place *found) {
 	struct prefix key = {128, address};
 	const struct place *branch = map_lookup(&branches, &key);
-	if (!branch || !branch->leaf_bits)
-		return branch;
-	struct address masked = {{address.half[0] & mask(branch->leaf_bits), address.half[1] & mask(branch->leaf_bits - 64)}};
-	const struct place *leaf = map_lookup(&leaves, &masked);
-	return leaf && leaf->bits == branch->leaf_bits ? leaf : branch;
+	if (!branch)
+		return 0;
+	*found = *branch;
+	int end = found->leaf_bits;
+	if (found->slots) {
+		u64 high = __builtin_bswap64(address.half[0]), low = __builtin_bswap64(address.half[1]);
+		u32 number = (end <= 64 ? high >> (64 - end) : high << (end - 64) | low >> (128 - end)) & ((1 << (end - found->bits)) - 1);
+		u32 index = found->first_slot + number;
+		const struct slot *slot = number < found->slots ? map_lookup(&slots, &index) : 0;
+		if (slot && slot->downhill != NO_MATCH)
+			found->downhill = slot->downhill, found->meter = slot->meter;
+	} else if (end) {
+		struct address masked = {{address.half[0] & mask(end), address.half[1] & mask(end - 64)}};
+		const struct place *leaf = map_lookup(&leaves, &masked);
+		if (leaf && leaf->bits == end)
+			*found = *leaf;
+	}
+	return 1;
 }
 
 // lookup is the paper's Pseudocode 2.
@@ -91,7 +109,7 @@ INLINE int routable(struct address a) { return global(a) || (a.half[0] & 0xff) =
 
 // unfinished reports whether a sender on this machine may have left the checksum to
 // the hardware. A frame cannot carry that duty on, and the kernel's buffer can.
-INLINE int unfinished(const struct frame *f, const void *end) {
+INLINE int unfinished(const struct frame *f, const void *end, const struct address pair[2]) {
 	const u16 *transport = (const void *)(f + 1);
 	u16 checksum;
 	if (f->next == TCP && (const void *)(transport + 9) <= end)
@@ -100,18 +118,27 @@ INLINE int unfinished(const struct frame *f, const void *end) {
 		checksum = transport[3];
 	else
 		return f->next == DESTINATION_OPTIONS || f->next == SCTP;
-	u32 sum = f->length + (f->next << 8);
+	u64 sum = f->length + (f->next << 8);
 #pragma unroll
-	for (int i = 0; i < 16; i++)
-		sum += f->addresses[i];
+	for (int i = 0; i < 4; i++)
+		sum += (u32)pair[i / 2].half[i % 2] + (pair[i / 2].half[i % 2] >> 32);
+	sum = (sum & 0xffff) + (sum >> 16 & 0xffff) + (sum >> 32);
 	sum = (sum & 0xffff) + (sum >> 16);
 	return checksum == (u16)(sum + (sum >> 16));
 }
 
-INLINE void count(u64 key, int received, u32 bytes) {
-	struct meter *meter = key ? map_lookup(&meters, &key) : 0;
-	if (meter) {
-		struct traffic *traffic = received ? &meter->received : &meter->sent;
+INLINE void count(const struct link *in, u32 number, int received, u32 bytes) {
+	if (!number)
+		return;
+	u32 index = (1 + (processor() & in->lane_mask)) * METERS + number;
+	struct meter *meter = map_lookup(&meters, &index);
+	if (!meter)
+		return;
+	struct traffic *traffic = received ? &meter->received : &meter->sent;
+	if (in->flags & SHARED_LANES) {
+		__sync_fetch_and_add(&traffic->packets, 1);
+		__sync_fetch_and_add(&traffic->bytes, bytes);
+	} else {
 		traffic->packets++;
 		traffic->bytes += bytes;
 	}
@@ -128,18 +155,15 @@ SECTION("xdp") int nira_forward(struct xdp_md *context) {
 		return XDP_PASS;
 	if ((f->to.part[0] ^ in->own.part[0]) | (f->to.part[1] ^ in->own.part[1]) | (f->to.part[2] ^ in->own.part[2]))
 		return XDP_PASS;
-	if (in->flags & VETH && unfinished(f, end))
-		return XDP_PASS;
 
-	struct address pair[2];
-	__builtin_memcpy(pair, f->addresses, sizeof pair);
-	if (!routable(pair[0]) || !routable(pair[1]))
+	// Whole words, at any alignment: the processors that this runs on allow it.
+	const struct address *addresses = (const void *)f + __builtin_offsetof(struct frame, pair);
+	asm volatile("" : "+r"(addresses));
+	struct address pair[2] = {addresses[0], addresses[1]};
+	if (!routable(pair[0]) || !routable(pair[1]) || (in->flags & VETH && unfinished(f, end, pair)))
 		return XDP_PASS;
-	const struct place *src = find(pair[0]), *dst = find(pair[1]);
-	if (!src)
-		return XDP_PASS;
-	asm volatile(""); // or the compiler joins the two tests, in a way that the verifier refuses
-	if (!dst)
+	struct place places[2], *src = places, *dst = places + 1;
+	if (!find(pair[0], src) || !find(pair[1], dst))
 		return XDP_PASS;
 	int one_peering = !((pair[0].half[0] ^ pair[1].half[0]) & mask(48));
 
@@ -157,8 +181,8 @@ SECTION("xdp") int nira_forward(struct xdp_md *context) {
 	f->hop_limit--;
 	f->to = out->to;
 	f->from = out->from;
-	count(src->meter, 0, size);
-	count(dst->meter, 1, size);
+	count(in, src->meter, 0, size);
+	count(in, dst->meter, 1, size);
 	u64 *total = map_lookup(&forwarded, &zero);
 	if (total)
 		++*total;

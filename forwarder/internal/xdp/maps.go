@@ -3,7 +3,6 @@ package xdp
 import (
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"net/netip"
 	"time"
 
@@ -34,10 +33,20 @@ type Place struct {
 }
 
 type place struct {
-	Meter                             uint64
+	Meter                             uint32
 	Downhill, Uphill, Bridge, Routing Hop
 	Bits, LeafBits                    uint8
-	_                                 [6]byte
+	_                                 uint16
+	Slots                             span
+}
+
+// span is a part of the array of slots.
+type span struct{ First, Count uint32 }
+
+type slot struct {
+	Meter    uint32
+	Downhill Hop
+	_        uint16
 }
 
 type prefix struct {
@@ -56,61 +65,21 @@ const (
 	core
 	transit
 	veth
+	sharedLanes
 )
 
 type link struct {
 	Neighbour Hop
 	Flags     uint16
 	Own       [6]byte
-	_         [6]byte
+	LaneMask  uint16
+	_         [4]byte
 }
 
 type port struct {
 	Index, MTU uint32
 	To, From   [6]byte
 	_          uint32
-}
-
-// Traffic is what a customer's prefix has sent, and then received.
-type Traffic [2]struct{ Packets, Bytes uint64 }
-
-// meterKey is the same in every run, since the counts outlive the daemon.
-func meterKey(p netip.Prefix) uint64 {
-	if !p.IsValid() {
-		return 0
-	}
-	hash, addr := fnv.New64a(), p.Addr().As16()
-	_, _ = hash.Write(append(addr[:], byte(p.Bits()))) // cannot fail
-	return hash.Sum64()
-}
-
-// split divides places between the trie and the hash table. They are in order, and the
-// first is ::/0. Of a branch's children that have none, those of the commonest length are leaves.
-func split(places []Place) (branches map[prefix]place, leaves map[[16]byte]place) {
-	parents, lengths, stack := make([]int, len(places)), map[[2]int]int{}, []int{0}
-	childless := func(i int) bool { return i+1 == len(places) || !places[i].Prefix.Contains(places[i+1].Prefix.Addr()) }
-	leafBits := make([]int, len(places))
-	for i := 1; i < len(places); i++ {
-		for !places[stack[len(stack)-1]].Prefix.Contains(places[i].Prefix.Addr()) {
-			stack = stack[:len(stack)-1]
-		}
-		parent, bits := stack[len(stack)-1], places[i].Prefix.Bits()
-		if parents[i], stack = parent, append(stack, i); childless(i) {
-			if lengths[[2]int{parent, bits}]++; lengths[[2]int{parent, bits}] > lengths[[2]int{parent, leafBits[parent]}] {
-				leafBits[parent] = bits
-			}
-		}
-	}
-	branches, leaves = map[prefix]place{}, make(map[[16]byte]place, len(places))
-	for i, p := range places {
-		value := place{Meter: meterKey(p.Meter), Downhill: p.Downhill, Uphill: p.Uphill, Bridge: p.Bridge, Routing: p.Routing, Bits: uint8(p.Prefix.Bits()), LeafBits: uint8(leafBits[i])}
-		if i > 0 && childless(i) && p.Prefix.Bits() == leafBits[parents[i]] {
-			leaves[p.Prefix.Addr().As16()] = value
-		} else {
-			branches[prefix{uint32(p.Prefix.Bits()), p.Prefix.Addr().As16()}] = value
-		}
-	}
-	return branches, leaves
 }
 
 // put waits for the kernel's store of elements, which thousands in a row can empty for a moment.

@@ -138,7 +138,7 @@ func (f *Forwarder) fill() error {
 		for _, name := range n.Interfaces {
 			if l, ok := f.links[name]; ok && l.Index < int(f.program.links.MaxEntries()) {
 				flags := when(n.Checked, checked) | when(len(n.Sources) > 0, core) | when(f.plan.Transit, transit) | when(l.Kind == "veth", veth)
-				links[uint32(l.Index)] = link{Neighbour: n.Number, Flags: flags, Own: l.MAC}
+				links[uint32(l.Index)] = link{Neighbour: n.Number, Flags: flags | when(lanes() < ebpf.MustPossibleCPU(), sharedLanes), Own: l.MAC, LaneMask: uint16(lanes() - 1)}
 			}
 		}
 		for _, p := range n.Sources {
@@ -147,9 +147,10 @@ func (f *Forwarder) fill() error {
 		ports[uint32(n.Number)], f.exits[f.links[n.Interfaces[0]].Index] = f.portOf(n), n
 	}
 	p := f.program
-	if err := errors.Join(f.meters.set(f.plan.Places), p.sources.add(sources), p.links.add(links), p.ports.add(ports), p.setPlaces(f.plan.Places)); err != nil {
+	if err := errors.Join(f.meters.add(f.plan.Places), p.sources.add(sources), p.links.add(links), p.ports.add(ports), p.setPlaces(f.plan.Places, f.meters.numbers)); err != nil {
 		return err
 	}
+	f.meters.prune(f.plan.Places)
 	return errors.Join(p.sources.prune(sources), p.links.prune(links), p.ports.prune(ports))
 }
 
