@@ -23,7 +23,6 @@ import (
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/transport"
-	"github.com/nira/nira/tipp"
 )
 
 // Run runs the border that a file configures, until the context ends. SIGHUP reloads
@@ -58,7 +57,7 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 		return err
 	}
 	defer r.echoes.Close()
-	if r.endpoint, err = transport.Listen(tipp.Port, cfg.Key); err != nil {
+	if r.endpoint, err = transport.Listen(cfg.Key, r.answer); err != nil {
 		return err
 	}
 	defer r.endpoint.Close()

@@ -38,6 +38,9 @@ const (
 	messageRate, messageBurst, connectionCost = 10, 200, 5
 	// maxConnections may be open to one neighbour at once.
 	maxConnections = 4
+	// So many handshakes with customers start in a second, in each direction, after a burst.
+	// Thousands at once would all run out of time, and start again.
+	handshakeRate, handshakeBurst = 200, 100
 )
 
 var (
@@ -55,6 +58,7 @@ type neighbour struct {
 	arbiter  bool
 	customer bool
 	pace     *rate.Limiter
+	knocks   *rate.Limiter
 	seats    chan struct{}
 
 	adjacency *adjacency
@@ -72,7 +76,7 @@ func (r *router) newNeighbour(c contracts.Contract) *neighbour {
 	own := keys.PublicOf(r.config.Key)
 	return &neighbour{
 		Contract: c, hello: r.speaker.Config().HelloTo(c.Neighbour()), pinned: c.Key, arbiter: string(own[:]) < string(c.Key[:]), customer: c.Relationship == tipp.Customer,
-		pace: rate.NewLimiter(messageRate, messageBurst), seats: make(chan struct{}, maxConnections),
+		pace: rate.NewLimiter(messageRate, messageBurst), knocks: rate.NewLimiter(messageRate, messageBurst/connectionCost), seats: make(chan struct{}, maxConnections),
 	}
 }
 
@@ -123,7 +127,7 @@ func (r *router) dial(n *neighbour) {
 	remote := netip.AddrPortFrom(link.Address.WithZone(string(link.Interface)), tipp.Port)
 	n.stopDial, n.link = stop, n.adjacency.active
 	go func() {
-		if n.customer && !r.awaitOpening() || !loop.Sleep(attempt, wait) {
+		if n.customer && !r.awaitOpening() || !loop.Sleep(attempt, wait) || n.customer && r.dialling.Wait(attempt) != nil {
 			return
 		}
 		conn, err := r.endpoint.Dial(attempt, remote)
@@ -137,11 +141,24 @@ func (r *router) dial(n *neighbour) {
 			n.hangUp(nil)
 			if err != nil {
 				r.noteFailure(n, fmt.Errorf("%s does not answer: %w", remote, err))
-				n.backoff = firstRetry // only a refusal calls for a long pause
+			}
+			// Silence calls for no long pause; but customers are many, and each dials us anyway.
+			if err != nil && !n.customer && !errors.Is(err, transport.ErrBusy) {
+				n.backoff = firstRetry
 			}
 			r.dial(n)
 		})
 	}()
+}
+
+// answer decides whether to start a handshake.
+func (r *router) answer(from netip.Addr) bool {
+	neighbours := r.byInterface.Load()
+	if neighbours == nil {
+		return false
+	}
+	n := (*neighbours)[from.Zone()]
+	return n == nil || n.knocks.Allow() && (!n.customer || r.answering.Allow())
 }
 
 // accept sorts incoming connections by the interface that they came on.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/border/internal/blocks"
@@ -45,6 +46,8 @@ type router struct {
 	blocks   *blocks.Blocks
 	ledger   *ledger.Ledger
 	opened   chan struct{} // closed once customers and hosts may come
+
+	dialling, answering *rate.Limiter // of customers
 
 	reloading   sync.Mutex
 	running     atomic.Pointer[config.Border]
@@ -85,6 +88,7 @@ func newRouter(file string, cfg *config.Border, log *slog.Logger) *router {
 	return &router{
 		file: file, domain: cfg.Domain, lan: string(cfg.LAN), config: cfg, log: log, loop: loop.New(), opened: make(chan struct{}),
 		speaker: tipp.NewSpeaker(cfg.Speaker()), core: coreSide{changed: make(chan struct{}, 1), inherited: map[addressing.Domain]*inheritance{}},
+		dialling: rate.NewLimiter(handshakeRate, handshakeBurst), answering: rate.NewLimiter(handshakeRate, handshakeBurst),
 		neighbours: map[addressing.Domain]*neighbour{}, watched: map[string]*adjacency{}, hosts: map[keys.Public]*host{}, reported: map[side]bool{},
 	}
 }

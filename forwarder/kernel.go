@@ -177,7 +177,7 @@ func (p plan) addresses() []kernel.Address {
 // routes relies on the kernel matching the destination first, and the source
 // second, which is the order of Lookup.
 func (p plan) routes() []kernel.Route {
-	var routes []kernel.Route
+	routes := p.neighbourRoutes()
 	for prefix, next := range p.Downhill.All() {
 		routes = append(routes, p.route(prefix, netip.Prefix{}, next))
 	}
@@ -206,6 +206,25 @@ func (p plan) routes() []kernel.Route {
 				routes = append(routes, p.route(to, from, next))
 			}
 		default:
+		}
+	}
+	return routes
+}
+
+// neighbourRoutes spare each packet for a neighbour itself a search through every interface's
+// fe80::/64. An address that several neighbours have cannot be helped.
+func (p plan) neighbourRoutes() (routes []kernel.Route) {
+	const many = 100
+	if len(p.ports.Neighbours) < many {
+		return nil
+	}
+	users := map[netip.Addr]int{}
+	for _, port := range p.ports.Neighbours {
+		users[port.Address]++
+	}
+	for _, port := range p.ports.Neighbours {
+		if link := p.links[port.Interface]; link.Up && users[port.Address] == 1 {
+			routes = append(routes, kernel.Route{To: netip.PrefixFrom(port.Address, 128), Link: link.Index})
 		}
 	}
 	return routes

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"net"
 	"net/netip"
 	"os"
@@ -13,7 +14,9 @@ import (
 
 // This file is links that are outside any topology. Each function acts on the thread's namespace.
 
-func linkLocal(host byte) netip.Addr { return netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 15: host}) }
+func linkLocal(link int, host byte) netip.Addr {
+	return netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 12: byte(link >> 8), 13: byte(link), 15: host})
+}
 
 func mac(host byte) net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 0, host} }
 
@@ -31,16 +34,14 @@ func addVeth(name, peer string, far namespace.Namespace, index int) error {
 	return netlink.LinkAdd(veth)
 }
 
-// enable brings an interface up. Given an address, it takes it, and has a lasting entry for
-// the other host, since the kernel's limit on the others is for the whole machine.
-func enable(name string, own netip.Addr, other byte) error {
+// enable brings an interface up, as one of a link's two hosts. Its entry for the other
+// is a lasting one, since the kernel's limit on learned entries is for the whole machine.
+func enable(name string, number int, host byte) error {
 	link, err := netlink.LinkByName(name)
 	if err != nil {
 		return err
-	} else if err := netlink.LinkSetUp(link); err != nil || !own.IsValid() {
-		return err
-	} else if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: &net.IPNet{IP: own.AsSlice(), Mask: net.CIDRMask(64, 128)}, Flags: unix.IFA_F_NODAD}); err != nil {
-		return err
 	}
-	return netlink.NeighSet(&netlink.Neigh{LinkIndex: link.Attrs().Index, State: netlink.NUD_PERMANENT, IP: linkLocal(other).AsSlice(), HardwareAddr: mac(other)})
+	own, other, index := &net.IPNet{IP: linkLocal(number, host).AsSlice(), Mask: net.CIDRMask(64, 128)}, linkLocal(number, 3-host).AsSlice(), link.Attrs().Index
+	return cmp.Or(netlink.LinkSetUp(link), netlink.AddrAdd(link, &netlink.Addr{IPNet: own, Flags: unix.IFA_F_NODAD}),
+		netlink.NeighSet(&netlink.Neigh{LinkIndex: index, State: netlink.NUD_PERMANENT, IP: other, HardwareAddr: mac(3 - host)}))
 }

@@ -2,10 +2,13 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,6 +17,7 @@ import (
 	"time"
 
 	"github.com/prometheus/procfs"
+	"github.com/vishvananda/netlink"
 
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
@@ -32,42 +36,53 @@ func (b *bench) customers(ctx context.Context) error {
 	}{{1000, 30, 500, 500}, {count: 6686}} {
 		heading(fmt.Sprintf("one border with %d customers", c.count))
 		var f providerFigures
-		if err := b.inLab(ctx, []byte(provider), func(n *internet) error {
-			outside := namespace.Namespace(filepath.Join(b.folder, n.name+"-customers"))
-			defer func() { _ = outside.Remove() }() // it may not have been made
+		outside := namespace.Namespace(filepath.Join(b.folder, fmt.Sprint("customers", c.count)))
+		err := b.inLab(ctx, []byte(provider), func(n *internet) error {
 			if err := cmp.Or(n.Kill("R1"), outside.Create()); err != nil {
 				return err
 			} else if err := n.addCustomers(outside, c.count); err != nil {
 				return err
 			}
 			return f.measure(ctx, n, outside, c.count, b.runs)
-		}); err != nil {
+		})
+		// After the lab: while the kernel removes so many links, no daemon can end.
+		if err := cmp.Or(err, outside.Remove()); err != nil {
 			return err
 		}
 		row("from its start until all have their addresses, s", []float64{f.up}, c.up)
 		row("from an upstream's lost carrier until all know, ms", f.told, c.told)
 		row("peak resident memory, MB", []float64{f.memory}, c.memory)
 		row("idle, % of a core", []float64{f.idle}, 0)
-		row("sessions lost", []float64{f.lost}, none)
+		row("customers' links that it took for down", []float64{f.lost}, none)
 	}
 	return nil
 }
 
 // addCustomers cables them to R1, and adds them to its configuration.
 func (n *internet) addCustomers(outside namespace.Namespace, count int) error {
-	key, err := keys.Create(string(outside) + ".pem")
+	const firstIndex = 100_000
+	own, err := keys.Load(n.Path("R1", "key.pem"))
+	var key keys.Public
+	// The lower key decides between connections that cross, and stand-ins cannot.
+	for err == nil && bytes.Compare(key[:], own[ed25519.SeedSize:]) <= 0 {
+		_ = os.Remove(string(outside) + ".pem") // of the last try
+		key, err = keys.Create(string(outside) + ".pem")
+	}
 	entries := []string{"neighbours:"}
 	err = cmp.Or(err, outside.Run(func() error {
 		err := kernel.Sysctl("ipv6/conf/default/addr_gen_mode", "1")
 		for i := 0; i < count && err == nil; i++ {
 			name := customerName(i)
-			entries = append(entries, fmt.Sprintf(`- {name: %s, interface: %[1]s, address: "fe80::2", relationship: customer, key: %q}`, name, key))
-			err = cmp.Or(addVeth(name, name, n.Namespace("R1"), 100000+i), enable(name, linkLocal(2), 1))
+			entries = append(entries, fmt.Sprintf(`- {name: %s, interface: %[1]s, address: "%s", relationship: customer, key: %q}`, name, linkLocal(i+1, 2), key))
+			err = cmp.Or(addVeth(name, name, n.Namespace("R1"), firstIndex+i), enable(name, i+1, 2))
+			// A customer on a machine of its own would not search thousands of links for the border.
+			border := &net.IPNet{IP: linkLocal(i+1, 1).AsSlice(), Mask: net.CIDRMask(128, 128)}
+			err = cmp.Or(err, netlink.RouteAdd(&netlink.Route{LinkIndex: firstIndex + i, Dst: border}))
 		}
 		return err
 	}), n.Namespace("R1").Run(func() (err error) {
 		for i := 0; i < count && err == nil; i++ {
-			err = enable(customerName(i), linkLocal(1), 2)
+			err = enable(customerName(i), i+1, 1)
 		}
 		return err
 	}))
@@ -85,7 +100,7 @@ type providerFigures struct {
 }
 
 func (f *providerFigures) measure(ctx context.Context, n *internet, outside namespace.Namespace, count, runs int) error {
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute)
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
 	self, err := os.Executable()
 	standIns := exec.CommandContext(ctx, self, "-stand-ins", fmt.Sprint(count), "-key", string(outside)+".pem")
@@ -103,7 +118,7 @@ func (f *providerFigures) measure(ctx context.Context, n *internet, outside name
 		for err == nil && lines.Scan() {
 			var have int
 			var at int64
-			if _, err = fmt.Sscan(lines.Text(), &have, &at, &f.lost); have == working && at > start.UnixNano() {
+			if _, err = fmt.Sscan(lines.Text(), &have, &at); have == working && at > start.UnixNano() {
 				return time.Unix(0, at).Sub(start), err
 			}
 		}
@@ -131,5 +146,7 @@ func (f *providerFigures) readProcess(ctx context.Context, n *internet) error {
 	after, afterErr := process.Stat()
 	status, statusErr := process.NewStatus()
 	f.idle, f.memory = 100*(after.CPUTime()-before.CPUTime())/period.Seconds(), float64(status.VmHWM)/1e6
-	return cmp.Or(err, procErr, beforeErr, afterErr, statusErr)
+	log, logErr := os.ReadFile(n.Path("R1", "log"))
+	f.lost = float64(bytes.Count(log, []byte(`"link down" neighbour=c`)))
+	return cmp.Or(err, procErr, beforeErr, afterErr, statusErr, logErr)
 }

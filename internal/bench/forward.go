@@ -121,7 +121,7 @@ func (h *hop) build() (err error) {
 		return h.router.Run(h.sink.attach)
 	}
 	return h.router.Run(func() error {
-		return cmp.Or(enable("lo", netip.Addr{}, 0), enable(sides()[0], linkLocal(1), 2), enable(sides()[1], linkLocal(1), 2), h.install(h))
+		return cmp.Or(netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: 1}}), enable(sides()[0], 0, 1), enable(sides()[1], 0, 1), h.install(h))
 	})
 }
 
@@ -145,7 +145,7 @@ func (h *hop) routeByDestination() error {
 		for _, p := range prefixes {
 			if err = cmp.Or(err, linkErr); err == nil {
 				to := &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), 128)}
-				err = netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: to, Gw: linkLocal(2).AsSlice()})
+				err = netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: to, Gw: linkLocal(0, 2).AsSlice()})
 			}
 		}
 	}
@@ -156,7 +156,7 @@ func (h *hop) routeByDestination() error {
 func (h *hop) applyTables(xdp bool) (err error) {
 	tables, ports := &forwarder.Tables{}, forwarder.Ports{XDP: xdp, Neighbours: map[addressing.Domain]forwarder.Port{}}
 	for _, side := range sides() {
-		ports.Neighbours[addressing.Domain(side)] = forwarder.Port{Interface: side, Address: linkLocal(2)}
+		ports.Neighbours[addressing.Domain(side)] = forwarder.Port{Interface: side, Address: linkLocal(0, 2)}
 	}
 	tables.Uphill.Set(heldPrefix(), forwarder.NextHop{Action: forwarder.Forward, Neighbour: "provider"})
 	tables.Downhill.Set(heldPrefix(), forwarder.NextHop{Action: forwarder.Blackhole})

@@ -4,23 +4,26 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"net/netip"
 	"sync"
 	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
 )
 
 // standIns are many customers in one process. Each runs TIPP's own speaker on a connection of
 // its own, and forwards nothing. Whenever all have the same number of working chains, a line
-// gives that number, the time, and how many sessions have been lost.
+// gives that number and the time.
 type standIns struct {
 	endpoint *transport.Endpoint
 
 	mu            sync.Mutex
-	count, lost   int
+	count         int
 	havingWorking map[int]int
 }
 
@@ -37,7 +40,7 @@ func runStandIns(ctx context.Context, count int, keyFile string) error {
 		return err
 	}
 	all := &standIns{count: count, havingWorking: map[int]int{0: count}}
-	if all.endpoint, err = transport.Listen(tipp.Port, key); err != nil {
+	if all.endpoint, err = transport.Listen(key, func(netip.Addr) bool { return true }); err != nil {
 		return err
 	}
 	defer all.endpoint.Close()
@@ -48,6 +51,7 @@ func runStandIns(ctx context.Context, count int, keyFile string) error {
 			return err
 		}
 		byLink[customerName(i)] = s
+		go all.dial(ctx, s, netip.AddrPortFrom(linkLocal(i+1, 1).WithZone(customerName(i)), tipp.Port))
 	}
 	fmt.Println("listening")
 	for {
@@ -56,6 +60,20 @@ func runStandIns(ctx context.Context, count int, keyFile string) error {
 			return err
 		}
 		go all.converse(byLink[conn.Remote.Addr().Zone()], conn)
+	}
+}
+
+// dial tries every 5 s, as a border does that has long been without its provider.
+func (all *standIns) dial(ctx context.Context, s *standIn, border netip.AddrPort) {
+	const every = 5 * time.Second
+	for wait := rand.N(every); loop.Sleep(ctx, wait); wait = every {
+		s.mu.Lock()
+		connected := s.conn != nil
+		if s.mu.Unlock(); connected {
+			continue
+		} else if conn, err := all.endpoint.Dial(ctx, border); err == nil {
+			all.converse(s, conn)
+		}
 	}
 }
 
@@ -91,7 +109,6 @@ func (all *standIns) converse(s *standIn, conn *transport.Conn) {
 func (all *standIns) step(s *standIn, event func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	old := s.conn
 	event()
 	for _, e := range s.speaker.Flush(time.Now()).Messages {
 		s.conn.Send(e.Message)
@@ -104,12 +121,9 @@ func (all *standIns) step(s *standIn, event func()) {
 	}
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if old != nil && s.conn != old {
-		all.lost++
-	}
 	all.havingWorking[s.working]--
 	if all.havingWorking[working]++; working != s.working && all.havingWorking[working] == all.count {
-		fmt.Println(working, time.Now().UnixNano(), all.lost)
+		fmt.Println(working, time.Now().UnixNano())
 	}
 	s.working = working
 }

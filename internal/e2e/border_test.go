@@ -115,7 +115,7 @@ func (n internet) session(node, device string, hello tipp.Hello) (*transport.Con
 	var link *net.Interface
 	n.inside(node, func() (err error) {
 		if link, err = net.InterfaceByName(device); err == nil {
-			endpoint, err = transport.Listen(0, key)
+			endpoint, err = transport.Listen(key, nil)
 		}
 		return err
 	})

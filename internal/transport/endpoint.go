@@ -7,6 +7,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -31,6 +32,9 @@ const (
 	handshakeTime = 3 * time.Second
 )
 
+// ErrBusy is a refusal to start a handshake.
+var ErrBusy = errors.New("it takes no new connection just now")
+
 // Endpoint is a UDP socket that dials sessions, and may accept them.
 type Endpoint struct {
 	socket   *net.UDPConn
@@ -39,8 +43,10 @@ type Endpoint struct {
 	tls      *tls.Config
 }
 
-// Listen opens a port on every interface. Port 0 only dials.
-func Listen(port int, key ed25519.PrivateKey) (*Endpoint, error) {
+// Listen opens TIPP's port on every interface, and asks admit before it spends a handshake
+// on an address. Without that function, the endpoint has any port, and only dials.
+func Listen(key ed25519.PrivateKey, admit func(netip.Addr) bool) (*Endpoint, error) {
+	port := map[bool]int{true: tipp.Port}[admit != nil]
 	// TIPP is too quiet to need the large buffers that quic-go warns about.
 	if err := os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true"); err != nil {
 		return nil, err
@@ -58,6 +64,12 @@ func Listen(port int, key ed25519.PrivateKey) (*Endpoint, error) {
 	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: security}
 	if port != 0 {
 		_ = kernel.Buffer(socket, 8<<20) // thousands of neighbours may dial at once; without it they take longer
+		e.quic.ConnContext = func(ctx context.Context, from *quic.ClientInfo) (context.Context, error) {
+			if remote, _ := from.RemoteAddr.(*net.UDPAddr); !admit(remote.AddrPort().Addr()) {
+				return nil, ErrBusy
+			}
+			return ctx, nil
+		}
 		if e.listener, err = e.quic.Listen(e.tls, quicConfig()); err != nil {
 			e.Close()
 			return nil, err
@@ -84,7 +96,9 @@ func (e *Endpoint) Close() {
 // Dial connects to an address, whose zone names the interface.
 func (e *Endpoint) Dial(ctx context.Context, to netip.AddrPort) (*Conn, error) {
 	conn, err := e.quic.Dial(ctx, net.UDPAddrFromAddrPort(to), e.tls, quicConfig())
-	if err != nil {
+	if refused, ok := errors.AsType[*quic.TransportError](err); ok && refused.ErrorCode == quic.ConnectionRefused {
+		return nil, ErrBusy
+	} else if err != nil {
 		return nil, err
 	}
 	return newConn(conn), nil

@@ -82,7 +82,7 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer watcher.Close()
-	endpoint, err := transport.Listen(0, cfg.Key)
+	endpoint, err := transport.Listen(cfg.Key, nil)
 	if err != nil {
 		return err
 	}
