@@ -21,9 +21,11 @@ var epoch = time.Unix(1_000_000, 0)
 func samples() []Message {
 	prefix := netip.MustParsePrefix("3fff:1:1000::/36")
 	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: maxMTU}, {nil, 3, false, 1400, []string{"fibre"}}}, epoch.Add(time.Minute)}
+	other := Chain{addressing.Segment{Prefix: netip.MustParsePrefix("3fff:2:1000::/36"), Path: addressing.Path{"B2", "R1"}}, []Hop{{MTU: maxMTU}, {Draining: true, MTU: 1500}}, time.Time{}}
 	return []Message{
 		Hello{"R1", "B1", Customer}, Offer{[]Chain{chain}}, Request{[]netip.Prefix{prefix}}, Allocation{}, Notice{epoch.Add(time.Hour)},
 		Assignment{7, []Chain{chain}}, Topology{[]Record{{Link{"R1", "B1"}, true, []netip.Prefix{netip.MustParsePrefix("::/0")}, []netip.Prefix{prefix}}}, []Link{{"R2", "R3"}}},
+		Transits{[]Transit{{chain, other}}},
 	}
 }
 
