@@ -42,7 +42,7 @@ func (g *groups) add(prefix netip.Prefix) {
 
 // keyType is that of a set whose keys are some others and then a prefix's words.
 func keyType(bits int, first ...nftables.SetDatatype) nftables.SetDatatype {
-	parts := append(first, slices.Repeat([]nftables.SetDatatype{nftables.TypeMark}, (bits+31)/32)...)
+	parts := slices.Concat(first, slices.Repeat([]nftables.SetDatatype{nftables.TypeMark}, (bits+31)/32))
 	if len(parts) == 1 {
 		return parts[0]
 	}

@@ -94,15 +94,15 @@ func (w *today) router(name string) *machine {
 }
 
 // provider adds the nth ISP, from 1 to 9. It has 2001:db8:N::/48 and 198.18.N.0/24, and drops any other IPv6 source. Its
-// interface to the backbone is "up", and the backbone's to it has its name.
+// interface to the backbone is "wan", and the backbone's to it has its name.
 func (w *today) provider(name string, n int) *machine {
 	m := w.router(name)
-	m.cable("up", w.backbone, name)
+	m.cable("wan", w.backbone, name)
 	w.backbone.sh(fmt.Sprintf(`ip address add fe80::1/64 dev %[1]s nodad; ip address add 198.19.%[2]d.1/24 dev %[1]s
 ip route add 2001:db8:%[2]d::/48 via fe80::2 dev %[1]s; ip route add 198.18.%[2]d.0/24 via 198.19.%[2]d.2`, name, n))
-	m.sh(fmt.Sprintf(`ip address add fe80::2/64 dev up nodad; ip address add 198.19.%[1]d.2/24 dev up; ip address add 2001:db8:%[1]d:ffff::1 dev lo
-ip route add default via fe80::1 dev up; ip route add default via 198.19.%[1]d.1; ip route add unreachable 2001:db8:%[1]d::/48
-nft 'table ip6 ingress { chain out { type filter hook forward priority 0; oifname "up" ip6 saddr != 2001:db8:%[1]d::/48 drop; }; }'`, n))
+	m.sh(fmt.Sprintf(`ip address add fe80::2/64 dev wan nodad; ip address add 198.19.%[1]d.2/24 dev wan; ip address add 2001:db8:%[1]d:ffff::1 dev lo
+ip route add default via fe80::1 dev wan; ip route add default via 198.19.%[1]d.1; ip route add unreachable 2001:db8:%[1]d::/48
+nft 'table ip6 ingress { chain out { type filter hook forward priority 0; oifname "wan" ip6 saddr != 2001:db8:%[1]d::/48 drop; }; }'`, n))
 	return m
 }
 
@@ -110,7 +110,7 @@ func (m *machine) path(file string) string { return filepath.Join(m.folder, file
 
 // cable joins two machines by a veth pair, and brings both ends up.
 func (m *machine) cable(name string, far *machine, farName string) {
-	m.sh(fmt.Sprintf("ip link add %s up type veth peer name %s netns %s", name, farName, far.Namespace))
+	m.sh(fmt.Sprintf("ip link add name %s up type veth peer name %s netns %s", name, farName, far.Namespace))
 	far.sh("ip link set dev " + farName + " up")
 }
 

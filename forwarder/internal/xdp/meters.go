@@ -69,11 +69,12 @@ func (m *meters) add(places []Place) error {
 		return err
 	}
 	for _, p := range places {
-		if !p.Meter.IsValid() || m.numbers[p.Meter] != 0 {
+		switch {
+		case !p.Meter.IsValid() || m.numbers[p.Meter] != 0:
 			continue
-		} else if len(m.free) == 0 && m.used == maxMeters-1 {
+		case len(m.free) == 0 && m.used == maxMeters-1:
 			return fmt.Errorf("it counts for at most %d prefixes of customers", m.used)
-		} else if len(m.free) == 0 {
+		case len(m.free) == 0:
 			m.used++
 			m.set(0, 0, binary.NativeEndian.AppendUint32(nil, m.used))
 			m.free = append(m.free, m.used)
