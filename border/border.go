@@ -85,7 +85,7 @@ func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <
 	if err := r.start(stored); err != nil {
 		return err
 	}
-	for _, task := range []func(context.Context) error{r.api.Serve, r.kernel.Watch, r.failures.AnswerNames, r.accept, r.hearEchoes, r.saveCounters} {
+	for _, task := range []func(context.Context) error{r.api.Serve, r.kernel.Watch, r.failures.AnswerNames, r.accept, r.hearEchoes, r.saveCounters, r.runEdge} {
 		r.tasks.Go(func() error { return task(r.ctx) })
 	}
 	r.tasks.Go(func() error {

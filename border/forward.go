@@ -57,6 +57,7 @@ func (r *router) ports() forwarder.Ports {
 			ports.Valleys = append(ports.Valleys, forwarder.Valley{From: name, To: other, In: near, Out: far}, forwarder.Valley{From: other, To: name, In: far, Out: near})
 		}
 	}
+	r.addTunnelPorts(&ports)
 	return ports
 }
 

@@ -91,6 +91,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 		err = errors.Join(err, r.setContract(c, moved))
 	}
 	r.cable(moved)
+	err = errors.Join(err, r.adoptEdge(cfg))
 	r.onKernel()
 	for n := range moved {
 		if status, _ := r.speaker.Neighbour(n.Name); status.Connected {

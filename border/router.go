@@ -60,6 +60,8 @@ type router struct {
 	kernel     *forwarder.Kernel
 	speaker    *tipp.Speaker
 	core       coreSide
+	edge       edgeSide
+	tunnels    tunnelSide
 	neighbours map[addressing.Domain]*neighbour // by folded name
 	adjacent   map[addressing.Domain]*adjacency // likewise, with those in the Core
 	watched    map[string]*adjacency            // by token

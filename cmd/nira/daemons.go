@@ -12,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nira/nira/border"
-	"github.com/nira/nira/hostagent"
 	"github.com/nira/nira/internal/check"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
@@ -47,7 +46,7 @@ func daemonCommands() []*cobra.Command {
 		return c
 	}
 	return []*cobra.Command{
-		daemon("agent", "Run a host's agent", hostagent.Run),
+		agentCommand(),
 		daemon("border", "Run a domain's router", border.Run),
 		nrlsCommand(),
 	}

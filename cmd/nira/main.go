@@ -49,6 +49,7 @@ func newRoot() *cobra.Command {
 			notifyCommand(),
 		}},
 		{"On a border:", borderCommands()},
+		{"Across the Internet:", tunnelCommands()},
 		{"Run a node:", append(daemonCommands(), checkCommand(), keysCommand())},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

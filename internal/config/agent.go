@@ -21,7 +21,7 @@ const (
 // Agent configures a host.
 type Agent struct {
 	Name      Name      `yaml:"name"`
-	Interface Interface `yaml:"interface"`
+	Interface Interface `yaml:"interface,omitempty"`
 	KeyFile   string    `yaml:"key_file"`
 	Daemon    `yaml:",inline"`
 	// BorderKey, if set, is the only border that the agent believes.
@@ -33,6 +33,7 @@ type Agent struct {
 	MaxPeers   int    `yaml:"max_peers,omitempty" range:"2 16384"`
 	// PeerIdle is how long a peer's channels outlast its traffic and its sockets.
 	PeerIdle time.Duration `yaml:"peer_idle,omitempty" range:"1s 720h"`
+	Tunnel   *HostTunnel   `yaml:"tunnel,omitempty"`
 	NRLS     AgentNRLS     `yaml:"nrls"`
 	Resolver Resolver      `yaml:"resolver,omitempty"`
 
@@ -75,6 +76,7 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 		return nil, err
 	}
 	a.check(doc)
+	a.prepareTunnel(doc)
 	doc.Resolve(&a.PolicyFile, &a.Resolver.ResolvConf)
 	if _, parent, _ := strings.Cut(string(a.Name), "."); a.NRLS.Zone == "" {
 		a.NRLS.Zone = Name(parent)

@@ -15,6 +15,7 @@ import (
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/resolver"
 	"github.com/nira/nira/internal/valley"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
@@ -137,7 +138,7 @@ type reach struct {
 func (a *agent) routesToServer(server nrls.Host) []nrls.Route {
 	var sound, broken []nrls.Route
 	if r := a.reach.Load(); r != nil {
-		for _, route := range choice.Combine(r.own, publishedEnds(server), r.down) {
+		for _, route := range choice.Combine(r.own, resolver.Ends(server), r.down) {
 			if way := (nrls.Route{Source: route.Pair().Src, Server: route.Pair().Dst}); route.Broken == (tipp.Link{}) {
 				sound = append(sound, way)
 			} else {

@@ -16,7 +16,6 @@ import (
 
 	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/packets"
-	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/hostagent/internal/profiles"
 	"github.com/nira/nira/hostagent/internal/publish"
 	"github.com/nira/nira/hostagent/internal/session"
@@ -27,6 +26,7 @@ import (
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
 )

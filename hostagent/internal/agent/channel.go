@@ -5,11 +5,11 @@ import (
 	"time"
 
 	"github.com/nira/nira/hostagent/internal/activity"
-	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/tipp"
 )
 

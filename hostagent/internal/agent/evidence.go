@@ -8,11 +8,11 @@ import (
 	"golang.org/x/net/ipv6"
 
 	"github.com/nira/nira/hostagent/internal/activity"
-	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/tunnel"
 )
 

@@ -2,7 +2,6 @@ package agent
 
 import (
 	"cmp"
-	"math"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -13,7 +12,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/valley"
+	"github.com/nira/nira/internal/resolver"
 	"github.com/nira/nira/nrls"
 )
 
@@ -88,39 +87,9 @@ func (p *peer) matches(profile config.Profile) bool {
 // everyEnd returns what its agent has said, and then whatever else NRLS has.
 func (p *peer) everyEnd() (ends []choice.End) {
 	for _, a := range p.far.Addresses {
-		ends = addEnds(ends, a.End())
+		ends = resolver.AddEnds(ends, a.End())
 	}
-	return addEnds(ends, publishedEnds(p.host)...)
-}
-
-// publishedEnds puts an address without a segment after the rest, and last a
-// segment that is said to be down.
-func publishedEnds(h nrls.Host) (ends []choice.End) {
-	const unranked = math.MaxUint16 + 1
-	for _, s := range h.Segments {
-		end := choice.End{Addr: s.Prefix.Addr(), Segment: s.Segment, Priority: int(s.Priority)}
-		if t := s.Transit; t != nil {
-			end.Way = &choice.Way{Way: valley.Way{Host: t.Host, Near: t.Near, Far: end.Addr}, At: t.Domain}
-			end.Addr = end.Way.Address()
-		}
-		if s.Down {
-			end.Priority += unranked
-		}
-		ends = addEnds(ends, end)
-	}
-	for _, addr := range h.Addresses {
-		ends = addEnds(ends, choice.End{Addr: addr, Priority: unranked})
-	}
-	return ends
-}
-
-func addEnds(ends []choice.End, more ...choice.End) []choice.End {
-	for _, end := range more {
-		if !slices.ContainsFunc(ends, func(e choice.End) bool { return e.Addr == end.Addr }) {
-			ends = append(ends, end)
-		}
-	}
-	return ends
+	return resolver.AddEnds(ends, resolver.Ends(p.host)...)
 }
 
 func (a *agent) ownEnds() []choice.End {

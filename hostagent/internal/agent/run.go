@@ -16,10 +16,8 @@ import (
 	"github.com/nira/nira/hostagent/internal/activity"
 	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/packets"
-	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/hostagent/internal/profiles"
 	"github.com/nira/nira/hostagent/internal/publish"
-	"github.com/nira/nira/hostagent/internal/resolver"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
@@ -31,6 +29,8 @@ import (
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/probe"
+	"github.com/nira/nira/internal/resolver"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/nrls"
@@ -135,6 +135,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 		tasks.Go(func() error { task(ctx); return nil })
 	}
 	tasks.Go(func() error { return a.api.Serve(ctx) })
+	tasks.Go(func() error { return a.runTunnel(ctx) })
 	tasks.Go(func() error { return a.detour.Run(ctx) })
 	tasks.Go(func() error { return a.keeper.Watch(ctx) })
 	tasks.Go(func() error { return sockets.Serve(ctx, dnsserver.Service{Handle: names.Handle}) })

@@ -8,10 +8,10 @@ import (
 	"github.com/gin-gonic/gin"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/probe"
 )
 
 const (

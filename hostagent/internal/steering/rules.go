@@ -11,11 +11,11 @@ import (
 
 	"github.com/nira/nira/hostagent/internal/activity"
 	"github.com/nira/nira/hostagent/internal/packets"
-	"github.com/nira/nira/hostagent/internal/probe"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel/nft"
+	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/valley"
 )
 

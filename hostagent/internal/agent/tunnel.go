@@ -1,0 +1,5 @@
+package agent
+
+import "context"
+
+func (*agent) runTunnel(context.Context) error { return nil }

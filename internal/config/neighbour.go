@@ -1,0 +1,88 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/tipp"
+)
+
+// Link is our interface, and a neighbour's address there.
+type Link struct {
+	Interface Interface  `yaml:"interface" json:"interface"`
+	Address   netip.Addr `yaml:"address" json:"address"`
+}
+
+// Adjacency says where a neighbour's router is.
+type Adjacency struct {
+	Name      addressing.Domain `yaml:"name"`
+	Interface Interface         `yaml:"interface"`
+	Address   netip.Addr        `yaml:"address"`
+	MoreLinks []Link            `yaml:"more_links,omitempty"`
+}
+
+// Links returns them all, the preferred one first.
+func (a Adjacency) Links() []Link { return append([]Link{{a.Interface, a.Address}}, a.MoreLinks...) }
+
+// Neighbour is a provider, a customer or a peer.
+type Neighbour struct {
+	Adjacency    `yaml:",inline"`
+	Relationship Relationship `yaml:"relationship"`
+	Key          keys.Public  `yaml:"key"`
+	Cost         *int         `yaml:"cost,omitempty" range:"0 1000000"`
+	Tags         []Tag        `yaml:"tags,omitempty"`
+	Terms        `yaml:",inline"`
+}
+
+// Contract returns what TIPP needs to know of the neighbour, but for its slot.
+func (n Neighbour) Contract() tipp.Neighbour {
+	return tipp.Neighbour{Name: n.Name, Relationship: tipp.Relationship(n.Relationship), Cost: uint32(or(n.Cost, 1)), Tags: Strings(n.Tags), Terms: n.TIPP()}
+}
+
+// Relationship is what a neighbour is to us.
+type Relationship tipp.Relationship
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (r *Relationship) UnmarshalText(text []byte) error {
+	switch tipp.Relationship(text) {
+	case tipp.Provider, tipp.Customer, tipp.Peer:
+		*r = Relationship(text)
+		return nil
+	}
+	return fmt.Errorf("%.70q is not valid; say what the neighbour is to this domain: provider, customer or peer", text)
+}
+
+func (a *Adjacency) check(used uses) {
+	used.once(a.Name.Fold(), &a.Name, "the name")
+	atMost(used.doc, &a.MoreLinks, "more links", maxLinks-1)
+	checkLink(used, &a.Interface, &a.Address)
+	for i := range a.MoreLinks {
+		checkLink(used, &a.MoreLinks[i].Interface, &a.MoreLinks[i].Address)
+	}
+}
+
+func checkLink(used uses, device *Interface, address *netip.Addr) {
+	used.once(*device, device, "the interface")
+	if !address.Is6() || address.Is4In6() || !address.IsLinkLocalUnicast() || address.Zone() != "" {
+		used.doc.Failf(address, "%s is not valid here; use the neighbour's link-local address without a zone, such as fe80::2", *address)
+	}
+}
+
+func (b *Border) checkNeighbours(used uses) {
+	doc, customers := used.doc, 0
+	for i := range b.Neighbours {
+		n := &b.Neighbours[i]
+		n.check(used)
+		atMost(doc, &n.Tags, "tags", maxTags)
+		switch tipp.Relationship(n.Relationship) {
+		case tipp.Peer:
+			used.once(addressing.PeeringPrefix(b.Domain, n.Name), &n.Name, "the peering prefix")
+		case tipp.Customer:
+			if customers++; customers >= 1<<b.SlotBits {
+				doc.Failf(n, "there is no slot for %s: %d bits hold %d customers; raise slot_bits, which renumbers them all", n.Name, b.SlotBits, customers-1)
+			}
+		}
+	}
+}
