@@ -8,15 +8,13 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
-	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/dnsserver"
-	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/race"
+	"github.com/nira/nira/internal/system"
 )
 
 const (
@@ -106,14 +104,7 @@ func first[T any](ctx context.Context, c *Client, d *delegation, try func(contex
 }
 
 func (c *Client) dial(ctx context.Context, network string, r route) (*dns.Conn, error) {
-	dialer := net.Dialer{Control: func(network, address string, raw syscall.RawConn) error {
-		if network == "udp6" { // makes an ICMP error end the attempt at once
-			if err := kernel.SocketOption(unix.SOL_IPV6, unix.IPV6_RECVERR, 1)(network, address, raw); err != nil {
-				return err
-			}
-		}
-		return kernel.SocketOption(unix.SOL_SOCKET, unix.SO_MARK, c.Mark)(network, address, raw)
-	}}
+	dialer := system.Dialer(c.Mark)
 	if local := netip.AddrPortFrom(r.source, 0); r.source.IsValid() && network == "udp" {
 		dialer.LocalAddr = net.UDPAddrFromAddrPort(local)
 	} else if r.source.IsValid() {

@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nira/nira/border"
 	"github.com/nira/nira/internal/check"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
@@ -32,24 +31,14 @@ func survivingHangUps(c *cobra.Command) context.Context {
 	return ctx
 }
 
-func daemonCommands() []*cobra.Command {
-	daemon := func(role, short string, run func(context.Context, string, *slog.Logger) error) *cobra.Command {
-		var file string
-		c := command(role, short, 0, 0, func(c *cobra.Command, _ []string) error {
-			ctx := c.Context()
-			if role == "border" {
-				ctx = survivingHangUps(c)
-			}
-			return run(ctx, file, logger(c))
-		})
-		c.Flags().StringVar(&file, "config", "/etc/nira/"+role+".yaml", "the configuration `FILE`")
-		return c
-	}
-	return []*cobra.Command{
-		agentCommand(),
-		daemon("border", "Run a domain's router", border.Run),
-		nrlsCommand(),
-	}
+func reloadCommand() *cobra.Command {
+	return withSocket(command("reload", "Have the border, or the name server, read its files again", 0, 0, func(c *cobra.Command, _ []string) error {
+		reloaded, err := daemonAmong(c, "border", "nrls").Reload(c.Context())
+		if err != nil {
+			return err
+		}
+		return show(c, reloaded, report.Reloaded)
+	}))
 }
 
 func checkCommand() *cobra.Command {

@@ -20,7 +20,7 @@ import (
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	err := newRoot().ExecuteContext(ctx)
+	err := program().ExecuteContext(ctx)
 	if stop(); err != nil {
 		for line := range strings.SplitSeq(strings.TrimSpace(err.Error()), "\n") {
 			fmt.Fprintln(os.Stderr, "nira:", report.Plain(strings.TrimSpace(line)))
@@ -29,7 +29,13 @@ func main() {
 	}
 }
 
-func newRoot() *cobra.Command {
+// group is a heading of the help, and its commands.
+type group struct {
+	title    string
+	commands []*cobra.Command
+}
+
+func newRoot(groups []group) *cobra.Command {
 	root := &cobra.Command{
 		Use: "nira", Short: "Choose which providers carry your packets, and survive a route's failure",
 		SilenceErrors: true, SilenceUsage: true,
@@ -39,25 +45,14 @@ func newRoot() *cobra.Command {
 	}
 	root.PersistentFlags().Bool("json", false, "report in JSON")
 	root.SetFlagErrorFunc(usageError)
-	for _, group := range []struct {
-		title    string
-		commands []*cobra.Command
-	}{
-		{"Try it:", []*cobra.Command{demoCommand(), labCommand(), simCommand()}},
-		{"On a node:", []*cobra.Command{
-			webCommand(), statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand(),
-			notifyCommand(),
-		}},
-		{"On a border:", borderCommands()},
-		{"Across the Internet:", tunnelCommands()},
-		{"Run a node:", append(daemonCommands(), checkCommand(), keysCommand())},
-	} {
+	for _, group := range groups {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
 		for _, command := range group.commands {
 			command.GroupID = group.title
 			root.AddCommand(command)
 		}
 	}
+	root.AddCommand(manualCommand())
 	return root
 }
 

@@ -9,7 +9,6 @@ import (
 	"strconv"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/report"
 	"github.com/nira/nira/internal/sim/graph"
@@ -113,9 +112,14 @@ func (f *simFlags) checkOutputs(input string) error {
 	in, _ := os.Stat(input)
 	if out, err := os.Stat(f.dump); err == nil && (os.SameFile(in, out) || out.IsDir()) {
 		return fmt.Errorf("--dump %s is the input, or a folder; name another file", f.dump)
-	} else if denied := unix.Access(filepath.Dir(f.dump), unix.W_OK); f.dump != "" && err != nil && denied != nil {
-		return fmt.Errorf("--dump %s: %w; name a file in a folder that you can write to", f.dump, denied)
-	} else if f.plots != "" {
+	} else if f.dump != "" && err != nil {
+		trial, denied := os.CreateTemp(filepath.Dir(f.dump), ".nira")
+		if denied != nil {
+			return fmt.Errorf("--dump %s: %w; name a file in a folder that you can write to", f.dump, errors.Unwrap(denied))
+		}
+		_, _ = trial.Close(), os.Remove(trial.Name())
+	}
+	if f.plots != "" {
 		return os.MkdirAll(f.plots, 0o755)
 	}
 	return nil

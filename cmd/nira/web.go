@@ -12,7 +12,7 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/desktop"
-	"github.com/nira/nira/internal/lab"
+	"github.com/nira/nira/internal/lab/limits"
 	"github.com/nira/nira/internal/playground"
 	"github.com/nira/nira/internal/sim/atlas"
 	"github.com/nira/nira/internal/sim/live"
@@ -67,10 +67,6 @@ func webCommand() *cobra.Command {
 	return c
 }
 
-func serveLab(c *cobra.Command, l lab.Lab, _ []string) error {
-	return servePage(c, "listen", func(*web.Server) (http.Handler, error) { return l.Handler() })
-}
-
 // serveSimulation plays with a topology that a lab could run, and explores any other file.
 func serveSimulation(c *cobra.Command, path string, options study.Options) error {
 	return servePage(c, "web", func(*web.Server) (http.Handler, error) {
@@ -79,7 +75,7 @@ func serveSimulation(c *cobra.Command, path string, options study.Options) error
 			return nil, err
 		}
 		name := filepath.Base(cmp.Or(path, "the paper's example"))
-		if playable := s.Topology != nil && lab.Fits(s.Topology) == nil && options.Budget != study.All; !playable {
+		if playable := s.Topology != nil && limits.Fits(s.Topology) == nil && options.Budget != study.All; !playable {
 			return atlas.Handler(c.Context(), name, s), nil
 		}
 		internet, err := live.New(c.Context(), s.Graph(), s.Topology, options.Seed)

@@ -10,7 +10,8 @@ import (
 	"strconv"
 
 	"github.com/gin-gonic/gin"
-	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/system"
 )
 
 // group is the Unix group that may change things, besides root.
@@ -20,7 +21,7 @@ const group = "nira"
 // travels as the connection's remote address, which survives wrapping.
 type caller struct {
 	net.Addr
-	credentials *unix.Ucred // nil if unknown
+	credentials *system.Process // nil if unknown
 }
 
 type callerConn struct {
@@ -37,15 +38,7 @@ func (l callerListener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	who := caller{Addr: conn.RemoteAddr()}
-	if raw, err := conn.(*net.UnixConn).SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			if credentials, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				who.credentials = credentials
-			}
-		})
-	}
-	return callerConn{conn, who}, nil
+	return callerConn{conn, caller{conn.RemoteAddr(), system.Peer(conn.(*net.UnixConn))}}, nil
 }
 
 type callerKey struct{}
@@ -55,7 +48,7 @@ func withCaller(ctx context.Context, conn net.Conn) context.Context {
 }
 
 // Caller returns the process that made a request, or nil if that is unknown.
-func Caller(c *gin.Context) *unix.Ucred {
+func Caller(c *gin.Context) *system.Process {
 	who, _ := c.Request.Context().Value(callerKey{}).(caller)
 	return who.credentials
 }
@@ -67,8 +60,8 @@ func Privileged(c *gin.Context) {
 	}
 }
 
-func mayChange(who *unix.Ucred) bool {
-	if who.Uid == 0 || int(who.Uid) == os.Geteuid() {
+func mayChange(who *system.Process) bool {
+	if who.Uid == 0 || who.Uid == uint32(os.Geteuid()) {
 		return true
 	}
 	allowed, err := user.LookupGroup(group)

@@ -19,7 +19,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
-	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 const maxClients = 256
@@ -40,7 +40,7 @@ type Service struct {
 func Listen(socket, role string, status func(context.Context) (Status, error)) (*Service, error) {
 	listener, err := listen(socket)
 	if err != nil {
-		return nil, kernel.Explain(fmt.Errorf("opening the socket %s: %w", socket, err))
+		return nil, system.Explain(fmt.Errorf("opening the socket %s: %w", socket, err))
 	}
 	s := &Service{Router: NewRouter(role, status), socket: socket, listener: listener, metrics: prometheus.NewRegistry(), events: hub{readers: map[chan Event]bool{}}}
 	s.metrics.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -66,7 +66,7 @@ func listen(socket string) (net.Listener, error) {
 		return nil, err
 	}
 	listener.SetUnlinkOnClose(false)
-	if err := os.Chmod(socket, 0o666); err != nil {
+	if err := os.Chmod(socket, system.SocketMode); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil

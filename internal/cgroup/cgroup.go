@@ -12,8 +12,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 )
 
 // prefix starts the name of each group that we make.
@@ -21,17 +20,6 @@ const prefix = "nira-run-"
 
 // Group is a group's path, as in /proc/PID/cgroup.
 type Group string
-
-// mount returns where the hierarchy is, or "".
-func mount() string {
-	for _, folder := range []string{"/sys/fs/cgroup", "/sys/fs/cgroup/unified"} {
-		var stat unix.Statfs_t
-		if unix.Statfs(folder, &stat) == nil && stat.Type == unix.CGROUP2_SUPER_MAGIC {
-			return folder
-		}
-	}
-	return ""
-}
 
 func (g Group) folder() string { return filepath.Join(mount(), path.Clean("/"+string(g))) }
 
@@ -43,11 +31,11 @@ type ID struct {
 
 // ID returns zero while the group does not exist.
 func (g Group) ID() ID {
-	var stat unix.Stat_t
-	if mount() == "" || unix.Stat(g.folder(), &stat) != nil {
+	number := inode(g.folder())
+	if mount() == "" || number == 0 {
 		return ID{}
 	}
-	return ID{stat.Ino, uint32(strings.Count(strings.TrimSuffix(path.Clean("/"+string(g)), "/"), "/"))}
+	return ID{number, uint32(strings.Count(strings.TrimSuffix(path.Clean("/"+string(g)), "/"), "/"))}
 }
 
 // Of returns a process's group.
@@ -94,7 +82,7 @@ func Enclose(pid int) (Group, error) {
 
 // Release removes a group unless a process is in it, and reports whether it is gone.
 func (g Group) Release() bool {
-	err := unix.Rmdir(g.folder())
+	err := syscall.Rmdir(g.folder())
 	return err == nil || errors.Is(err, fs.ErrNotExist)
 }
 
@@ -108,6 +96,6 @@ func Sweep() {
 		return nil
 	})
 	for i := range ours {
-		_ = unix.Rmdir(ours[len(ours)-1-i]) // the innermost first
+		_ = syscall.Rmdir(ours[len(ours)-1-i]) // the innermost first
 	}
 }

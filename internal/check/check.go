@@ -13,7 +13,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/lab"
+	"github.com/nira/nira/internal/lab/limits"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/nrls"
@@ -72,7 +72,7 @@ func checkTopology(_ string, doc *textfile.Document) (string, error) {
 		return "", err
 	}
 	summary := fmt.Sprintf("a topology of %d domains, %d hosts and %d links", len(t.Domains), len(t.Hosts), len(t.Links)-len(t.Hosts))
-	if lab.Fits(t) != nil {
+	if limits.Fits(t) != nil {
 		summary += ", which is too large for a lab"
 	}
 	return summary, nil

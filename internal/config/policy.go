@@ -7,8 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/cgroup"
@@ -73,7 +72,7 @@ type Ports struct {
 
 // Protocols returns the IP protocols that have ports, by name.
 func Protocols() map[string]uint8 {
-	return map[string]uint8{"tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP}
+	return map[string]uint8{"tcp": syscall.IPPROTO_TCP, "udp": syscall.IPPROTO_UDP}
 }
 
 // UnmarshalText reads 443, tcp/22 or udp/5000-5100.

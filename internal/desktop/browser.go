@@ -3,8 +3,6 @@ package desktop
 import (
 	"fmt"
 	"net/http"
-	"os/exec"
-	"syscall"
 	"time"
 )
 
@@ -13,10 +11,9 @@ const forgotten = time.Hour
 
 // Open shows an address in the user's browser, which outlives us.
 func Open(url string) error {
-	opener := exec.Command("xdg-open", url)
-	opener.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	opener := openerOf(url)
 	if err := opener.Start(); err != nil {
-		return fmt.Errorf("opening the browser: %w; install xdg-utils, or leave out --open", err)
+		return fmt.Errorf("opening the browser: %w; %s", err, openerHint)
 	}
 	go func() { _ = opener.Wait() }() // it may run as long as the browser does
 	return nil

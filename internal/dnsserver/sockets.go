@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 const (
@@ -82,7 +82,7 @@ func Listen(addresses []config.Server, readers int) (*Sockets, error) {
 }
 
 func explain(err error) error {
-	return kernel.Explain(fmt.Errorf("serving DNS: %w; check that the address is this machine's, and is free", err))
+	return system.Explain(fmt.Errorf("serving DNS: %w; check that the address is this machine's, and is free", err))
 }
 
 // family is the end of a network's name. "::" is IPv4 too, unless that is listed itself.
@@ -102,6 +102,9 @@ func (s *Sockets) listen(family string, address netip.AddrPort, readers int) err
 		return err
 	}
 	s.tcp, s.open = append(s.tcp, tcp), append(s.open, tcp)
+	if !sharesPorts {
+		readers = 1
+	}
 	for range readers {
 		udp, err := listenUDP(family, address, readers > 1)
 		if err != nil {

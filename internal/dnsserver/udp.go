@@ -2,44 +2,15 @@ package dnsserver
 
 import (
 	"context"
-	"errors"
 	"net"
-	"net/netip"
 	"slices"
-
-	"golang.org/x/net/ipv4"
-	"golang.org/x/net/ipv6"
-	"golang.org/x/sys/unix"
-
-	"github.com/nira/nira/internal/kernel"
 )
 
-const socketBuffer = 2 << 20
-
-func listenUDP(family string, address netip.AddrPort, shared bool) (*net.UDPConn, error) {
-	var config net.ListenConfig
-	if shared {
-		config.Control = kernel.SocketOption(unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
-	}
-	packets, err := config.ListenPacket(context.Background(), "udp"+family, address.String())
-	if err != nil {
-		return nil, err
-	}
-	conn := packets.(*net.UDPConn)
-	if kernel.Buffer(conn, socketBuffer) != nil { // only root may pass the system's limit
-		err = errors.Join(conn.SetReadBuffer(socketBuffer), conn.SetWriteBuffer(socketBuffer))
-	}
-	// On the wildcard address, a reply must be told to come from the one that was asked.
-	if address.Addr() == netip.IPv4Unspecified() {
-		err = errors.Join(err, ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, true))
-	} else if address.Addr().IsUnspecified() {
-		err = errors.Join(err, ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, true))
-	}
-	if err != nil {
-		return nil, errors.Join(err, conn.Close())
-	}
-	return conn, nil
-}
+const (
+	socketBuffer = 2 << 20
+	// maxDatagram is the largest request over UDP. Of a larger one, the end is lost.
+	maxDatagram = 4096
+)
 
 func (s *Service) serveUDP(ctx context.Context, conn *net.UDPConn, pending chan struct{}) error {
 	b, err := newBatch(conn)

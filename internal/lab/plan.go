@@ -10,14 +10,12 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/lab/limits"
 	"github.com/nira/nira/internal/lab/wire"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/nrls"
 )
-
-// Each node is a process of about 30 MB, and each link four interfaces.
-const maxNodes, maxLinks = 500, 2500
 
 // lanInterface is the bridge in each domain that has machines.
 const lanInterface = "lan"
@@ -70,20 +68,8 @@ func linkLocal(n int) netip.Addr {
 	return netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 14: byte(n >> 8), 15: byte(n)})
 }
 
-// Fits returns an error if a topology is too large for a lab.
-func Fits(t *topology.Topology) error {
-	links := 0
-	for _, l := range t.Links {
-		links += max(1, l.Count)
-	}
-	if nodes := len(t.Domains) + len(t.Hosts); nodes > maxNodes || links > maxLinks {
-		return fmt.Errorf("the topology has %d nodes and %d links, and a lab's limits are %d and %d; use a smaller one", nodes, links, maxNodes, maxLinks)
-	}
-	return nil
-}
-
 func newPlan(t *topology.Topology) (*plan, error) {
-	if err := Fits(t); err != nil {
+	if err := limits.Fits(t); err != nil {
 		return nil, err
 	}
 	p := &plan{Zone: string(t.Zone), xdp: t.Forwarding == config.XDP}

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/lab"
 )
 
 // Status writes all that a node knows.
@@ -86,25 +85,6 @@ func entries(w io.Writer, title string, list []api.Entry) {
 		t.add(e.Prefix, e.NextHop, when(e.Down, "down"))
 	}
 	t.write(w)
-}
-
-// Lab writes a lab's nodes and links.
-func Lab(w io.Writer, s lab.Status) {
-	fmt.Fprintf(w, "Lab %s, zone %s. Configurations and logs are in %s.\n", s.Name, s.Zone, s.Folder)
-	nodes := newTable("Nodes", "NAME", "KIND", "PID", "ADDRESSES")
-	for _, n := range s.Nodes {
-		pid := "stopped"
-		if n.PID != 0 {
-			pid = fmt.Sprint(n.PID)
-		}
-		nodes.add(n.Name, n.Kind+when(n.Blackhole, " (blackhole)"), pid, strings.Trim(fmt.Sprint(n.Addresses), "[]"))
-	}
-	links := newTable("Links", "LINK", "STATE")
-	for _, l := range append(s.Links, s.LANs...) {
-		links.add(l.A+" - "+l.B, string(l.State)+when(l.Fault != "", " ("+l.Fault+")"))
-	}
-	nodes.write(w)
-	links.write(w)
 }
 
 func zoneTable(list []api.Zone) *table {

@@ -15,7 +15,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
-	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 // format is the version of every database that this build writes.
@@ -33,7 +33,7 @@ func Open(folder, role string) (*DB, error) {
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s is locked; stop the other nira %s, or give this one its own data folder", path, role)
 	case errors.As(err, new(*os.PathError)):
-		return nil, kernel.Explain(err)
+		return nil, system.Explain(err)
 	case err != nil:
 		return nil, fmt.Errorf("%s cannot be used: %w; restore it from a backup, or move it away to start afresh", path, err)
 	}

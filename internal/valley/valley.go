@@ -10,7 +10,6 @@ import (
 	"slices"
 
 	"golang.org/x/net/ipv6"
-	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
 )
@@ -21,6 +20,8 @@ const (
 	Type = 253
 	// Protocol is what the header says comes next. The true one is inside it, so no host's kernel reads further.
 	Protocol = 253
+	// routingHeader is what the IPv6 header says comes next.
+	routingHeader = 43
 	// Size is what the header adds to a packet.
 	Size = 40
 )
@@ -96,7 +97,7 @@ type Header struct {
 func Wrap(packet []byte, h Header) []byte {
 	fixed := []byte{Protocol, Size/8 - 1, Type, 1, packet[NextHeaderAt], 0, 0, 0}
 	wrapped := slices.Concat(packet[:PairAt], h.Pairs[0].AsSlice(), h.Pairs[1].AsSlice(), fixed, h.Pairs[2].AsSlice(), h.Pairs[3].AsSlice(), packet[ipv6.HeaderLen:])
-	if wrapped[NextHeaderAt] = unix.IPPROTO_ROUTING; h.FromWay {
+	if wrapped[NextHeaderAt] = routingHeader; h.FromWay {
 		wrapped[flagsAt] = 1
 	}
 	binary.BigEndian.PutUint16(wrapped[4:], uint16(len(wrapped)-ipv6.HeaderLen))
@@ -105,7 +106,7 @@ func Wrap(packet []byte, h Header) []byte {
 
 // Read returns the header of a packet that may be cut short.
 func Read(packet []byte) (h Header, ok bool) {
-	if len(packet) < end || packet[NextHeaderAt] != unix.IPPROTO_ROUTING || packet[LengthAt] != Size/8-1 || packet[TypeAt] != Type {
+	if len(packet) < end || packet[NextHeaderAt] != routingHeader || packet[LengthAt] != Size/8-1 || packet[TypeAt] != Type {
 		return h, false
 	}
 	for i, at := range []int{PairAt, PairAt + addressSize, OtherPairAt, OtherPairAt + addressSize} {

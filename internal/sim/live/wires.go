@@ -11,7 +11,6 @@ import (
 	"github.com/nira/nira/internal/fib"
 	"github.com/nira/nira/internal/sim"
 	"github.com/nira/nira/internal/topology"
-	"github.com/nira/nira/internal/transport"
 )
 
 // This file is the wires, their faults, and a packet's way across them.
@@ -64,6 +63,9 @@ func (n *Internet) addWires(t *topology.Topology) {
 	}
 }
 
+// holdTime is how long a border takes to notice a silent link.
+const holdTime = 3 * time.Second
+
 func (n *Internet) setFault(w *wire, fault string) {
 	if w.Fault == fault {
 		return
@@ -71,7 +73,7 @@ func (n *Internet) setFault(w *wire, fault string) {
 	w.Fault, w.changes = fault, w.changes+1
 	wait, change := time.Duration(0), w.changes
 	if fault == api.FaultSilent {
-		wait = transport.HoldTime
+		wait = holdTime
 	}
 	n.after(wait, func() {
 		if w.changes != change {

@@ -2,14 +2,8 @@ package study
 
 import (
 	"fmt"
-	"math"
-	"runtime"
 	"runtime/debug"
 
-	"github.com/prometheus/procfs"
-	"golang.org/x/sys/unix"
-
-	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/sim/graph"
 )
 
@@ -66,38 +60,6 @@ func (n need) check(limit Size) error {
 // most stays in use, so that frequent collections would find little.
 func (n need) prepareHeap() {
 	debug.SetGCPercent(400)
-	// Page faults take much of a large run's time, and Go asks for no huge pages.
-	// The heap grows into this space once it is free. Go clears a block if any of it
-	// has been used before, so there are many blocks.
-	const block = 32 << 20
-	space := make([][]byte, int(n.memory-base)/block)
-	for i := range space {
-		space[i] = make([]byte, block)
-		_ = unix.Madvise(space[i], unix.MADV_HUGEPAGE) // only a hint
-	}
-	runtime.KeepAlive(space)
-	runtime.GC()
+	askForHugePages(n.memory - base)
 	debug.SetMemoryLimit(int64(n.memory))
-}
-
-// freeMemory is the least of what the machine, our control group and our limits allow.
-func freeMemory() Size {
-	free := min(math.MaxInt64, cgroup.MemoryLimit())
-	if proc, err := procfs.NewDefaultFS(); err == nil {
-		if info, err := proc.Meminfo(); err == nil && info.MemAvailableBytes != nil {
-			free = min(free, *info.MemAvailableBytes)
-		}
-	}
-	var used procfs.ProcStatus
-	if self, err := procfs.Self(); err == nil {
-		used, _ = self.NewStatus() // what is unknown counts as unused
-	}
-	// Go reserves much address space that it never touches.
-	for resource, taken := range map[int]uint64{unix.RLIMIT_AS: used.VmSize, unix.RLIMIT_DATA: used.VmData} {
-		var limit unix.Rlimit
-		if unix.Getrlimit(resource, &limit) == nil {
-			free = min(free, limit.Cur-min(limit.Cur, taken))
-		}
-	}
-	return Size(max(free, 1))
 }

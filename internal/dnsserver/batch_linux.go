@@ -1,3 +1,5 @@
+//go:build !portable
+
 package dnsserver
 
 import (
@@ -18,8 +20,6 @@ import (
 
 const (
 	batchSize = 64
-	// maxDatagram is the largest request over UDP. Of a larger one, the end is lost.
-	maxDatagram = 4096
 	// linger is how long a busy reader looks for more before it sleeps. Sleeping and
 	// being woken take longer.
 	linger = 200 * time.Microsecond

@@ -6,9 +6,17 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nira/nira/border"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/report"
 )
+
+func borderCommand() *cobra.Command {
+	var file string
+	c := command("border", "Run a domain's router", 0, 0, func(c *cobra.Command, _ []string) error { return border.Run(survivingHangUps(c), file, logger(c)) })
+	c.Flags().StringVar(&file, "config", "/etc/nira/border.yaml", "the configuration `FILE`")
+	return c
+}
 
 func borderCommands() []*cobra.Command {
 	var undo, csv bool
@@ -36,13 +44,6 @@ func borderCommands() []*cobra.Command {
 		return show(c, all, report.Counters)
 	}))
 	counters.Flags().BoolVar(&csv, "csv", false, "report in CSV")
-	reload := withSocket(command("reload", "Have the border, or the name server, read its files again", 0, 0, func(c *cobra.Command, _ []string) error {
-		reloaded, err := daemonAmong(c, "border", "nrls").Reload(c.Context())
-		if err != nil {
-			return err
-		}
-		return show(c, reloaded, report.Reloaded)
-	}))
 	lookup := withSocket(command("lookup SOURCE DESTINATION", "Explain how this border forwards a pair of addresses", 2, 2, func(c *cobra.Command, args []string) error {
 		lookup, err := borderOf(c).Lookup(c.Context(), args[0], args[1])
 		if err != nil {
@@ -50,7 +51,7 @@ func borderCommands() []*cobra.Command {
 		}
 		return show(c, lookup, report.Lookup)
 	}))
-	return []*cobra.Command{reload, drain, counters, lookup}
+	return []*cobra.Command{reloadCommand(), drain, counters, lookup}
 }
 
 func borderOf(c *cobra.Command) *api.Client { return daemonAmong(c, "border") }

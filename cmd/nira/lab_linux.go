@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"net/http"
 	"os/signal"
 	"syscall"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/nira/nira/internal/lab/wire"
 	"github.com/nira/nira/internal/report"
 	"github.com/nira/nira/internal/topology"
+	"github.com/nira/nira/web"
 )
 
 func demoCommand() *cobra.Command {
@@ -104,6 +106,10 @@ func labCommand() *cobra.Command {
 	)
 	c.PersistentFlags().String("name", lab.DefaultName, "which `LAB`, so that several can run side by side")
 	return c
+}
+
+func serveLab(c *cobra.Command, l lab.Lab, _ []string) error {
+	return servePage(c, "listen", func(*web.Server) (http.Handler, error) { return l.Handler() })
 }
 
 func labUp(c *cobra.Command, args []string) error {

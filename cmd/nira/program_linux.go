@@ -1,0 +1,17 @@
+package main
+
+import "github.com/spf13/cobra"
+
+func program() *cobra.Command {
+	return newRoot([]group{
+		{"Try it:", []*cobra.Command{demoCommand(), labCommand(), simCommand()}},
+		{"On a node:", []*cobra.Command{
+			webCommand(), statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand(),
+			notifyCommand(),
+		}},
+		{"On a border:", borderCommands()},
+		{"Across the Internet:", tunnelCommands()},
+		{"Run a node:", []*cobra.Command{agentCommand(), borderCommand(), nrlsCommand()}},
+		{"Set a node up:", []*cobra.Command{initCommand(), checkCommand(), keysCommand()}},
+	})
+}
