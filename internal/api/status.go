@@ -17,6 +17,8 @@ type Status struct {
 	Role string `json:"role"`
 	Name string `json:"name,omitempty"`
 	Key  string `json:"key,omitempty"`
+	// Problem is why the node can do nothing.
+	Problem string `json:"problem,omitempty"`
 
 	Addresses  []Address   `json:"addresses"`
 	UpGraph    []Link      `json:"up_graph"`
@@ -162,9 +164,11 @@ type Channel struct {
 	Profile string      `json:"profile,omitempty"`
 	Rule    choice.Rule `json:"rule,omitzero"`
 	// Paths has two routes in redundant mode.
-	Paths   []addressing.Path `json:"paths"`
-	MTU     int               `json:"mtu,omitempty"`
-	Problem string            `json:"problem,omitempty"`
+	Paths []addressing.Path `json:"paths"`
+	MTU   int               `json:"mtu,omitempty"`
+	// InUDP means that the agent carries its packets: by two routes, or past a firewall.
+	InUDP   bool   `json:"in_udp,omitempty"`
+	Problem string `json:"problem,omitempty"`
 }
 
 // Policy is an agent's policy file.

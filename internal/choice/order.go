@@ -49,13 +49,17 @@ func (c *Chooser) criteria() []criterion {
 	if c.followed != "" {
 		list = append(list, criterion{"the peer, which opened the connections, chose it", func(r *candidate) int64 { return one(r.Key() != c.followed) }})
 	}
+	// Only a rule's preference outranks this. No measure does.
+	unmetered := criterion{"the others are metered", func(r *candidate) int64 { return one(slices.Contains(r.Tags, Metered)) }}
 	for i, rule := range c.policy {
-		list = append(list, criterion{rule.Source + " prefers it", func(r *candidate) int64 { return int64(r.misses[i]) }})
+		if list = append(list, criterion{rule.Source + " prefers it", func(r *candidate) int64 { return int64(r.misses[i]) }}); len(rule.Order) > 0 {
+			list = append(list, unmetered)
+		}
 		for _, m := range rule.Order {
 			list = append(list, metric(m))
 		}
 	}
-	return append(list,
+	return append(list, unmetered,
 		criterion{"the next loses packets", func(r *candidate) int64 { return one(r.rankedLoss > lossy) }},
 		criterion{"it is valley-free", func(r *candidate) int64 { return one(r.Transit != "") }},
 		criterion{"the peer prefers it", func(r *candidate) int64 { return int64(r.far) }},

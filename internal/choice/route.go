@@ -37,11 +37,14 @@ type Way struct {
 	At addressing.Domain `json:"at"`
 }
 
+// Metered is the tag of a link that is kept for failures.
+const Metered = "metered"
+
 // Priority is a host's preference for a chain, in tens: those through a preferred
-// domain first, then peerings, which avoid the Core, and last what is withdrawn or draining.
+// domain first, then peerings, which avoid the Core, and last what is withdrawn, draining or metered.
 func Priority(c tipp.Chain, prefer []addressing.Domain) int {
 	rank := slices.IndexFunc(prefer, func(d addressing.Domain) bool { return c.Path.Contains(d) || c.Peer.Is(d) })
-	if c.Withdrawn() || slices.ContainsFunc(c.Hops, draining) {
+	if _, _, tags := tipp.Total(c.Hops); c.Withdrawn() || slices.ContainsFunc(c.Hops, draining) || slices.Contains(tags, Metered) {
 		rank = len(prefer) + 1
 	} else if rank < 0 {
 		rank = len(prefer)
@@ -182,6 +185,7 @@ func hops(src, dst End, route addressing.Path) []tipp.Hop {
 			switch above := slices.Concat(addressing.Path{end.Peer}, end.Path)[i]; {
 			case !route.Contains(end.Path[i]):
 				continue
+			case above == "": // the top of a global chain, where an ordinary uplink has its link
 			case !crosses(route, tipp.Link{From: end.Path[i], To: above}): // the route turns here
 				hop = tipp.Hop{Tags: hop.Tags, MTU: math.MaxInt}
 			case i == 0:

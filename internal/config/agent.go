@@ -16,14 +16,19 @@ import (
 const (
 	maxServers   = 8
 	maxPreferred = 32
+	maxDescribed = 64 // uplinks
 )
 
 // Agent configures a host.
 type Agent struct {
-	Name      Name      `yaml:"name"`
+	Name Name `yaml:"name"`
+	// Interface is where the border is. Without one, the machine's ordinary uplinks are used.
 	Interface Interface `yaml:"interface,omitempty"`
 	KeyFile   string    `yaml:"key_file"`
 	Daemon    `yaml:",inline"`
+	Uplinks   []Uplink `yaml:"uplinks,omitempty"`
+	// Keepalive is how often a firewall's pinholes are renewed.
+	Keepalive time.Duration `yaml:"keepalive,omitempty" range:"1s 1h"`
 	// BorderKey, if set, is the only border that the agent believes.
 	BorderKey keys.Public `yaml:"border_key,omitempty"`
 	// Prefer lists domains, best first. Segments through them come first.
@@ -38,6 +43,16 @@ type Agent struct {
 	Resolver Resolver      `yaml:"resolver,omitempty"`
 
 	Key ed25519.PrivateKey `yaml:"-"`
+}
+
+// Uplink describes the ordinary prefixes that are on an interface, or within a prefix, or both.
+type Uplink struct {
+	Interface Interface         `yaml:"interface,omitempty"`
+	Prefix    netip.Prefix      `yaml:"prefix,omitempty"`
+	Label     addressing.Domain `yaml:"label,omitempty"`
+	Router    netip.Addr        `yaml:"router,omitempty"`
+	Metered   bool              `yaml:"metered,omitempty"`
+	Ignore    bool              `yaml:"ignore,omitempty"`
 }
 
 // AgentNRLS says where an agent looks names up, and publishes its own.
@@ -66,12 +81,20 @@ type Resolver struct {
 	// in ResolvConf do.
 	Upstream   []Server `yaml:"upstream,omitempty"`
 	ResolvConf string   `yaml:"resolv_conf,omitempty"`
+	// Optional means that the agent goes on if another program has those addresses.
+	Optional bool `yaml:"-"`
+}
+
+// NewAgent returns the defaults.
+func NewAgent() *Agent {
+	a := &Agent{Daemon: defaultDaemon("agent"), PolicyFile: "policy.yaml", MaxPeers: 1024, PeerIdle: 10 * time.Minute, Keepalive: 15 * time.Second}
+	a.Resolver.ResolvConf, a.NRLS.Lease = "/etc/resolv.conf", time.Hour
+	return a
 }
 
 // DecodeAgent checks an agent's configuration, and reads its keys.
 func DecodeAgent(doc *textfile.Document) (*Agent, error) {
-	a := &Agent{Daemon: defaultDaemon("agent"), PolicyFile: "policy.yaml", MaxPeers: 1024, PeerIdle: 10 * time.Minute}
-	a.Resolver.ResolvConf, a.NRLS.Lease = "/etc/resolv.conf", time.Hour
+	a := NewAgent()
 	if err := doc.Decode(a); err != nil {
 		return nil, err
 	}
@@ -85,6 +108,7 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 		doc.Failf(&a.Name, "%s is not in the zone %q; give the full name, as in alice.nira.test", a.Name, a.NRLS.Zone)
 	}
 	a.NRLS.checkScope(doc)
+	a.checkUplinks(doc)
 	if len(a.NRLS.Servers) == 0 {
 		doc.Failf(&a.NRLS.Servers, "there are no servers; list at least one address")
 	}
@@ -104,6 +128,26 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 		doc.Failf(&a.NRLS.KeyFile, "%s has %d keys; keep only the one for %s", a.NRLS.KeyFile, len(tsig), a.Name)
 	}
 	return a, doc.Err()
+}
+
+func (a *Agent) checkUplinks(doc *textfile.Document) {
+	atMost(doc, &a.Uplinks, "uplinks", maxDescribed)
+	if a.Interface != "" && len(a.Uplinks) > 0 {
+		doc.Failf(&a.Uplinks, "uplinks are for a host with no border; remove them, or the interface")
+	} else if a.Interface == "" && !a.BorderKey.IsZero() {
+		doc.Failf(&a.BorderKey, `there is a border_key, and no interface; add the one where the border is`)
+	}
+	for i := range a.Uplinks {
+		u := &a.Uplinks[i]
+		if u.Prefix.IsValid() {
+			checkGlobal(doc, &u.Prefix)
+		} else if u.Interface == "" {
+			doc.Failf(u, "an uplink needs an interface or a prefix; add one")
+		}
+		if r := u.Router; r.IsValid() && (!r.Is6() || r.Is4In6() || r.Zone() != "" || !r.IsGlobalUnicast() && !r.IsLinkLocalUnicast()) {
+			doc.Failf(&u.Router, "%s is not valid here; use the router's IPv6 address without a zone, such as fe80::1", r)
+		}
+	}
 }
 
 func (n *AgentNRLS) checkScope(doc *textfile.Document) {

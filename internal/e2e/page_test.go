@@ -133,7 +133,7 @@ func TestInRedundantModeAClickPicksOneOfTheTwo(t *testing.T) {
 	p.shows(route(viaR1), "in use")
 	p.shows(".reading", "ms")
 	n.lab("cut R1 B1")
-	p.shows(".moves .failure", "R1-B1")
+	p.shows(".moves .failure", "N1 › R2 › R3 › N3") // by TIPP's word, or sooner by probes
 }
 
 func TestThePageSaysWhatToDoAndReconnects(t *testing.T) {

@@ -117,7 +117,7 @@ func (m *machine) cable(name string, far *machine, farName string) {
 // silence has a router forward nothing, or forward again.
 func (m *machine) silence(on bool) {
 	m.sh(map[bool]string{
-		true:  "nft 'table inet silence { chain all { type filter hook forward priority -1; policy drop; }; }'",
+		true:  "nft 'table inet silence { chain gate { type filter hook forward priority -1; policy drop; }; }'",
 		false: "nft delete table inet silence",
 	}[on])
 }

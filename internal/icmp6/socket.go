@@ -32,7 +32,7 @@ func Listen(mark int, types ...ipv6.ICMPType) (*Socket, error) {
 	for _, t := range types {
 		filter.Accept(t)
 	}
-	if err := errors.Join(s.conn.SetICMPFilter(&filter), s.conn.SetControlMessage(ipv6.FlagDst, true), kernel.Buffer(s.raw, 1<<20)); err != nil {
+	if err := errors.Join(s.conn.SetICMPFilter(&filter), s.conn.SetControlMessage(ipv6.FlagDst|ipv6.FlagInterface|ipv6.FlagHopLimit, true), kernel.Buffer(s.raw, 1<<20)); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
 	return s, nil
@@ -52,9 +52,34 @@ func (s *Socket) SendOn(message []byte, index int, dst netip.Addr) error {
 	return kernel.Send(s.raw, message, (&ipv6.ControlMessage{IfIndex: index}).Marshal(), netip.AddrPortFrom(dst, 0))
 }
 
+// onLink is the hop limit of neighbour discovery, which shows that no router has passed a message on.
+const onLink = 255
+
+// Solicit asks a link's routers to advertise.
+func (s *Socket) Solicit(index int) error {
+	control := (&ipv6.ControlMessage{IfIndex: index, HopLimit: onLink}).Marshal()
+	return kernel.Send(s.raw, []byte{byte(ipv6.ICMPTypeRouterSolicitation), 7: 0}, control, netip.AddrPortFrom(netip.IPv6LinkLocalAllRouters(), 0))
+}
+
+// ReceiveOnLink is Receive for neighbour discovery. It gives the index of the interface.
+func (s *Socket) ReceiveOnLink(ctx context.Context, each func(message []byte, src netip.Addr, index int)) error {
+	return s.receive(ctx, func(message []byte, src netip.Addr, control *ipv6.ControlMessage) {
+		if control.HopLimit == onLink && src.IsLinkLocalUnicast() {
+			each(message, src, control.IfIndex)
+		}
+	})
+}
+
 // Receive hands each message to a function, until the context ends. The
 // message is valid only during the call.
 func (s *Socket) Receive(ctx context.Context, each func(message []byte, src, dst netip.Addr)) error {
+	return s.receive(ctx, func(message []byte, src netip.Addr, control *ipv6.ControlMessage) {
+		dst, _ := netip.AddrFromSlice(control.Dst)
+		each(message, src, dst)
+	})
+}
+
+func (s *Socket) receive(ctx context.Context, each func([]byte, netip.Addr, *ipv6.ControlMessage)) error {
 	defer context.AfterFunc(ctx, s.Close)()
 	buffer := make([]byte, 1500)
 	for {
@@ -66,8 +91,7 @@ func (s *Socket) Receive(ctx context.Context, each func(message []byte, src, dst
 		}
 		if control != nil {
 			src, _ := netip.AddrFromSlice(from.(*net.IPAddr).IP)
-			dst, _ := netip.AddrFromSlice(control.Dst)
-			each(buffer[:min(n, len(buffer))], src, dst)
+			each(buffer[:min(n, len(buffer))], src, control)
 		}
 	}
 }

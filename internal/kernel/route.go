@@ -1,10 +1,12 @@
 package kernel
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mdlayher/netlink"
@@ -66,6 +68,9 @@ func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags,
 		header[routeType] = unix.RTN_UNICAST
 		attributes.Uint32(unix.RTA_OIF, uint32(r.Link))
 	}
+	if r.Via.IsGlobalUnicast() { // a rented server's router may be outside its prefix
+		binary.NativeEndian.PutUint32(header[routeFlags:], unix.RTNH_F_ONLINK)
+	}
 	for kind, addr := range map[uint16]netip.Addr{unix.RTA_DST: r.To.Addr(), unix.RTA_SRC: r.From.Addr(), unix.RTA_GATEWAY: r.Via, unix.RTA_PREFSRC: r.Source} {
 		if addr.IsValid() {
 			attributes.Bytes(kind, addr.AsSlice())
@@ -115,19 +120,46 @@ func (k *Keeper) changeRule(add bool, from netip.Prefix) error {
 }
 
 // Routes lists ours. The kernel filters the dump by protocol.
-func (k *Keeper) Routes() ([]Route, error) {
+func (k *Keeper) Routes() (routes []Route, err error) {
 	messages, err := k.request(unix.RTM_GETROUTE, netlink.Dump, k.routeHeader(), netlink.NewAttributeEncoder())
+	for _, r := range readRoutes(messages) {
+		if r.Backup = r.Metric == k.mark.Metric+1; r.Protocol == k.mark.Protocol && (r.Backup || r.Metric == k.mark.Metric) {
+			routes = append(routes, r.Route)
+		}
+	}
+	return routes, err
+}
+
+// Listed is anyone's route.
+type Listed struct {
+	Route
+	Protocol uint8
+	Metric   uint32
+}
+
+// AllRoutes lists the unicast routes of every table, with the lowest metric first.
+func AllRoutes() ([]Listed, error) {
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Strict: true})
 	if err != nil {
 		return nil, err
 	}
-	var routes []Route
+	defer conn.Close()
+	header := make([]byte, unix.SizeofRtMsg)
+	header[0] = unix.AF_INET6
+	messages, err := conn.Execute(netlink.Message{Header: netlink.Header{Type: unix.RTM_GETROUTE, Flags: netlink.Request | netlink.Dump}, Data: header})
+	routes := readRoutes(slices.DeleteFunc(messages, func(m netlink.Message) bool { return m.Data[routeType] != unix.RTN_UNICAST }))
+	slices.SortStableFunc(routes, func(a, b Listed) int { return cmp.Compare(a.Metric, b.Metric) })
+	return routes, err
+}
+
+// readRoutes gives one for each next hop. It leaves out what the kernel has learned of path MTUs, which it lists as clones.
+func readRoutes(messages []netlink.Message) (routes []Listed) {
 	for _, m := range messages {
 		attributes, err := netlink.NewAttributeDecoder(m.Data[unix.SizeofRtMsg:])
-		if err != nil {
-			return nil, err
+		if err != nil || binary.NativeEndian.Uint32(m.Data[routeFlags:])&unix.RTM_F_CLONED != 0 {
+			continue
 		}
-		r := Route{First: m.Data[routeTable] != unix.RT_TABLE_MAIN}
-		var metric uint32
+		r, hops := Listed{Route: Route{First: m.Data[routeTable] != unix.RT_TABLE_MAIN}, Protocol: m.Data[routeProtocol]}, []byte(nil)
 		for attributes.Next() {
 			addr, _ := netip.AddrFromSlice(attributes.Bytes())
 			switch attributes.Type() {
@@ -142,21 +174,38 @@ func (k *Keeper) Routes() ([]Route, error) {
 			case unix.RTA_OIF:
 				r.Link = int(attributes.Uint32())
 			case unix.RTA_PRIORITY:
-				metric = attributes.Uint32()
+				r.Metric = attributes.Uint32()
 			case unix.RTA_METRICS:
 				attributes.Nested(r.readMetrics)
+			case unix.RTA_MULTIPATH:
+				hops = attributes.Bytes()
 			}
 		}
 		if m.Data[routeType] == unix.RTN_UNREACHABLE {
 			r.Link = 0
 		}
-		// The kernel also lists what it has learned of path MTUs, as clones.
-		cloned := binary.NativeEndian.Uint32(m.Data[routeFlags:])&unix.RTM_F_CLONED != 0
-		if r.Backup = metric == k.mark.Metric+1; !cloned && m.Data[routeProtocol] == k.mark.Protocol && (r.Backup || metric == k.mark.Metric) {
-			routes = append(routes, r)
-		}
+		routes = append(routes, r.byHop(hops)...)
 	}
-	return routes, nil
+	return routes
+}
+
+// byHop reads a list of struct rtnexthop, each with its attributes.
+func (r Listed) byHop(hops []byte) (routes []Listed) {
+	if len(hops) == 0 {
+		return []Listed{r}
+	}
+	for len(hops) >= unix.SizeofRtNexthop {
+		size := min(len(hops), max(unix.SizeofRtNexthop, int(binary.NativeEndian.Uint16(hops))))
+		attributes, _ := netlink.UnmarshalAttributes(hops[unix.SizeofRtNexthop:size]) // the kernel's are sound
+		r.Link, r.Via, hops = int(binary.NativeEndian.Uint32(hops[4:])), netip.Addr{}, hops[size:]
+		for _, a := range attributes {
+			if a.Type == unix.RTA_GATEWAY {
+				r.Via, _ = netip.AddrFromSlice(a.Data)
+			}
+		}
+		routes = append(routes, r)
+	}
+	return routes
 }
 
 func (r *Route) readMetrics(metrics *netlink.AttributeDecoder) error {

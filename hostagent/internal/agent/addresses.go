@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/ordinary"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
@@ -71,6 +72,9 @@ func (a *agent) expireAddresses(now time.Time) (next time.Time) {
 }
 
 func (a *agent) address(lan netip.Prefix) netip.Addr {
+	if a.machine != nil {
+		return ordinary.Address(lan, keys.PublicOf(a.config.Key))
+	}
 	return addressing.Address(lan, a.view.Assignment.Block, plainIndex)
 }
 
@@ -107,7 +111,7 @@ func (a *agent) renumber() {
 		}
 	}
 	for _, address := range a.addresses() {
-		a.own = append(a.own, steering.Address{End: address.End(), Deprecated: address.Withdrawn()})
+		a.own = append(a.own, steering.Address{End: address.End(), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
 	}
 	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
 	slices.SortStableFunc(a.own, func(x, y steering.Address) int {
@@ -165,6 +169,8 @@ func (a *agent) record() (nrls.Host, map[netip.Addr]time.Time) {
 		}
 		if c.Withdrawn() && replaced {
 			ends[addr] = c.Expires
+			continue
+		} else if u := a.uplinkOf(c.Prefix); u != nil && u.Deprecated && !a.uplinks[0].Deprecated {
 			continue
 		}
 		segment.Prefix, segment.Down = netip.PrefixFrom(addr, 128), a.config.NRLS.PublishDown > 0 && a.view.UpGraph.SegmentState(c.Segment) == tipp.Down

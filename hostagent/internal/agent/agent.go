@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/hostagent/internal/detour"
+	"github.com/nira/nira/hostagent/internal/ordinary"
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/profiles"
 	"github.com/nira/nira/hostagent/internal/publish"
@@ -45,6 +46,7 @@ type agent struct {
 	port       *session.Endpoint
 	device     *packets.Device
 	detour     *detour.Device
+	machine    *ordinary.Watcher // nil if there is a border
 	nrls       *nrls.Client
 	publisher  *publish.Publisher
 	policyFile *profiles.File
@@ -55,6 +57,7 @@ type agent struct {
 	// The rest belongs to the loop.
 	keeper    *kernel.Keeper
 	view      uplink.View
+	uplinks   []ordinary.Uplink // of a host with no border
 	connected bool
 	lost      string             // why there is no session with the border
 	own       []steering.Address // best first
@@ -132,7 +135,7 @@ func (a *agent) flush(ctx context.Context, now time.Time) time.Time {
 			p.saveAt = time.Time{}
 			a.saver.put(savePeer(p))
 		}
-		next = deadline.Earliest(next, a.negotiate(ctx, p, now), p.refreshAt(), p.saveAt)
+		next = deadline.Earliest(next, a.negotiate(ctx, p, now), a.knock(p, now), p.refreshAt(), p.saveAt)
 		p.wake(now)
 	}
 	return next

@@ -45,6 +45,8 @@ type channel struct {
 	stranded bool   // every route has failed, as last published
 	problem  string // why no route is allowed, as last logged
 
+	passage
+
 	announced choice.Pair
 	// dissent is when the peer was seen on another route than ours, or zero.
 	dissent time.Time
@@ -62,7 +64,7 @@ func newChannel(spec channelSpec, memory choice.Memory) *channel {
 }
 
 // tunnelled reports whether packets go through the agent, and not the rewrite.
-func (c *channel) tunnelled() bool { return c.policy.Redundant() }
+func (c *channel) tunnelled() bool { return c.policy.Redundant() || c.wrapped }
 
 func (a *agent) addChannel(p *peer, spec channelSpec) *channel {
 	c := newChannel(spec, p.main().chooser.Memory())
@@ -104,7 +106,7 @@ func (a *agent) open(p *peer, c *channel, now time.Time) {
 
 func (a *agent) closeChannel(p *peer, c *channel) {
 	p.review, a.stale = p.review || c.Ours && c.Number != 0, true
-	if c.Number, c.Agreed, c.carriers, c.waiting = 0, false, nil, nil; c != p.main() {
+	if c.Number, c.Agreed, c.carriers, c.waiting, c.passage = 0, false, nil, nil, (passage{}); c != p.main() {
 		p.channels = slices.DeleteFunc(slices.Clone(p.channels), func(other *channel) bool { return other == c })
 	}
 	p.save(time.Now())
@@ -139,13 +141,18 @@ func (a *agent) step(p *peer, c *channel, now time.Time) {
 			carriers = append(carriers, route.Pair())
 		}
 	}
+	a.choosePassage(p, c, carriers)
 	if mtu := c.chooser.MTU(now); !slices.Equal(carriers, c.carriers) || mtu != c.mtu {
 		c.carriers, c.mtu, a.stale = carriers, mtu, a.stale || c.Number != 0
 		p.save(now)
 		c.resendOpening(now)
 	}
 	if c == p.main() {
-		if pins := c.chooser.Sources(); !slices.Equal(pins, p.pins) {
+		pins := c.chooser.Sources()
+		if a.machine != nil && !c.chooser.Works() { // the system may know better, as with a VPN
+			pins = nil
+		}
+		if !slices.Equal(pins, p.pins) {
 			p.pins, a.stale = pins, true
 		}
 	}

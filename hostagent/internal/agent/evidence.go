@@ -63,7 +63,7 @@ func (a *agent) onReading(r activity.Reading) {
 	for _, flowing := range r.Flowing {
 		if p, c := a.channelOf(flowing.Peer, flowing.Mark); c != nil {
 			c.chooser.Flowing(r.At)
-			c.ackAt, p.trafficAt = time.Time{}, r.At
+			c.ackAt, p.trafficAt, c.used = time.Time{}, r.At, true
 		}
 	}
 	for _, stalled := range r.Stalled {
@@ -74,7 +74,7 @@ func (a *agent) onReading(r activity.Reading) {
 	}
 	for _, sent := range r.Sent {
 		if p, c := a.channelOf(sent.Peer, sent.Mark); c != nil {
-			c.touched, p.trafficAt = c.chooser.Sent(r.At) || c.touched, r.At
+			c.touched, p.trafficAt, c.used = c.chooser.Sent(r.At) || c.touched, r.At, true
 		}
 	}
 	// A program's own answer will not do for an Ack. The peer may see it in the same
@@ -83,7 +83,7 @@ func (a *agent) onReading(r activity.Reading) {
 		if p, c := a.channelOf(heard.Peer, heard.Mark); c != nil {
 			c.touched = c.touched || !c.chooser.InUse(r.At)
 			c.chooser.Heard(r.At)
-			c.ackAt, p.trafficAt = deadline.Earliest(c.ackAt, r.At.Add(ackDelay)), r.At
+			c.ackAt, p.trafficAt, c.used = deadline.Earliest(c.ackAt, r.At.Add(ackDelay)), r.At, true
 		}
 	}
 }
@@ -100,7 +100,7 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 	if message == nil || c == nil || !p.claims(pair.Dst) {
 		return
 	}
-	p.heardKeys = k
+	p.heardKeys, p.heardAt = k, at
 	switch kind, body := session.Kind(message[0]), message[1:]; kind {
 	case session.Probe, session.Doubt:
 		if len(body) <= maxToken {
@@ -125,8 +125,12 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 		}
 	case session.Packet:
 		if c.chooser.Allows(pair) {
-			a.device.Deliver(body, p.identity, steering.ChannelMark(n))
+			a.deliver(p, c, body)
 		}
+	case session.Call:
+		p.redial, p.review, p.retryAt = true, true, deadline.Earliest(p.retryAt, at.Add(firstRedial))
+	case session.Passed:
+		p.notePassage(pair, outward)
 	}
 }
 
@@ -193,7 +197,7 @@ func (a *agent) onMove(p *peer, c *channel, position session.Position, at time.T
 
 // compare has the opener test its route when the peer is on another.
 func (a *agent) compare(c *channel, theirs choice.Pair, at time.Time) {
-	if c.Ours && !c.tunnelled() && c.dissent.IsZero() && !c.chooser.Uses(theirs) && c.chooser.Hint(at) {
+	if c.Ours && !c.policy.Redundant() && c.dissent.IsZero() && !c.chooser.Uses(theirs) && c.chooser.Hint(at) {
 		c.dissent, c.touched = at, true
 	}
 }

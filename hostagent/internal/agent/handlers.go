@@ -94,7 +94,7 @@ func (a *agent) serveRoutes(c *gin.Context, name config.Name) (any, error) {
 
 // survey probes every route of a channel.
 func (a *agent) survey(ctx context.Context, p *peer, c *channel) (routes api.Routes, err error) {
-	a.meet(ctx, p, c, time.Second)
+	a.meet(ctx, p, c, map[bool]time.Duration{true: meetTime, false: time.Second}[a.machine != nil])
 	a.await(ctx, p, surveyTime, func(now time.Time) condition {
 		c.chooser.Survey(now)
 		c.touched, p.echoUntil = true, now.Add(echoTime)

@@ -108,6 +108,7 @@ func (a *agent) reroute(p *peer) {
 	for addr := range p.proved {
 		if !p.claims(addr) {
 			delete(p.proved, addr)
+			delete(p.reached, addr)
 		}
 	}
 	// Probes go before the rest of a plan.

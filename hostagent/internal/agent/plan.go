@@ -18,6 +18,9 @@ func (a *agent) steer() {
 	links, err := a.keeper.Links()
 	if err == nil {
 		link := links[string(a.config.Interface)]
+		if a.machine != nil {
+			link = a.widest()
+		}
 		var known []valley.Way
 		for _, p := range a.peers {
 			known = append(known, waysOf(p.ends)...)

@@ -15,6 +15,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/hostagent/internal/activity"
 	"github.com/nira/nira/hostagent/internal/detour"
+	"github.com/nira/nira/hostagent/internal/ordinary"
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/profiles"
 	"github.com/nira/nira/hostagent/internal/publish"
@@ -87,11 +88,20 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer endpoint.Close()
+	if cfg.Interface == "" {
+		if a.machine, err = ordinary.Open(cfg.Uplinks, steering.Mark().Protocol); err != nil {
+			return err
+		}
+		defer a.machine.Close()
+	}
 	if err := a.restore(time.Now()); err != nil {
 		return err
 	}
 	sockets, err := dnsserver.Listen(cfg.Resolver.Listen, 1)
-	if err != nil {
+	if err != nil && cfg.Resolver.Optional {
+		log.Warn(`programs cannot ask the agent for names; use "nira resolve NAME", or give --resolver another address`, "error", err)
+		sockets = &dnsserver.Sockets{}
+	} else if err != nil {
 		return err
 	}
 	log.Info("agent started", "name", cfg.Name, "identity", a.identity, "interface", cfg.Interface)
@@ -116,17 +126,25 @@ func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 	return a
 }
 
-func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *dnsserver.Sockets, watcher *activity.Watcher) error {
-	tasks, ctx := errgroup.WithContext(ctx)
+// follow keeps the view up to date: from the border, or else from the machine.
+func (a *agent) follow(ctx context.Context, endpoint *transport.Endpoint) error {
+	if a.machine != nil {
+		return a.machine.Run(ctx, func(uplinks []ordinary.Uplink) { a.loop.Post(func() { a.onUplinks(uplinks) }) })
+	}
 	host, _, _ := strings.Cut(string(a.config.Name), ".")
-	border := uplink.Uplink{
+	uplink.Uplink{
 		Endpoint: endpoint, Host: addressing.Domain(host), Interface: string(a.config.Interface), Key: a.config.BorderKey,
 		Changed: func(view uplink.View) { a.loop.Post(func() { a.onView(view) }) },
 		Lost:    func(reason error) { a.loop.Post(func() { a.onLost(reason) }) },
-	}
+	}.Run(ctx)
+	return nil
+}
+
+func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *dnsserver.Sockets, watcher *activity.Watcher) error {
+	tasks, ctx := errgroup.WithContext(ctx)
 	names := resolver.Resolver{Zone: a.config.NRLS.Scope, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
 	for _, task := range []func(context.Context){
-		border.Run, a.publisher.Run, a.saver.run, a.upkeep,
+		a.publisher.Run, a.saver.run, a.upkeep, a.keepPinholes,
 		func(ctx context.Context) { a.port.Serve(ctx, func(x *session.Exchange) { a.serveExchange(ctx, x) }) },
 		func(ctx context.Context) {
 			watcher.Poll(ctx, func(r activity.Reading) { a.loop.Post(func() { a.onReading(r) }) })
@@ -134,6 +152,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	} {
 		tasks.Go(func() error { task(ctx); return nil })
 	}
+	tasks.Go(func() error { return a.follow(ctx, endpoint) })
 	tasks.Go(func() error { return a.api.Serve(ctx) })
 	tasks.Go(func() error { return a.runTunnel(ctx) })
 	tasks.Go(func() error { return a.detour.Run(ctx) })
@@ -153,7 +172,9 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	})
 	tasks.Go(func() error {
 		return watcher.Listen(ctx, func(packet []byte, mark uint32) {
-			if syn, at := slices.Clone(packet), time.Now(); packets.OpeningSYN(syn) {
+			if knock, ok := packets.ReadKnock(packet); ok {
+				a.loop.Post(func() { a.onKnock(knock) })
+			} else if syn, at := slices.Clone(packet), time.Now(); packets.OpeningSYN(syn) {
 				a.loop.Post(func() { a.onOpening(at, syn, mark) })
 			}
 		})

@@ -38,6 +38,8 @@ func (a *agent) describe(p *peer, c *channel) api.Routes {
 	routes.Unknown = a.unknown(append(choice.Policy{c.Rule}, p.terms...), p)
 	if problem := a.problem(p, c); problem != nil {
 		routes.Problem = problem.Error()
+	} else if a.walledOff(p) {
+		routes.Why += "; but no connection can outlive it, since " + cannotMeet
 	}
 	return routes
 }
@@ -72,12 +74,16 @@ func (a *agent) problem(p *peer, c *channel) error {
 	switch {
 	case slices.ContainsFunc(routes, func(r choice.Status) bool { return r.Forbidden == "" && r.State == tipp.Up }):
 		return nil
+	case len(a.own) == 0 && a.machine != nil:
+		why = noUplink
 	case len(a.own) == 0:
 		why = `this host has no address yet; see "nira status"`
 	case len(routes) == 0:
 		why = "none of its segments joins one of ours; one of the two hosts needs a provider that reaches the Core"
 	case len(rules) > 0:
 		why = fmt.Sprintf("every route that works is forbidden: %s; change the rule", strings.Join(rules, ", and "))
+	case a.walledOff(p):
+		why = cannotMeet
 	default:
 		why = fmt.Sprintf(`of %d, none answers; check that the host is running, and the links in "nira status"`, len(routes))
 	}
@@ -94,13 +100,11 @@ func (a *agent) status() api.Status {
 	s := api.NewStatus("agent", a.view.Assignment.Chains, a.view.UpGraph, a.address)
 	s.Name, s.Key, s.Identity = string(a.config.Name), keys.PublicOf(a.config.Key).String(), a.identity
 	s.Servers, s.Choices, s.Policy = a.publisher.Status(), a.choices(), &api.Policy{File: a.config.PolicyFile, Profiles: []string{}}
-	border := api.Neighbour{Name: a.view.Domain, Relationship: string(tipp.Border), Interface: string(a.config.Interface), State: tipp.Up}
-	if links, _ := a.keeper.Links(); !links[border.Interface].Up {
-		border.State, border.Reason = tipp.Down, api.NoCarrier(border.Interface)
-	} else if !a.connected {
-		border.State, border.Reason = tipp.Down, cmp.Or(a.lost, "no border has answered on this interface")
+	if a.machine != nil {
+		a.describeUplinks(&s)
+	} else {
+		s.Neighbours = append(s.Neighbours, a.describeBorder())
 	}
-	s.Neighbours = append(s.Neighbours, border)
 	for _, profile := range a.profiles.Profiles {
 		s.Policy.Profiles = append(s.Policy.Profiles, string(profile.Name))
 	}
@@ -117,13 +121,25 @@ func (a *agent) status() api.Status {
 	return s
 }
 
+func (a *agent) describeBorder() api.Neighbour {
+	border := api.Neighbour{Name: a.view.Domain, Relationship: string(tipp.Border), Interface: string(a.config.Interface), State: tipp.Up}
+	if links, _ := a.keeper.Links(); !links[border.Interface].Up {
+		border.State, border.Reason = tipp.Down, api.NoCarrier(border.Interface)
+	} else if !a.connected {
+		border.State, border.Reason = tipp.Down, cmp.Or(a.lost, "no border has answered on this interface")
+	}
+	return border
+}
+
 func (a *agent) describeChannel(p *peer, c *channel) api.Channel {
-	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Rule: c.Rule, Paths: []addressing.Path{}}
+	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Rule: c.Rule, InUDP: c.tunnelled(), Paths: []addressing.Path{}}
 	for _, route := range c.chooser.Carriers() {
 		listed.Paths, listed.MTU = append(listed.Paths, route.Path), min(c.mtu, a.mtu)
 	}
 	if len(listed.Paths) == 0 || c.chooser.Stranded() {
 		listed.Problem = fmt.Sprint(a.problem(p, c))
+	} else if a.walledOff(p) {
+		listed.Problem = cannotMeet
 	} else if p.failure != nil {
 		listed.Problem = "its agent cannot be reached: " + p.failure.Error()
 	}

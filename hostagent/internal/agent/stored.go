@@ -58,13 +58,15 @@ type storedPeer struct {
 	Past     choice.Memory   `json:"past,omitempty"`
 	Far      session.State   `json:"far,omitzero"`
 	Proved   []netip.Addr    `json:"proved,omitempty"`
+	Dialled  []netip.Addr    `json:"dialled,omitempty"`
 	Channels []storedChannel `json:"channels,omitempty"`
 }
 
 type storedChannel struct {
 	channelSpec
-	Src netip.Addr `json:"src,omitzero"`
-	Dst netip.Addr `json:"dst,omitzero"`
+	Src   netip.Addr `json:"src,omitzero"`
+	Dst   netip.Addr `json:"dst,omitzero"`
+	Moved bool       `json:"moved,omitempty"`
 }
 
 func saveView(v uplink.View) store.Change {
@@ -88,10 +90,10 @@ func forgetPeer(name config.Name) store.Change { return store.Delete(peerBucket,
 func (p *peer) save(by time.Time) { p.saveAt = deadline.Earliest(p.saveAt, by) }
 
 func savePeer(p *peer) store.Change {
-	stored := storedPeer{Host: p.host, Key: p.key, Stranger: p.stranger, Past: p.main().chooser.Memory(), Far: p.far, Proved: slices.Collect(maps.Keys(p.proved))}
+	stored := storedPeer{Host: p.host, Key: p.key, Stranger: p.stranger, Past: p.main().chooser.Memory(), Far: p.far, Proved: slices.Collect(maps.Keys(p.proved)), Dialled: slices.Collect(maps.Keys(p.reached))}
 	for _, c := range p.channels {
 		if route, ok := c.chooser.Active(); c.Number != 0 && ok {
-			stored.Channels = append(stored.Channels, storedChannel{c.channelSpec, route.Pair().Src, route.Pair().Dst})
+			stored.Channels = append(stored.Channels, storedChannel{c.channelSpec, route.Pair().Src, route.Pair().Dst, c.moved})
 		} else if c.Number != 0 {
 			stored.Channels = append(stored.Channels, storedChannel{channelSpec: c.channelSpec})
 		}
@@ -122,7 +124,11 @@ func (a *agent) restore(now time.Time) error {
 	last := views["last"]
 	a.view = uplink.View{Domain: last.Domain, Border: last.Border}
 	a.view.Assignment, a.bindings = tipp.Assignment{Block: last.Block, Chains: last.Chains}, bindings["all"]
-	a.view.Transits = last.Transits
+	if a.view.Transits = last.Transits; a.machine != nil {
+		if err := a.readUplinks(); err != nil {
+			return err
+		}
+	}
 	a.renumber()
 	a.classify()
 	for name, c := range choices {
@@ -144,6 +150,9 @@ func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.R
 	for _, addr := range stored.Proved {
 		p.proved[addr] = true
 	}
+	for _, addr := range stored.Dialled {
+		p.reached[addr] = true
+	}
 	for _, c := range stored.Channels {
 		if c.Rule.Source = sourceOf(c.Class); c.Ours && c.Class == "" && c.Service.Port == 0 {
 			p.main().channelSpec = c.channelSpec
@@ -154,7 +163,9 @@ func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.R
 	a.applyRules(p)
 	a.reroute(p)
 	for _, c := range stored.Channels {
-		p.channel(c.Number).chooser.Resume(choice.Pair{Src: c.Src, Dst: c.Dst})
+		resumed := p.channel(c.Number)
+		resumed.chooser.Resume(choice.Pair{Src: c.Src, Dst: c.Dst})
+		resumed.moved, resumed.used = c.Moved, true
 	}
 }
 

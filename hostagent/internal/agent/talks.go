@@ -45,6 +45,7 @@ type talks struct {
 	// An answer goes under the keys that its probe came with.
 	sendKeys, heardKeys *tunnel.Keys
 	lastOpened          session.Number
+	firewalls
 
 	review   bool // our state may differ from what it was told
 	redial   bool // an exchange is due even if it does not
@@ -55,7 +56,7 @@ type talks struct {
 }
 
 func newTalks(dialling bool) talks {
-	return talks{proved: map[netip.Addr]bool{}, moves: map[session.Number]uint64{}, dialling: dialling}
+	return talks{proved: map[netip.Addr]bool{}, moves: map[session.Number]uint64{}, dialling: dialling, firewalls: newFirewalls()}
 }
 
 func (t *talks) met() bool { return t.far.Boot != 0 }
@@ -91,7 +92,7 @@ func (a *agent) dropKeys(p *peer, oldest int) {
 }
 
 func (a *agent) stateFor(p *peer) session.State {
-	s := session.State{Name: a.config.Name, Boot: a.boot, Addresses: a.addresses(), Down: a.down, Terms: p.terms, Services: a.services()}
+	s := session.State{Name: a.config.Name, Boot: a.boot, Ordinary: a.machine != nil, Addresses: a.addresses(), Down: a.down, Terms: p.terms, Services: a.services()}
 	for _, c := range p.channels {
 		if c.Ours && c.Number != 0 {
 			s.Channels = append(s.Channels, session.Channel{Number: c.Number, Rule: c.Rule, Service: c.Service})
@@ -137,6 +138,8 @@ func (a *agent) negotiate(ctx context.Context, p *peer, now time.Time) time.Time
 	p.dialling, p.redial, a.dialling = true, false, a.dialling+1
 	p.backoff = min(max(2*p.backoff, firstRedial), lastRedial)
 	pairs, key := a.pairsToDial(p), p.key
+	ctx, p.stopDial = context.WithCancel(ctx)
+	a.call(p)
 	go func() {
 		err := a.dial(ctx, p, pairs, key)
 		a.loop.Post(func() { a.dialled(p, err, time.Now()) })
@@ -186,6 +189,7 @@ func (a *agent) dial(ctx context.Context, p *peer, pairs []choice.Pair, key keys
 			a.setKey(p, keys.Public{})
 			return fmt.Errorf("its key is that of %s", theirs.Name)
 		} else if p.key == key && a.peers[p.name] == p {
+			p.reached[x.Remote()] = true
 			a.agree(p, x, ours, theirs, true, now)
 		}
 		return nil
@@ -194,17 +198,22 @@ func (a *agent) dial(ctx context.Context, p *peer, pairs []choice.Pair, key keys
 
 func (a *agent) dialled(p *peer, err error, now time.Time) {
 	p.dialling, p.review, a.dialling = false, true, a.dialling-1
-	if err == nil {
+	if p.stopDial != nil {
+		p.stopDial()
+	}
+	if p.stopDial, p.called = nil, false; err == nil || errors.Is(err, context.Canceled) { // by its answer to our call
 		// A peer that talks, and yet answers no probe, is not to be dialled without pause.
 		if p.retryAt = now.Add(p.backoff); !slices.ContainsFunc(p.channels, func(c *channel) bool { return c.chooser.Stranded() }) {
 			p.backoff, p.retryAt = 0, time.Time{}
 		}
 		return
 	}
-	if p.failure == nil {
+	first := p.failure == nil
+	if p.failure, p.redial, p.retryAt = err, true, now.Add(p.backoff); first && a.walledOff(p) {
+		a.log.Warn(cannotMeet, "name", p.name)
+	} else if first {
 		a.log.Warn("the peer's agent cannot be reached; trying again", "name", p.name, "reason", err)
 	}
-	p.failure, p.redial, p.retryAt = err, true, now.Add(p.backoff)
 	if a.reroute(p); !p.refreshing && p.host.Name != "" {
 		a.refresh(p, now)
 	}
@@ -295,7 +304,12 @@ func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, 
 		p.far, p.newsSerial = theirs, max(p.newsSerial, theirs.Serial)
 	}
 	p.sendKeys, p.failure = x.Keys, nil
-	if !dialled {
+	// A peer that answers our call waits for our state, as we would for its.
+	sure := dialled || p.called
+	if !dialled && p.called {
+		p.stopDial()
+	}
+	if p.knockAt, p.greeted = now, true; !dialled {
 		p.redial, p.retryAt, p.backoff = false, time.Time{}, 0
 	}
 	a.mirrorChannels(p)
@@ -304,7 +318,7 @@ func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, 
 	// One survey proves its addresses for every channel.
 	unproved := slices.ContainsFunc(p.ends, func(e choice.End) bool { return !p.proved[e.Addr] })
 	for _, c := range p.channels {
-		fresh := dialled && !c.Agreed && slices.ContainsFunc(ours.Channels, func(sent session.Channel) bool { return sent.Number == c.Number })
+		fresh := sure && !c.Agreed && slices.ContainsFunc(ours.Channels, func(sent session.Channel) bool { return sent.Number == c.Number })
 		if c.Agreed = c.Agreed || fresh; c.Agreed && (unproved || fresh || c.chooser.Stranded() || restarted && !c.chooser.Works()) {
 			c.chooser.Survey(now)
 			unproved = false

@@ -15,7 +15,7 @@ import (
 )
 
 // This file is the packets that reach the agent: those that have no channel or
-// no route yet, and those of redundant channels.
+// no route yet, and those of channels that go in UDP.
 
 const (
 	// A channel holds so many packets for so long, while it gets a route.
@@ -54,6 +54,7 @@ func (a *agent) onPacket(now time.Time, packet []byte, mark uint32) {
 		})
 		a.refuse(packet, codeNoRoute)
 	case c.tunnelled() && len(c.carriers) > 0 && len(c.waiting) == 0:
+		c.moved = c.moved || c.wrapped
 		a.sendSized(p, c.Number, c.mtu, session.Packet, packets.Strip(packet), c.carriers)
 	default:
 		if len(c.carriers) == 0 && len(c.waiting) == 0 {

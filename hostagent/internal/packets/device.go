@@ -29,6 +29,8 @@ const (
 	source, destination = 8, 24
 	// MarkInAddress is the place of the mark in an address.
 	MarkInAddress = 12
+	// The place of TCP's flags, and two of them.
+	flags, syn, ack = 13, 0x02, 0x10
 )
 
 // Device is safe for concurrent use.
@@ -75,8 +77,10 @@ func (d *Device) Receive(ctx context.Context, each func(packet []byte, mark uint
 }
 
 // Resend puts a program's packet through nftables again, with its channel's mark.
-func (d *Device) Resend(packet []byte, mark uint32) {
-	_ = kernel.Send(d.raw, packet, kernel.MarkMessage(mark), netip.AddrPortFrom(Destination(packet), 0)) // as if lost
+func (d *Device) Resend(packet []byte, mark uint32) { d.send(packet, mark, nil) }
+
+func (d *Device) send(packet []byte, mark uint32, control []byte) {
+	_ = kernel.Send(d.raw, packet, append(kernel.MarkMessage(mark), control...), netip.AddrPortFrom(Destination(packet), 0)) // as if lost
 }
 
 // Deliver gives programs a packet that Strip has made, as from a peer's channel.
@@ -107,7 +111,6 @@ func Strip(packet []byte) []byte { return slices.Concat(packet[:source], packet[
 // OpeningSYN reports whether a logged packet is a whole TCP SYN. If so it
 // finishes the checksum, which the kernel leaves to the last moment.
 func OpeningSYN(packet []byte) bool {
-	const flags, checksum, syn, ack = 13, 16, 0x02, 0x10
 	if len(packet) < ipv6.HeaderLen+20 || packet[6] != unix.IPPROTO_TCP || int(binary.BigEndian.Uint16(packet[4:])) != len(packet)-ipv6.HeaderLen {
 		return false
 	}
@@ -115,12 +118,18 @@ func OpeningSYN(packet []byte) bool {
 	if segment[flags]&(syn|ack) != syn || len(segment)%2 != 0 {
 		return false
 	}
-	clear(segment[checksum:][:2])
-	sum := uint32(len(segment) + unix.IPPROTO_TCP)
+	finish(packet)
+	return true
+}
+
+// finish sets the checksum of a TCP segment, whose length is even.
+func finish(packet []byte) {
+	checksum := packet[ipv6.HeaderLen+16:][:2]
+	clear(checksum)
+	sum := uint32(len(packet) - ipv6.HeaderLen + unix.IPPROTO_TCP)
 	for word := range slices.Chunk(packet[source:], 2) {
 		sum += uint32(binary.BigEndian.Uint16(word))
 	}
 	sum = sum>>16 + sum&0xffff
-	binary.BigEndian.PutUint16(segment[checksum:], ^uint16(sum>>16+sum))
-	return true
+	binary.BigEndian.PutUint16(checksum, ^uint16(sum>>16+sum))
 }

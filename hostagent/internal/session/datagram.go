@@ -35,6 +35,10 @@ const (
 	Move
 	// Packet carries an IPv6 packet without its two addresses.
 	Packet
+	// Call asks for an exchange, which a firewall may let only the receiver open.
+	Call
+	// Passed says that a knock has come on these locators.
+	Passed
 )
 
 const (

@@ -28,6 +28,9 @@ import (
 // ErrRefused means that the other agent is there, and has no place for us.
 var ErrRefused = errors.New("the other agent refused the exchange; see its log")
 
+// ErrUnanswered means that no connection has opened, and no host has refused one.
+var ErrUnanswered = errors.New("nothing answers on port 6473")
+
 const (
 	protocol = "nira-agent/1"
 	stagger  = 25 * time.Millisecond
@@ -107,7 +110,11 @@ func (e *Endpoint) Dial(ctx context.Context, pairs []choice.Pair, want keys.Publ
 		dialer := net.Dialer{Control: e.control, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(pair.Src, 0))}
 		return dialer.DialContext(ctx, "tcp6", netip.AddrPortFrom(pair.Dst, Port).String())
 	}, func(conn net.Conn) { _ = conn.Close() })
-	if err != nil {
+	if errors.Is(ctx.Err(), context.Canceled) && err != nil {
+		return nil, ctx.Err()
+	} else if err != nil && !errors.Is(err, syscall.ECONNREFUSED) {
+		return nil, fmt.Errorf("%w: %w", ErrUnanswered, err)
+	} else if err != nil {
 		return nil, err
 	}
 	x, err := e.handshake(tls.Client(conn, e.tls), true)
@@ -151,6 +158,9 @@ func (e *Endpoint) Serve(ctx context.Context, handle func(*Exchange)) {
 		}()
 	}
 }
+
+// Remote returns the other end's address.
+func (x *Exchange) Remote() netip.Addr { return x.conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr() }
 
 // Close ends the exchange.
 func (x *Exchange) Close() { _ = x.conn.Close() }

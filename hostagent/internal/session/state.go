@@ -73,6 +73,8 @@ type State struct {
 	Boot      uint64    `json:"boot"`
 	Serial    uint64    `json:"serial"`
 	Addresses []Address `json:"addresses"`
+	// Ordinary means that it has no border, so there may be a firewall on the way.
+	Ordinary bool `json:"ordinary,omitempty"`
 	// Down is the links of its up-graph that have failed.
 	Down []tipp.Link `json:"down,omitempty"`
 	// Terms hold for every channel between the two.

@@ -136,10 +136,13 @@ func (p Plan) table() nft.Table {
 			nft.Jump("match"),
 			nft.When(nft.InSet(setRestricted, to, nft.Mark), nft.NotInSet(setAllowed, from, to, nft.Mark), nft.Drop()),
 		}},
+		{Name: "knocked", Rules: []nft.Rule{nft.When(atMost(1000), wake()), nft.Drop()}},
 		{Name: "from_locator", Rules: []nft.Rule{
 			nft.When(nft.Protocol(unix.IPPROTO_UDP), destinationPort().Is(port(session.Port)...), nft.Accept()),
 			discovery(),
 			nft.When(nft.Protocol(valley.Protocol), nft.Accept()),
+			nft.When(nft.Transport(packets.KnockAt, 4).Is([]byte(packets.Knock[:4])...), nft.Transport(packets.KnockAt+4, 4).Is([]byte(packets.Knock[4:])...),
+				nft.Protocol(unix.IPPROTO_TCP), nft.Goto("knocked")),
 			nft.When(nft.FromMap(setIdentities, from, to), from.Rewrite(), to.Set(p.Identity), nft.Accept()),
 			nft.When(icmpTypes(ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeParameterProblem), nft.Accept()),
 			nft.Drop(),

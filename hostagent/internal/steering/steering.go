@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nira/nira/hostagent/internal/ordinary"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
@@ -54,6 +55,8 @@ func ChannelOf(mark uint32) (session.Number, bool) {
 type Address struct {
 	choice.End
 	Deprecated bool
+	// Uplink is set unless the address is from a border.
+	Uplink *ordinary.Uplink
 }
 
 // Plan is the agent's decisions.
@@ -166,6 +169,8 @@ func (p Plan) addOwn(state *kernel.State) {
 		link := p.Link.Index
 		if a.Way != nil {
 			link, a.Deprecated = p.Detour, true
+		} else if a.Uplink != nil { // other programs keep to the machine's own addresses
+			link, a.Deprecated = a.Uplink.Link, true
 		}
 		state.Addresses = append(state.Addresses, kernel.Address{Link: link, Addr: a.Addr, Deprecated: a.Deprecated})
 		for _, n := range numbers {
@@ -173,6 +178,9 @@ func (p Plan) addOwn(state *kernel.State) {
 		}
 		if a.Way != nil {
 			state.Routes = append(state.Routes, p.detour(kernel.Route{From: valley.Space(), First: true}))
+			continue
+		} else if a.Uplink != nil {
+			state.Routes = append(state.Routes, a.byUplink(kernel.Route{From: a.Prefix})...)
 			continue
 		}
 		viaBorder := kernel.Route{Link: p.Link.Index, Via: p.Border}
@@ -186,8 +194,22 @@ func (p Plan) addOwn(state *kernel.State) {
 	}
 }
 
+// byUplink returns a route by the address's own router, if it has one and needs it.
+func (a Address) byUplink(r kernel.Route) []kernel.Route {
+	if r.Link, r.Via = a.Uplink.Link, a.Uplink.Router; !a.Uplink.Routed || a.Prefix.Contains(r.To.Addr()) {
+		return nil
+	}
+	return []kernel.Route{r}
+}
+
 func (p Plan) addPeers(state *kernel.State) {
-	add := func(to, source netip.Addr, mtu int) {
+	add := func(pair choice.Pair, to, source netip.Addr, mtu int) {
+		// Each source has its own router. So a pin is only for the programs that have yet to get one.
+		if i := slices.IndexFunc(p.Addresses, func(a Address) bool { return a.Addr == pair.Src && a.Uplink != nil }); i >= 0 && !valley.Space().Contains(to) {
+			from := map[bool]netip.Prefix{true: netip.PrefixFrom(netip.IPv6Unspecified(), 128), false: p.Addresses[i].Prefix}[source.IsValid()]
+			state.Routes = append(state.Routes, p.Addresses[i].byUplink(kernel.Route{To: netip.PrefixFrom(to, 128), From: from, Source: source, MTU: mtu})...)
+			return
+		}
 		route := kernel.Route{To: netip.PrefixFrom(to, 128), Link: p.Link.Index, Via: p.Border, Source: source, MTU: mtu}
 		// Neighbours on the LAN are reached directly. A source that stands for a way cannot be
 		// pinned, since that would take every other source with it.
@@ -199,12 +221,12 @@ func (p Plan) addPeers(state *kernel.State) {
 	}
 	for _, peer := range p.Peers {
 		for _, pin := range peer.Pins {
-			add(pin.Dst, pin.Src, 0)
+			add(pin, pin.Dst, pin.Src, 0)
 		}
 		// The kernel makes fragments after the rewrite, by the route to the locator.
 		for _, c := range peer.Channels {
 			if c.Rewrite.Dst.IsValid() && c.MTU < p.Link.MTU {
-				add(c.Number.Locator(c.Rewrite.Dst), netip.Addr{}, c.MTU)
+				add(c.Rewrite, c.Number.Locator(c.Rewrite.Dst), netip.Addr{}, c.MTU)
 			}
 		}
 	}
