@@ -9,36 +9,49 @@ LINTER := .tools/golangci-lint-$(LINTER_VERSION)
 JS := .tools/js-$(BIOME_VERSION)-$(TYPESCRIPT_VERSION)
 # Labs need root. Only the finished programs run as root, never the compiler.
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+PREFIX ?= /usr/local
+# The package is for amd64 or arm64.
+ARCH = $(shell go env GOARCH)
 FUZZTIME ?= 20s
 # The folder of the CAIDA files that docs/evaluation.md names, if you have them.
 override CAIDA := $(abspath $(CAIDA))
 # ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 
-.PHONY: build install demo test lint packages xdp bench fuzz clean
+.PHONY: build install deb demo test lint portable packages xdp bench fuzz clean
 
 build:
 	go build -o bin/nira ./cmd/nira
 
 install: build
-	$(SUDO) install -m 755 bin/nira /usr/local/bin/nira
-	$(SUDO) install -D -m 644 deploy/nira.desktop /usr/local/share/applications/nira.desktop
-	$(SUDO) install -D -m 644 web/page/icon.svg /usr/local/share/icons/hicolor/scalable/apps/nira.svg
+	$(SUDO) deploy/stage bin/nira "$(DESTDIR)" "$(PREFIX)"
+
+# The program that runs here writes the man pages, even for another ARCH.
+deb: build
+	GOOS=linux GOARCH=$(ARCH) go build -ldflags='-s -w' -o bin/linux-$(ARCH)/nira ./cmd/nira
+	NATIVE=bin/nira deploy/debian/build bin/linux-$(ARCH)/nira $(ARCH) dist
 
 demo: build
 	$(SUDO) bin/nira demo
 
 test: packages lint build
 	CAIDA="$(CAIDA)" ZONES="$(abspath $(ZONES))" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
+	go test -count=1 -tags portable ./cmd/nira ./nrls
 	go build -o bin/ ./examples/...
+	.ci/install bin/installed
 	go test -c -o bin/e2e.test ./internal/e2e
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m
 
-lint: packages $(LINTER) $(JS)
+lint: packages portable $(LINTER) $(JS)
 	$(LINTER) run
 	$(JS)/node_modules/.bin/biome ci --error-on-warnings
 	$(JS)/node_modules/.bin/tsc
-	shellcheck .ci/run .ci/packages
+	shellcheck .ci/* deploy/stage $(filter-out %/control,$(wildcard deploy/debian/*))
 	go mod tidy -diff
+
+portable:
+	for system in linux/arm64 darwin/arm64 windows/amd64; do \
+		GOOS=$${system%/*} GOARCH=$${system#*/} go build -o /dev/null ./cmd/nira || exit 1; \
+	done
 
 packages:
 	.ci/packages
@@ -66,4 +79,4 @@ fuzz:
 	done
 
 clean:
-	rm -rf bin .tools
+	rm -rf bin dist .tools

@@ -12,6 +12,6 @@ func program() *cobra.Command {
 		{"On a border:", borderCommands()},
 		{"Across the Internet:", tunnelCommands()},
 		{"Run a node:", []*cobra.Command{agentCommand(), borderCommand(), nrlsCommand()}},
-		{"Set a node up:", []*cobra.Command{initCommand(), checkCommand(), keysCommand()}},
+		{"Set a node up:", []*cobra.Command{initCommand(), checkCommand(), keysCommand(), doctorCommand(), cleanCommand()}},
 	})
 }

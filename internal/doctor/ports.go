@@ -1,0 +1,120 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/doctor/firewall"
+	"github.com/nira/nira/tipp"
+)
+
+const (
+	agentPort, bgpPort = 6473, 179
+	// anyPort stands for the traffic of a border's customers.
+	anyPort = 443
+	// mostDevices bounds the work on a border with thousands of neighbours.
+	mostDevices = 16
+)
+
+// packets lists what must pass.
+func (e *exam) packets() (list []firewall.Packet) {
+	add := func(devices []string, protocol uint8, port uint16, hooks ...firewall.Hook) {
+		for _, device := range devices[:min(len(devices), mostDevices)] {
+			for _, hook := range hooks {
+				p := firewall.Packet{Hook: hook, Protocol: protocol, Port: port, In: device}
+				if hook == firewall.Output {
+					p.In, p.Out = "", device
+				}
+				list = append(list, p)
+			}
+		}
+	}
+	if outside := e.outside(); e.isHost() {
+		add(outside, unix.IPPROTO_TCP, agentPort, firewall.Input, firewall.Output)
+		add(outside, unix.IPPROTO_UDP, agentPort, firewall.Input, firewall.Output)
+	}
+	if e.border != nil {
+		devices := e.borderDevices()
+		add(devices, unix.IPPROTO_UDP, tipp.Port, firewall.Input, firewall.Output)
+		for i := 0; len(devices) > 1 && i < min(len(devices), mostDevices); i++ {
+			list = append(list, firewall.Packet{Hook: firewall.Forward, Protocol: unix.IPPROTO_TCP, Port: anyPort, In: devices[i], Out: devices[(i+1)%len(devices)]})
+		}
+		for i := 0; e.border.Core != nil && i < min(len(e.border.Core.Neighbours), mostDevices); i++ {
+			add([]string{string(e.border.Core.Neighbours[i].Interface)}, unix.IPPROTO_TCP, bgpPort, firewall.Input, firewall.Output)
+		}
+	}
+	for i := 0; e.server != nil && i < len(e.server.Listen); i++ {
+		if address := e.server.Listen[i]; address.Addr().Is6() && !address.Addr().IsLoopback() {
+			add(e.outside(), unix.IPPROTO_UDP, address.Port(), firewall.Input)
+			add(e.outside(), unix.IPPROTO_TCP, address.Port(), firewall.Input)
+		}
+	}
+	return list
+}
+
+// outside lists the interfaces by which other machines reach this one.
+func (e *exam) outside() (names []string) {
+	if e.agent != nil && e.agent.Interface != "" {
+		return []string{string(e.agent.Interface)}
+	}
+	for _, r := range defaultRoutes() {
+		if device, err := net.InterfaceByIndex(r.LinkIndex); err == nil && !slices.Contains(names, device.Name) {
+			names = append(names, device.Name)
+		}
+	}
+	if len(names) == 0 {
+		return []string{""}
+	}
+	return names
+}
+
+func (e *exam) firewall(context.Context) {
+	rules, err := firewall.Read()
+	if err != nil {
+		e.note(Skipped, "", "the rules cannot be read, which takes root: %v", err)
+		return
+	}
+	told := map[string]bool{}
+	for _, p := range e.packets() {
+		blocks, err := rules.Blocks(p)
+		if err != nil {
+			e.note(Skipped, "", "%v", err)
+			return
+		}
+		for _, b := range blocks {
+			if what, rule := describe(p); !told[b.Chain+what] {
+				told[b.Chain+what] = true
+				e.blocked(b, what, rule)
+			}
+		}
+	}
+	if legacy, _ := os.ReadFile("/proc/thread-self/net/ip6_tables_names"); slices.Contains(strings.Fields(string(legacy)), "filter") {
+		e.note(Warning, "look for yourself: sudo ip6tables-legacy -S", "ip6tables-legacy is in use, and its rules are not examined")
+	}
+	e.otherwise(OK, "no rule of this machine's drops nira's packets")
+}
+
+// describe returns a packet in words, and as nft matches it.
+func describe(p firewall.Packet) (what, rule string) {
+	if p.Hook == firewall.Forward {
+		return "forwarded packets", fmt.Sprintf("iifname %s", p.In)
+	}
+	protocol := map[uint8]string{unix.IPPROTO_TCP: "tcp", unix.IPPROTO_UDP: "udp"}[p.Protocol]
+	way := map[firewall.Hook]string{firewall.Input: "incoming", firewall.Output: "outgoing"}[p.Hook]
+	return fmt.Sprintf("%s %s to port %d", way, strings.ToUpper(protocol), p.Port), fmt.Sprintf("%s dport %d", protocol, p.Port)
+}
+
+func (e *exam) blocked(b firewall.Block, what, rule string) {
+	mend := fmt.Sprintf("allow that in whatever manages the firewall; or until its next reload: sudo nft insert rule %s %s accept", b.Chain, rule)
+	if b.Certain {
+		e.note(Problem, mend, "the chain %s drops %s", b.Chain, what)
+	} else {
+		e.note(Warning, mend, "the chain %s drops %s, unless one of its exceptions applies", b.Chain, what)
+	}
+}
