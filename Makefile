@@ -45,7 +45,7 @@ lint: packages portable $(LINTER) $(JS)
 	$(LINTER) run
 	$(JS)/node_modules/.bin/biome ci --error-on-warnings
 	$(JS)/node_modules/.bin/tsc
-	shellcheck .ci/* deploy/stage $(filter-out %/control,$(wildcard deploy/debian/*))
+	shellcheck .ci/* internal/e2e/testdata/boot deploy/stage $(filter-out %/control,$(wildcard deploy/debian/*))
 	go mod tidy -diff
 
 portable:

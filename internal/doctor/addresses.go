@@ -71,10 +71,12 @@ func (e *exam) uplinks() {
 			a.Flags&(unix.IFA_F_DEPRECATED|unix.IFA_F_DADFAILED) != 0 || slices.Contains(working, prefix) {
 			continue
 		}
+		described := e.described(device.Name, addr)
 		switch {
+		case described.Ignore:
 		case device.Flags&net.FlagRunning == 0:
 			e.note(Warning, "check its cable, or its radio", "%s has %s, but no carrier", device.Name, prefix)
-		case !slices.ContainsFunc(routed, func(r netlink.Route) bool { return r.LinkIndex == a.LinkIndex }):
+		case !described.Router.IsValid() && !slices.ContainsFunc(routed, func(r netlink.Route) bool { return r.LinkIndex == a.LinkIndex }):
 			e.note(Warning, "if it is an uplink, let it take router advertisements, or give it a default route", "%s has %s, but no router", device.Name, prefix)
 		default:
 			e.note(OK, "", "%s is an uplink, with %s", device.Name, prefix)
@@ -84,6 +86,16 @@ func (e *exam) uplinks() {
 	if len(working) == 0 {
 		e.note(Problem, tunnelAdvice, "there is no IPv6 uplink")
 	}
+}
+
+// described returns what the agent's configuration says of an address.
+func (e *exam) described(device string, addr netip.Addr) config.Uplink {
+	for i := 0; e.agent != nil && i < len(e.agent.Uplinks); i++ {
+		if u := e.agent.Uplinks[i]; (u.Interface == "" || string(u.Interface) == device) && (!u.Prefix.IsValid() || u.Prefix.Contains(addr)) {
+			return u
+		}
+	}
+	return config.Uplink{}
 }
 
 // defaultRoutes has one for each next hop, from every table.

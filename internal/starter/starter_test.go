@@ -22,7 +22,7 @@ func TestEachRoleIsValidWithAndWithoutItsComments(t *testing.T) {
 		text, _ := os.ReadFile(r.Config)
 		text = regexp.MustCompile(`(?m)^( *)#(\w|  )`).ReplaceAll(text, []byte("$1$2"))
 		full := filepath.Join(folder, "full")
-		testbed.Write(t, full, strings.Replace(string(text), "\ncore:", "\n#core:", 1)) // the Core has no provider
+		testbed.Write(t, full, strings.NewReplacer("\ncore:", "\n#", "\ninterface:", "\n#").Replace(string(text))) // each excludes another
 		for _, path := range []string{r.Config, full} {
 			if got, err := check.File(t.Context(), path); err != nil || got.Kind != role {
 				t.Errorf("%s: %+v, %v", role, got, err)

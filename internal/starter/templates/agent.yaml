@@ -10,6 +10,13 @@ key_file: agent.pem
 # Where a nira border is. Without it, the agent uses the machine's ordinary uplinks.
 {{if .Interface}}interface: {{printf "%q" .Interface}}{{else}}#interface: eth0{{end}}
 
+{{if not .Interface -}}
+# Each uplink is named for its interface, unless it has a label. A metered one is kept for failures.
+#uplinks:
+#  - {interface: eth0, label: Fibre}
+#  - {interface: wwan0, metered: true}
+
+{{end -}}
 # Domains or uplinks to use ahead of others, best first.
 #prefer: [Fibre]
 
