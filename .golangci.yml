@@ -3,7 +3,7 @@ linters:
   default: standard
   enable: [bodyclose, copyloopvar, errorlint, gocritic, misspell, nilerr, revive, unconvert, usestdlibvars]
   settings:
-    misspell: {locale: UK, ignore-rules: [color, dialog, initialize, neighbor, normalize, normalized, unrecognized]}
+    misspell: {locale: UK, ignore-rules: [analyze, color, dialog, initialize, neighbor, normalize, normalized, unrecognized]}
   exclusions:
     presets: [std-error-handling]
 formatters:

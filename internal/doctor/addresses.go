@@ -173,11 +173,12 @@ func (e *exam) advertisedRoutes() {
 func (e *exam) mayListen(key string, addresses []config.Server) {
 	for _, address := range addresses {
 		conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(address.AddrPort))
-		if err == nil {
+		switch {
+		case err == nil:
 			_ = conn.Close()
-		} else if errors.Is(err, unix.EADDRINUSE) {
+		case errors.Is(err, unix.EADDRINUSE):
 			e.note(Problem, `stop the program that "sudo ss -lunp" shows there, or give `+key+" another address", "another program has %s", address)
-		} else if errors.Is(err, unix.EADDRNOTAVAIL) {
+		case errors.Is(err, unix.EADDRNOTAVAIL):
 			e.note(Problem, "add it to an interface, or correct "+key, "%s is not this machine's address", address.Addr())
 		}
 	}

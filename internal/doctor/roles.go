@@ -34,11 +34,12 @@ func (e *exam) configurations(ctx context.Context) {
 		if err == nil {
 			err = e.load(result.Kind, path)
 		}
-		if errors.Is(err, fs.ErrPermission) {
+		switch {
+		case errors.Is(err, fs.ErrPermission):
 			e.note(Problem, "run: sudo nira doctor", "%v", err)
-		} else if err != nil {
+		case err != nil:
 			e.note(Problem, `correct that, until "nira check `+path+`" passes`, "%v", err)
-		} else {
+		default:
 			e.note(OK, "", "%s is %s", path, result.Summary)
 		}
 	}
@@ -83,11 +84,11 @@ func (e *exam) daemons(ctx context.Context) {
 	}
 	for _, role := range roles() {
 		daemon, configured := e.configured()[role]
-		if e.isRunning(role) {
-			continue
-		} else if !configured && e.Socket == "" && len(e.Files) == 0 {
+		switch {
+		case e.isRunning(role):
+		case !configured && e.Socket == "" && len(e.Files) == 0:
 			_ = e.ask(ctx, config.DefaultSocket(role)) // flags may have started one
-		} else if configured && e.ask(ctx, daemon.Socket) != nil {
+		case configured && e.ask(ctx, daemon.Socket) != nil:
 			e.note(Warning, "run: sudo systemctl enable --now nira-"+role, "nira %s is not running", role)
 		}
 	}

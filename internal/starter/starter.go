@@ -100,11 +100,12 @@ func (o *Options) complete(role string) (err error) {
 	for _, s := range o.Servers {
 		err = cmp.Or(err, new(config.Server).UnmarshalText([]byte(s)))
 	}
-	if role == "border" {
+	switch role {
+	case "border":
 		o.Name = cmp.Or(o.Name, machineName())
 		_, nameErr := addressing.ParseDomain(o.Name)
 		return cmp.Or(err, nameErr)
-	} else if role == "agent" {
+	case "agent":
 		o.Name = cmp.Or(o.Name, machineName()+"."+defaultZone)
 	}
 	name, nameErr := config.ParseName(cmp.Or(o.Name, defaultZone))
