@@ -15,6 +15,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab/namespace"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/stream"
 )
@@ -86,14 +87,14 @@ func (b *bench) throughput(ctx context.Context) error {
 				return err
 			}
 			routes, _ := n.Client("bob").Routes(ctx, alice, "")
-			plain, plainErr := n.bulk(routes.Routes[0].Dst)
-			rate, err := n.bulk(identity)
+			plain, plainErr := bulk(n.Namespace("bob"), routes.Routes[0].Dst)
+			rate, err := bulk(n.Namespace("bob"), identity)
 			for _, host := range []addressing.Domain{"bob", "alice"} {
 				killErr := n.Kill(host)
 				_, flushErr := n.shell(ctx, host, "nft flush ruleset")
 				err = errors.Join(err, killErr, flushErr)
 			}
-			bare, bareErr := n.bulk(routes.Routes[0].Dst)
+			bare, bareErr := bulk(n.Namespace("bob"), routes.Routes[0].Dst)
 			if err := errors.Join(err, plainErr, bareErr, n.do(ctx, "start bob"), n.do(ctx, "start alice")); err != nil {
 				return err
 			}
@@ -106,8 +107,8 @@ func (b *bench) throughput(ctx context.Context) error {
 	})
 }
 
-func (n *internet) bulk(to netip.Addr) (gigabits float64, err error) {
-	conn, err := stream.Dial(n.Namespace("bob"), "tcp6", to, stream.SinkPort)
+func bulk(from namespace.Namespace, to netip.Addr) (gigabits float64, err error) {
+	conn, err := stream.Dial(from, "tcp6", to, stream.SinkPort)
 	if err != nil {
 		return 0, err
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab/namespace"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/topology"
@@ -36,7 +37,7 @@ func (n *internet) fail(fault string) error {
 }
 
 // streamThrough runs streams through a fault, made at a random moment.
-func (n *internet) streamThrough(ctx context.Context, to netip.Addr, fault func() error, drain time.Duration, kinds ...stream.Kind) (results []stream.Result, err error) {
+func streamThrough(ctx context.Context, from namespace.Namespace, to netip.Addr, fault func() error, drain time.Duration, kinds ...stream.Kind) (results []stream.Result, err error) {
 	var streams []*stream.Stream
 	defer func() {
 		for _, s := range streams {
@@ -44,7 +45,7 @@ func (n *internet) streamThrough(ctx context.Context, to netip.Addr, fault func(
 		}
 	}()
 	for _, kind := range kinds {
-		s, err := stream.Start(n.Namespace("bob"), kind, to)
+		s, err := stream.Start(from, kind, to)
 		if err != nil {
 			return nil, err
 		}
@@ -72,7 +73,7 @@ func (s silences) measure(ctx context.Context, n *internet, runs int, settle fun
 		if err := settle(); err != nil {
 			return err
 		}
-		results, err := n.streamThrough(ctx, to, func() error { return n.fail(fault) }, 0, kinds...)
+		results, err := streamThrough(ctx, n.Namespace("bob"), to, func() error { return n.fail(fault) }, 0, kinds...)
 		if err != nil {
 			return err
 		}
@@ -195,7 +196,7 @@ func (b *bench) redundant(ctx context.Context) error {
 				return err
 			}
 			fault := func() error { return n.Blackhole([]addressing.Domain{"R2", "R1"}[run%2]) }
-			results, err := n.streamThrough(ctx, to, fault, 100*time.Millisecond, stream.UDP)
+			results, err := streamThrough(ctx, n.Namespace("bob"), to, fault, 100*time.Millisecond, stream.UDP)
 			if err != nil {
 				return err
 			}

@@ -46,7 +46,7 @@ type firewalls struct {
 	knockAt, heardAt time.Time
 	knockedAt        time.Time
 	greeted, called  bool               // an exchange has just ended; we have asked for one
-	stopDial         context.CancelFunc // nil unless dialling
+	stopDial         context.CancelFunc // of the dial that goes with the call
 }
 
 func newFirewalls() firewalls {

@@ -138,9 +138,11 @@ func (a *agent) negotiate(ctx context.Context, p *peer, now time.Time) time.Time
 	p.dialling, p.redial, a.dialling = true, false, a.dialling+1
 	p.backoff = min(max(2*p.backoff, firstRedial), lastRedial)
 	pairs, key := a.pairsToDial(p), p.key
-	ctx, p.stopDial = context.WithCancel(ctx)
+	ctx, stop := context.WithCancel(ctx)
+	p.stopDial = stop
 	a.call(p)
 	go func() {
+		defer stop()
 		err := a.dial(ctx, p, pairs, key)
 		a.loop.Post(func() { a.dialled(p, err, time.Now()) })
 	}()
@@ -198,10 +200,7 @@ func (a *agent) dial(ctx context.Context, p *peer, pairs []choice.Pair, key keys
 
 func (a *agent) dialled(p *peer, err error, now time.Time) {
 	p.dialling, p.review, a.dialling = false, true, a.dialling-1
-	if p.stopDial != nil {
-		p.stopDial()
-	}
-	if p.stopDial, p.called = nil, false; err == nil || errors.Is(err, context.Canceled) { // by its answer to our call
+	if p.called = false; err == nil || errors.Is(err, context.Canceled) { // by its answer to our call
 		// A peer that talks, and yet answers no probe, is not to be dialled without pause.
 		if p.retryAt = now.Add(p.backoff); !slices.ContainsFunc(p.channels, func(c *channel) bool { return c.chooser.Stranded() }) {
 			p.backoff, p.retryAt = 0, time.Time{}
