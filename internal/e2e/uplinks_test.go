@@ -226,6 +226,17 @@ func TestEachSourceLeavesByTheRouterThatAdvertisedIt(t *testing.T) {
 	}
 	laptop.until("ip address show scope global | grep -c inet6 | grep -x 2")
 	laptop.configure("")
+	laptop.until("ip -6 route show proto 179 | grep -o 'via fe80[^ ]*' | sort -u | grep -c . | grep -x 2")
+	// A program that asks for no source gets its router first, and then perhaps the other's address.
+	for i, n := range []string{"1", "2"} {
+		routers[i].sh("nft insert rule ip6 ingress out iifname lan ip6 saddr != 2001:db8:" + n + "::/48 counter")
+		own := "ip address change $(ip -br address show eth0 | grep -o '2001:db8:" + n + ":1:[^ ]*/64') dev eth0 valid_lft 999 preferred_lft "
+		laptop.sh(own + "0")
+		laptop.until("nira status | grep 'deprecated'")
+		laptop.sh("dig +short +tcp +tries=1 +time=10 AAAA ns.nira.test | grep 53; " + own + "999")
+		laptop.until("! nira status | grep 'deprecated'")
+		testbed.Contains(t, routers[i].sh("nft list ruleset"), "packets 0 ")
+	}
 	// The other host has no agent, so each new connection gets a source.
 	w.backbone.sh("printf 'server " + knotAddress + "\nupdate add plain.nira.test 30 AAAA " + knotAddress + "\nsend\n' | nsupdate -k " + laptop.path("etc/nira/tsig.key"))
 	for _, working := range []int{2, 1} {
@@ -237,7 +248,7 @@ func TestEachSourceLeavesByTheRouterThatAdvertisedIt(t *testing.T) {
 			return nil
 		})
 		laptop.sh("ping -c1 $(nira resolve plain); dig +short +tries=1 @$(nira resolve plain) AAAA ns.nira.test | grep 53")
-		laptop.sh("for own in $(ip -br address show eth0 dynamic | grep -o '2001:db8:2:[^/]*'); do ping -c1 -I $own " + knotAddress + "; done")
+		laptop.sh("for own in $(ip -br address show eth0 | grep -o '2001:db8:2:[^/]*/64'); do ping -c1 -I ${own%/64} " + knotAddress + "; done")
 		if working == 2 {
 			routers[0].silence(true)
 		}

@@ -127,15 +127,16 @@ func (p Plan) table() nft.Table {
 			nft.When(nft.InSet(setRuled, to, nft.FlowMark{}), nft.Drop()), nft.Goto("to_channel"),
 		}},
 		{Name: "to_identity", Rules: p.identityRules()},
-		{Name: "out", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: rewriteOut, Rules: []nft.Rule{
+		{Name: "out", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: rewriteOut, Rules: slices.Concat([]nft.Rule{
 			nft.When(to.Head().In(identity.Space()), nft.Goto("to_identity")),
 			nft.When(markIs(expr.CmpOpEq, Exempt), nft.Accept()),
 			discovery(),
+		}, p.rerouteRules(), []nft.Rule{
 			nft.When(nft.InSet(setBound, to), nft.NotInSet(setFree, from, to), nft.Drop()),
 			nft.When(nft.NotInSet(setWatched, to), nft.Accept()),
 			nft.Jump("match"),
 			nft.When(nft.InSet(setRestricted, to, nft.Mark), nft.NotInSet(setAllowed, from, to, nft.Mark), nft.Drop()),
-		}},
+		})},
 		{Name: "knocked", Rules: []nft.Rule{nft.When(atMost(1000), wake()), nft.Drop()}},
 		{Name: "from_locator", Rules: []nft.Rule{
 			nft.When(nft.Protocol(unix.IPPROTO_UDP), destinationPort().Is(port(session.Port)...), nft.Accept()),
@@ -161,6 +162,17 @@ func (p Plan) table() nft.Table {
 			nft.When(opening(), nft.MarkFlow(), nft.Accept()), nft.When(nft.Protocol(unix.IPPROTO_UDP), nft.MarkFlow()))},
 		{Name: "arrived", Type: filter, Hook: nftables.ChainHookInput, Priority: afterConntrack, Rules: p.arrivalRules()},
 	}}
+}
+
+// rerouteRules are for a link with several routers. The kernel gives a new connection its router
+// before its source, which may be another router's. A change of mark makes it look again.
+func (p Plan) rerouteRules() (rules []nft.Rule) {
+	for _, a := range p.Addresses {
+		if a.Uplink != nil && slices.ContainsFunc(p.Addresses, func(b Address) bool { return b.Uplink.Link == a.Uplink.Link && b.Uplink.Router != a.Uplink.Router }) {
+			rules = append(rules, nft.When(markIs(expr.CmpOpEq, 0), nft.Source().In(a.Prefix), nft.Value(number(rerouted)), nft.SetMark()))
+		}
+	}
+	return rules
 }
 
 // loopback is the index of lo in every namespace.

@@ -23,7 +23,8 @@ import (
 // Firewall marks.
 const (
 	// Exempt is on the agent's own probes, lookups and exchanges.
-	Exempt = 0x6e697261
+	Exempt   = 0x6e697261
+	rerouted = Exempt + 1
 	// A packet for an identity has its class's mark, and then its channel's.
 	classMarks, channelMarks = 0x6e6a0000, 0x6e6b0000
 )
