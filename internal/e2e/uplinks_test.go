@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
+	"os/exec"
 	"slices"
 	"strings"
 	"testing"
@@ -100,7 +101,11 @@ func TestALaptopKeepsItsConnectionWhenEitherUplinkDies(t *testing.T) {
 	r.laptop.untilOn("Phone", false)
 	r.fibre.silence(false)
 	r.laptop.untilOn("Fibre", false)
-	r.laptop.sh("nira use server --via Phone")
+	p := browse(t, exec.Command(program, "web", "--socket", r.laptop.path("run/nira/agent.sock")))
+	p.visit("name=server")
+	p.click(route("Phone eth0"), "")
+	p.shows(route("Phone eth0"), "in use", "metered")
+	p.looksRight("uplinks")
 	r.laptop.untilOn("Phone", false)
 	r.phone.silence(true)
 	tcp.lives("without the phone")
