@@ -23,8 +23,6 @@ const (
 	// maxPieces holds the largest IP packet at the smallest MTU.
 	maxPieces  = 64
 	maxMessage = 1<<16 + 1<<14 // leaves room for a short last piece
-	// maxPartial messages may be waiting for pieces.
-	maxPartial = 16
 )
 
 // Keys is one end of a tunnel. It is not safe for concurrent use.
@@ -35,13 +33,7 @@ type Keys struct {
 
 	highest uint64
 	seen    [window / 64]uint64
-	partial []*partial
-}
-
-type partial struct {
-	first   uint64 // the counter of piece 0
-	pieces  [][]byte
-	missing int
+	pieces  Assembler
 }
 
 // New derives keys from a secret that both ends have. Exactly one end is first.
@@ -94,7 +86,7 @@ func (k *Keys) Open(datagram []byte) []byte {
 	if k.mark(counter); count == 1 {
 		return piece
 	}
-	return k.assemble(counter-uint64(index), index, count, piece)
+	return k.pieces.Add(counter-uint64(index), index, count, piece)
 }
 
 func (k *Keys) replayed(counter uint64) bool {
@@ -110,18 +102,4 @@ func (k *Keys) mark(counter uint64) {
 		k.highest = counter
 	}
 	k.seen[counter%window/64] |= 1 << (counter % 64)
-}
-
-func (k *Keys) assemble(first uint64, index, count int, piece []byte) []byte {
-	at := slices.IndexFunc(k.partial, func(p *partial) bool { return p.first == first && len(p.pieces) == count })
-	if at < 0 {
-		k.partial = append(k.partial[max(0, len(k.partial)+1-maxPartial):], &partial{first, make([][]byte, count), count})
-		at = len(k.partial) - 1
-	}
-	p := k.partial[at]
-	if p.pieces[index], p.missing = piece, p.missing-1; p.missing > 0 {
-		return nil
-	}
-	k.partial = slices.Delete(k.partial, at, at+1)
-	return slices.Concat(p.pieces...)
 }

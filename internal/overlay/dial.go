@@ -1,0 +1,127 @@
+package overlay
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/race"
+)
+
+const (
+	firstRetry, lastRetry = 50 * time.Millisecond, 3 * time.Second
+	// steady is how long a connection must last to clear the backoff.
+	steady = 2 * time.Second
+	// stagger is each address's head start on the next, as in RFC 8305.
+	stagger = 250 * time.Millisecond
+	// attemptTime covers the lookups, and every address.
+	attemptTime = 6 * time.Second
+)
+
+var errWrongKey = errors.New("wrong key")
+
+// Redeem spends an invitation. The inviter then knows the key, and takes a tunnel from it.
+func Redeem(ctx context.Context, key ed25519.PrivateKey, i Invitation) error {
+	if i.Key == keys.PublicOf(key) {
+		return fmt.Errorf("the invitation was made with our own key; accept it on %s, which needs a key of its own", i.To)
+	}
+	if err := call(ctx, key, i.Agreement(""), i.Secret[:], func(*quic.Conn) {}); err != nil {
+		return i.explain(fmt.Errorf("accepting the invitation of %s: %w", i.From, err))
+	}
+	return nil
+}
+
+// keepDialling connects, and does so again after each loss, until the context ends.
+func (l *link) keepDialling(ctx context.Context, key ed25519.PrivateKey) {
+	for wait := firstRetry; ; wait = min(2*wait, lastRetry) {
+		start := time.Now()
+		if err := call(ctx, key, l.Agreement, nil, l.serve); err != nil {
+			l.fail(nil, err)
+		} else if time.Since(start) > steady {
+			wait = firstRetry
+		}
+		if !loop.Sleep(ctx, wait) {
+			return
+		}
+	}
+}
+
+// call gives a function a connection that has been welcomed. Each has a new port, so
+// that a mapping which a NAT has spoilt is left behind.
+func call(ctx context.Context, key ed25519.PrivateKey, to Agreement, secret []byte, use func(*quic.Conn)) error {
+	s, err := openSocket(0)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	transport := &quic.Transport{Conn: s}
+	defer transport.Close()
+	conn, err := connect(ctx, transport, key, to)
+	if err != nil {
+		return err
+	}
+	defer hangUp(conn, errors.New("done"))
+	if err = greet(ctx, conn, secret); err == nil {
+		use(conn)
+	}
+	return err
+}
+
+func connect(ctx context.Context, transport *quic.Transport, key ed25519.PrivateKey, to Agreement) (*quic.Conn, error) {
+	security, err := keys.TLS(key, protocol)
+	if err != nil {
+		return nil, err
+	}
+	// This comes before our own key is shown. The name is never sent, being an address.
+	security.ServerName, security.VerifyConnection = "::", func(s tls.ConnectionState) error {
+		if keys.Proved(s) != to.Key {
+			return errWrongKey
+		}
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, attemptTime)
+	defer cancel()
+	addresses, err := resolve(ctx, to.Addresses)
+	if len(addresses) == 0 {
+		return nil, fmt.Errorf("finding %s: %w; check the name, and this machine's resolver", to.Name, err)
+	}
+	conn, err := race.First(ctx, addresses, stagger, func(ctx context.Context, address netip.AddrPort) (*quic.Conn, error) {
+		return transport.Dial(ctx, newPath(address, netip.Addr{}), security, quicConfig())
+	}, func(late *quic.Conn) { hangUp(late, errors.New("another address was quicker")) })
+	if errors.Is(err, errWrongKey) {
+		return nil, fmt.Errorf("what answers at %v does not have the key of %s; check the address, or ask for a new invitation", addresses, to.Name)
+	} else if err != nil {
+		return nil, fmt.Errorf("%s does not answer at %v; check that its border runs, that it still has the tunnel or the invitation, and that UDP reaches that port", to.Name, addresses)
+	}
+	return conn, nil
+}
+
+// resolve returns what addresses it can find, and why it could not find others.
+func resolve(ctx context.Context, endpoints []config.Endpoint) (all []netip.AddrPort, err error) {
+	ctx, cancel := context.WithTimeout(ctx, attemptTime/2)
+	defer cancel()
+	for _, e := range endpoints {
+		host, service, _ := net.SplitHostPort(string(e.WithPort(config.TunnelPort))) // it has been checked
+		port, _ := strconv.ParseUint(service, 10, 16)
+		found, lookupErr := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+		for _, addr := range found[:min(len(found), config.MaxEndpoints)] {
+			if address := netip.AddrPortFrom(addr.Unmap(), uint16(port)); !slices.Contains(all, address) {
+				all = append(all, address)
+			}
+		}
+		err = errors.Join(err, lookupErr)
+	}
+	return all, err
+}

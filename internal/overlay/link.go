@@ -1,0 +1,160 @@
+package overlay
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/nira/nira/internal/loop"
+)
+
+// maxArrived packets may wait for the kernel.
+const maxArrived = 1024
+
+// link is one tunnel's interface, and the connection that serves it, if any does.
+type link struct {
+	Agreement
+	device *device
+	spare  *bursts
+	log    *slog.Logger
+	stop   context.CancelFunc
+	// gone is set once something else has deleted the interface.
+	gone    atomic.Bool
+	current atomic.Pointer[session]
+
+	mu      sync.Mutex // for a change of session
+	failure string
+	closed  bool
+}
+
+type session struct {
+	*quic.Conn
+	framer
+	since time.Time
+}
+
+// State is how a tunnel is doing.
+type State struct {
+	Up bool
+	// Reason says why it is not.
+	Reason string
+	Remote string
+	Since  time.Time
+	RTT    time.Duration
+	// InPieces means that large packets are, or would be, sent so.
+	InPieces bool
+}
+
+func (l *link) state() State {
+	if s := l.current.Load(); s != nil {
+		return State{Up: true, Remote: s.RemoteAddr().String(), Since: s.since, RTT: s.ConnectionStats().SmoothedRTT, InPieces: !s.whole()}
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return State{Reason: l.failure}
+}
+
+// send passes on what the kernel sends, until the interface is gone. It waits when QUIC does,
+// so the queue, and any loss, is the interface's.
+func (l *link) send() {
+	l.device.receive(func(packet []byte) {
+		if s := l.current.Load(); s != nil {
+			s.pack(packet, func(datagram []byte) bool { return s.SendDatagram(datagram) == nil })
+		}
+	})
+	l.gone.Store(true)
+}
+
+// serve carries packets on a connection until it ends. It takes the place of any other.
+func (l *link) serve(conn *quic.Conn) {
+	s := &session{Conn: conn, since: time.Now()}
+	if err := l.begin(s); err != nil {
+		hangUp(conn, err)
+		l.fail(nil, err)
+		return
+	}
+	arrived, asked := make(chan []byte, maxArrived), make(chan struct{}, 1)
+	defer close(arrived)
+	go s.probeAndAnswer(asked)
+	go func() {
+		for packet := range arrived {
+			l.device.deliver(packet, arrived, l.spare)
+		}
+	}()
+	for {
+		datagram, err := conn.ReceiveDatagram(context.Background())
+		if err != nil {
+			l.fail(s, describe(err))
+			return
+		}
+		if packet, asks := s.unpack(datagram); packet != nil {
+			arrived <- packet
+		} else if asks {
+			loop.Signal(asked)
+		}
+	}
+}
+
+func (s *session) probeAndAnswer(asked <-chan struct{}) {
+	ticker := time.NewTicker(probeEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-asked:
+			_ = s.SendDatagram([]byte{kindAnswer}) // as if lost
+		case <-ticker.C:
+			if probe := s.probe(); probe != nil {
+				_ = s.SendDatagram(probe) // likewise
+			}
+		case <-s.Context().Done():
+			return
+		}
+	}
+}
+
+func (l *link) begin(s *session) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return errEnded
+	} else if err := errors.Join(l.device.configure(), l.device.setCarrier(true)); err != nil {
+		return err
+	}
+	if old := l.current.Swap(s); old != nil {
+		go hangUp(old.Conn, errors.New("a newer connection has this key; each end needs its own"))
+	}
+	l.failure = ""
+	l.log.Info("tunnel up", "remote", s.RemoteAddr().String())
+	return nil
+}
+
+// fail notes the end of a session, or with nil that of an attempt. It logs a reason once, however often it recurs.
+func (l *link) fail(s *session, reason error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed || !l.current.CompareAndSwap(s, nil) {
+		return
+	}
+	_ = l.device.setCarrier(false) // fails only if the interface is gone
+	if reason.Error() != l.failure {
+		l.failure = reason.Error()
+		l.log.Warn("tunnel down", "reason", reason)
+	}
+}
+
+// close tells the other end why, and removes the interface.
+func (l *link) close(reason error) {
+	l.mu.Lock()
+	l.closed = true
+	l.mu.Unlock()
+	if s := l.current.Swap(nil); s != nil {
+		hangUp(s.Conn, reason)
+	}
+	l.stop()
+	_ = l.device.Close()
+}

@@ -1,0 +1,30 @@
+package report
+
+import (
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/nira/nira/internal/api"
+)
+
+// Tunnels writes a node's.
+func Tunnels(w io.Writer, all api.Tunnels) {
+	if len(all.Tunnels) == 0 {
+		fmt.Fprintln(w, `There are no tunnels. "nira tunnel invite" on a border starts one.`)
+	}
+	t := newTable("", "NAME", "IS OUR", "STATE", "INTERFACE", "REMOTE", "")
+	for _, tunnel := range all.Tunnels {
+		t.add(tunnel.Name, tunnel.Relationship, tunnel.State, tunnel.Interface, tunnel.Remote,
+			notes(when(tunnel.RTT > 0, milliseconds(tunnel.RTT)), when(!tunnel.Expires.IsZero(), "until "+moment(tunnel.Expires)), tunnel.Reason))
+	}
+	t.write(w)
+}
+
+// Invited writes an invitation alone, so that a script can take it, and tells people the rest.
+func Invited(w, remarks io.Writer, i api.Invited) {
+	fmt.Fprintf(remarks, "This lets %s join as a %s at %v, once, until %s. Keep it secret.\nThere, run \"nira tunnel accept\" with:\n", i.Name, i.Relationship, i.Addresses, moment(i.Expires))
+	fmt.Fprintln(w, i.Invitation)
+}
+
+func moment(t time.Time) string { return t.Local().Format(time.DateTime + " MST") }
