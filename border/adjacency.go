@@ -66,6 +66,7 @@ func (r *router) onKernel() {
 		}
 		r.rewire(a)
 	}
+	r.tunnelsOnKernel()
 	r.edgeOnKernel()
 	r.onCore()
 }

@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
-	"time"
 
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sync/errgroup"
@@ -21,6 +20,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/icmp6"
+	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/transport"
 )
@@ -61,11 +61,14 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 		return err
 	}
 	defer r.endpoint.Close()
+	r.tunnels.node = overlay.NewNode(cfg.Key, log)
+	defer r.tunnels.close()
 	stored, err := r.restore()
 	if err != nil {
 		return err
 	}
 	r.addHandlers()
+	r.addTunnelHandlers()
 	return r.run(ctx, stored, hangUps)
 }
 
@@ -76,8 +79,10 @@ func (r *router) restore() (stored []contracts.Contract, err error) {
 		return nil, err
 	} else if r.draining, err = store.Load[bool](r.db, drainBucket); err != nil {
 		return nil, err
+	} else if err = r.restoreTunnels(); err != nil {
+		return nil, err
 	}
-	return contracts.Load(r.db, r.config, time.Now())
+	return r.loadContracts(r.config, r.tunnels.agreed)
 }
 
 func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <-chan os.Signal) error {
@@ -98,7 +103,7 @@ func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <
 		r.tasks.Go(func() error { return r.api.Monitor(r.ctx, *address) })
 	}
 	go r.reloadOn(hangUps)
-	go r.endpoint.Advertise(r.ctx, r.lan)
+	go r.endpoint.Advertise(r.ctx, r.hasHosts)
 	go r.loop.Forward(r.kernel.Changed(), r.onKernel)
 	go r.loop.Forward(r.core.changed, r.onCore)
 

@@ -62,7 +62,8 @@ func (r *router) serveHost(conn *transport.Conn) error {
 		if old := r.hosts[conn.Key]; old != nil {
 			go old.conn.Close(errors.New("another connection has this key; each host needs its own"))
 		}
-		r.hosts[conn.Key] = h
+		_, tunnelled := r.tunnelledHost(conn.Remote.Addr().Zone())
+		r.hosts[conn.Key], r.stale = h, r.stale || tunnelled // its block needs routes
 		h.update(r.speaker)
 	})
 	defer r.loop.Post(func() {

@@ -175,7 +175,7 @@ func (r *router) accept(ctx context.Context) error {
 		zone := conn.Remote.Addr().Zone()
 		if n := (*r.byInterface.Load())[zone]; n != nil {
 			go r.converse(n, conn)
-		} else if zone != "" && zone == r.lan {
+		} else if key, tunnelled := r.tunnelledHost(zone); r.hasHosts(zone) && (!tunnelled || key == conn.Key) {
 			go r.subscribe(conn, seats)
 		} else {
 			go conn.Close(errors.New("no neighbour is configured on this link"))

@@ -60,7 +60,7 @@ func (r *router) change(next *config.Border) ([]config.Change, error) {
 		if err := r.save(); err != nil {
 			return err
 		}
-		stored, err := contracts.Load(r.db, next, time.Now())
+		stored, err := r.loadContracts(next, r.tunnels.agreed)
 		if err != nil {
 			return err
 		}
@@ -91,6 +91,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 		err = errors.Join(err, r.setContract(c, moved))
 	}
 	r.cable(moved)
+	r.adoptTunnels()
 	err = errors.Join(err, r.adoptEdge(cfg))
 	r.onKernel()
 	for n := range moved {

@@ -1,7 +1,148 @@
 package border
 
-import "github.com/nira/nira/forwarder"
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
 
-type tunnelSide struct{}
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/border/internal/contracts"
+	"github.com/nira/nira/border/internal/standin"
+	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/overlay"
+	"github.com/nira/nira/internal/store"
+	"github.com/nira/nira/tipp"
+)
 
-func (*router) addTunnelPorts(*forwarder.Ports) {}
+// This file makes each tunnel what a cable would be: a neighbour's link, or a host's way to the LAN.
+
+const tunnelBucket, invitationBucket = "tunnels", "invitations"
+
+type tunnelSide struct {
+	node    *overlay.Node
+	agreed  map[string]overlay.Agreement // by folded name
+	invited map[string]invitation        // likewise
+	standIn standin.StandIn
+	// hosts has the key at the far end of each host's interface. Any goroutine may read it.
+	hosts atomic.Pointer[map[string]keys.Public]
+}
+
+func (r *router) restoreTunnels() (err error) {
+	if r.tunnels.agreed, err = store.Load[overlay.Agreement](r.db, tunnelBucket); err == nil {
+		r.tunnels.invited, err = store.Load[invitation](r.db, invitationBucket)
+	}
+	return err
+}
+
+func (t *tunnelSide) close() {
+	t.node.Close()
+	t.standIn.Close()
+}
+
+// loadContracts gives tunnels their contracts, beside the neighbours of a configuration.
+func (r *router) loadContracts(cfg *config.Border, agreed map[string]overlay.Agreement) ([]contracts.Contract, error) {
+	all := *cfg
+	all.Neighbours = slices.Clone(cfg.Neighbours)
+	configured := cfg.Names()
+	for _, name := range slices.Sorted(maps.Keys(agreed)) {
+		a := agreed[name]
+		if configured[a.Name.Fold()] {
+			return nil, fmt.Errorf(`%s is in %s, and has a tunnel too; take it out of the file, at least until "nira tunnel end %[1]s" has run`, a.Name, r.file)
+		} else if a.Relationship != tipp.Host {
+			all.Neighbours = append(all.Neighbours, config.Neighbour{
+				Adjacency:    config.Adjacency{Name: a.Name, Interface: a.Interface, Address: a.Far()},
+				Relationship: config.Relationship(a.Relationship), Key: a.Key, Cost: a.Cost, Tags: a.Tags,
+			})
+		}
+	}
+	return contracts.Load(r.db, &all, time.Now())
+}
+
+// changeTunnels stores a new set of them, and puts it in force.
+func (r *router) changeTunnels(agreed map[string]overlay.Agreement, changes ...store.Change) error {
+	if err := r.save(); err != nil {
+		return err
+	}
+	// What fails here would stop the next start, so nothing is stored before it.
+	stored, err := r.loadContracts(r.config, agreed)
+	if err != nil {
+		return err
+	}
+	// With the link gone, a grace period would serve nobody.
+	stored = slices.DeleteFunc(stored, func(c contracts.Contract) bool {
+		name := string(c.Name.Fold())
+		ended := r.tunnels.agreed[name].Interface == config.Interface(c.Interface) && agreed[name].Interface == ""
+		if ended {
+			changes = append(changes, contracts.Forget(c.Name))
+		}
+		return ended
+	})
+	if err := r.db.Write(changes...); err != nil {
+		return err
+	}
+	r.tunnels.agreed = agreed
+	return r.adopt(r.config, stored)
+}
+
+// adoptTunnels makes and removes interfaces, and has the port open only while somebody may dial it.
+func (r *router) adoptTunnels() {
+	t, hosts, port := &r.tunnels, map[string]keys.Public{}, 0
+	if len(r.openInvitations()) > 0 {
+		port = r.config.Tunnels.Port
+	}
+	for _, a := range t.agreed {
+		if a.Relationship == tipp.Host {
+			hosts[string(a.Interface)] = a.Key
+		}
+		if !a.Dials() {
+			port = r.config.Tunnels.Port
+		}
+	}
+	t.hosts.Store(&hosts)
+	r.note("tunnels", "not every tunnel can work", errors.Join(t.node.Set(slices.Collect(maps.Values(t.agreed))), t.node.Listen(port, r.redeem)))
+}
+
+// tunnelsOnKernel follows a change to an interface, which may have been one's deletion.
+func (r *router) tunnelsOnKernel() {
+	if r.tunnels.node.Damaged() {
+		r.adoptTunnels()
+	}
+}
+
+// tunnelledHost returns the key of the host that an interface leads to, if it leads to one.
+func (r *router) tunnelledHost(device string) (key keys.Public, ok bool) {
+	if hosts := r.tunnels.hosts.Load(); hosts != nil {
+		key, ok = (*hosts)[device]
+	}
+	return key, ok
+}
+
+// hasHosts reports whether an interface is one on which hosts may find us.
+func (r *router) hasHosts(device string) bool {
+	_, tunnelled := r.tunnelledHost(device)
+	return tunnelled || device != "" && device == r.lan
+}
+
+// addTunnelPorts routes each tunnelled host's block to it, and answers for it on the LAN.
+func (r *router) addTunnelPorts(ports *forwarder.Ports) {
+	ports.Hosts = map[uint16]string{}
+	for _, a := range r.tunnels.agreed {
+		if block, bound := r.blocks.Of(a.Key); bound && a.Relationship == tipp.Host {
+			ports.Hosts[block] = string(a.Interface)
+		}
+	}
+	var away standin.Blocks
+	for prefix, next := range r.tables.Downhill.All() {
+		if next.Action == forwarder.Self {
+			for block := range ports.Hosts {
+				away = append(away, addressing.Address(prefix, block, 0))
+			}
+		}
+	}
+	r.note("stand-in", "hosts on the LAN cannot reach those on tunnels", r.tunnels.standIn.Set(r.kernel.Index(r.lan), away))
+}

@@ -16,8 +16,10 @@ import (
 func (p plan) filter() nft.Table {
 	checked := nft.Set{Name: "checked", Type: nftables.TypeIFIndex}
 	parallel := nft.Set{Name: "parallel", Type: nftables.MustConcatSetType(nftables.TypeIFIndex, nftables.TypeIFIndex)}
-	if lan, ok := p.links[p.ports.LAN]; ok {
-		checked.Put(nil, nft.Number(lan.Index))
+	for _, name := range append(slices.Sorted(maps.Values(p.ports.Hosts)), p.ports.LAN) {
+		if link, ok := p.links[name]; ok {
+			checked.Put(nil, nft.Number(link.Index))
+		}
 	}
 	var core []nft.Rule
 	for _, name := range slices.Sorted(maps.Keys(p.ports.Neighbours)) {

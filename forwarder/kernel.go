@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"net/netip"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -35,6 +37,8 @@ func (p Port) checked() bool { return p.Sources == nil || p.Contracted }
 type Ports struct {
 	// LAN is the hosts' interface, if there is one.
 	LAN string
+	// Hosts has the interface of each host that is not on the LAN, by its block.
+	Hosts map[uint16]string
 	// Transit lets packets pass from one Core neighbour to another.
 	Transit bool
 	// Neighbours is by folded name.
@@ -180,6 +184,9 @@ func (p plan) routes() []kernel.Route {
 	routes := p.neighbourRoutes()
 	for prefix, next := range p.Downhill.All() {
 		routes = append(routes, p.route(prefix, netip.Prefix{}, next))
+		if next.Action == Self {
+			routes = append(routes, p.hostRoutes(prefix)...)
+		}
 	}
 	for _, v := range p.ports.Valleys { // only errors get so far
 		routes = append(routes, kernel.Route{To: netip.PrefixFrom(v.Out, 128), Link: p.tun})
@@ -189,7 +196,9 @@ func (p plan) routes() []kernel.Route {
 		routes = append(routes, kernel.Route{To: prefix, Backup: true})
 	}
 	for from, next := range p.Uphill.All() {
-		routes = append(routes, p.route(netip.Prefix{}, from, next), kernel.Route{From: from, Backup: true})
+		for _, source := range p.claimed(from, next) {
+			routes = append(routes, p.route(netip.Prefix{}, source, next), kernel.Route{From: source, Backup: true})
+		}
 		switch next.Action {
 		case Routing:
 			for to, next := range p.foreign {
@@ -207,6 +216,32 @@ func (p plan) routes() []kernel.Route {
 			}
 		default:
 		}
+	}
+	return routes
+}
+
+// claimed returns the sources of an uphill entry that get a default route. The Core's entry covers every
+// global address, and so those of the machine's own uplink, from which its tunnels are sent. The filter
+// lets no other foreign source get so far, unless we give transit.
+func (p plan) claimed(from netip.Prefix, next NextHop) []netip.Prefix {
+	if next.Action != Routing || p.ports.Transit {
+		return []netip.Prefix{from}
+	}
+	return slices.DeleteFunc(p.held(), func(own netip.Prefix) bool {
+		match, _, _ := p.Uphill.prefixes.LookupPrefixLPM(own)
+		return match != from
+	})
+}
+
+// hostRoutes take blocks out of a prefix of the LAN. The TUN answers for one whose link is down.
+func (p plan) hostRoutes(lan netip.Prefix) (routes []kernel.Route) {
+	const blockBits = 112
+	for _, block := range slices.Sorted(maps.Keys(p.ports.Hosts)) {
+		route := kernel.Route{To: netip.PrefixFrom(addressing.Address(lan, block, 0), blockBits), Link: p.tun}
+		if link := p.links[p.ports.Hosts[block]]; link.Up {
+			route.Link = link.Index
+		}
+		routes = append(routes, route)
 	}
 	return routes
 }

@@ -195,6 +195,67 @@ paths:
       tags: [border]
       summary: Let them back. Privileged
       responses: *drained
+  /v1/invitations:
+    post:
+      tags: [border]
+      summary: Make an invitation to a tunnel, in place of any for the name. Privileged
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [name]
+              properties:
+                name: {type: string}
+                relationship: {type: string, enum: [customer, peer, host], default: customer}
+                addresses: {$ref: "#/components/schemas/Endpoints"}
+                lifetime: {type: string, default: 1h, description: From 1s to 720h}
+                cost: {type: integer, minimum: 0, maximum: 1000000}
+                tags: {$ref: "#/components/schemas/Strings"}
+      responses:
+        "200":
+          description: The invitation is a secret, and is not shown again
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [name, relationship, addresses, expires, invitation]
+                properties:
+                  name: {type: string}
+                  relationship: {type: string}
+                  addresses: {$ref: "#/components/schemas/Endpoints"}
+                  expires: {$ref: "#/components/schemas/Time"}
+                  invitation: {type: string}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tunnels:
+    get:
+      tags: [border]
+      summary: List the tunnels, and the open invitations
+      responses:
+        "200":
+          description: In order of name
+          content:
+            application/json:
+              schema: {type: object, required: [tunnels], properties: {tunnels: {type: array, items: {$ref: "#/components/schemas/Tunnel"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      tags: [border]
+      summary: Accept an invitation. Any addresses replace its own. Privileged
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [invitation], properties: {invitation: {type: string, maxLength: 4096}, addresses: {$ref: "#/components/schemas/Endpoints"}}}
+      responses: &tunnel
+        "200": {description: The tunnel, content: {application/json: {schema: {$ref: "#/components/schemas/Tunnel"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tunnels/{name}:
+    parameters: [{name: name, in: path, required: true, description: The other end, schema: {type: string}}]
+    delete:
+      tags: [border]
+      summary: End a tunnel, or withdraw an invitation. Privileged
+      responses: *tunnel
   /ready:
     get:
       tags: [border]
@@ -572,6 +633,21 @@ components:
         sent_bytes: {type: integer}
         received_packets: {type: integer}
         received_bytes: {type: integer}
+    Endpoints: {type: array, maxItems: 8, items: {type: string, description: "An address or a name, with or without a port"}}
+    Tunnel:
+      type: object
+      required: [name, relationship, state]
+      properties:
+        name: {type: string}
+        relationship: {type: string, enum: [provider, customer, peer, host], description: What the other end is to us}
+        state: {type: string, enum: [up, down, invited, ended]}
+        reason: {type: string, description: Why it is down}
+        interface: {type: string}
+        addresses: {$ref: "#/components/schemas/Endpoints"}
+        remote: {type: string, description: Where the other end now is}
+        since: {$ref: "#/components/schemas/Time"}
+        rtt_ms: {type: number}
+        expires: {$ref: "#/components/schemas/Time"}
     Change:
       type: object
       required: [key]

@@ -57,9 +57,7 @@ type Tunnel struct {
 	Remote    string            `json:"remote,omitempty"`
 	Since     time.Time         `json:"since,omitzero"`
 	RTT       float64           `json:"rtt_ms,omitempty"`
-	// Whole means that the path is known to take the largest packet in one datagram.
-	Whole   bool      `json:"whole,omitempty"`
-	Expires time.Time `json:"expires,omitzero"`
+	Expires   time.Time         `json:"expires,omitzero"`
 }
 
 // Invite has a border make an invitation.

@@ -72,6 +72,8 @@ func (s Settings) ChangesTo(next Settings) []Change {
 		switch {
 		case key == "slot_bits", key == "core.prefix" && c.From != "" && s["core.leaving"] == "":
 			c.Effect = "every customer is renumbered at once, with no grace"
+		case key == "tunnels.port":
+			c.Effect = "tunnels and invitations that dial the old port stop working"
 		case strings.HasPrefix(key, "neighbours.") && strings.HasSuffix(key, ".relationship"):
 			c.Effect = "the old contract's prefixes stop at once"
 		case strings.HasPrefix(key, "neighbours.") && c.To == "" && key == name:

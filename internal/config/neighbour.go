@@ -54,6 +54,18 @@ func (r *Relationship) UnmarshalText(text []byte) error {
 	return fmt.Errorf("%.70q is not valid; say what the neighbour is to this domain: provider, customer or peer", text)
 }
 
+// Names returns those that the configuration uses, folded.
+func (b *Border) Names() map[addressing.Domain]bool {
+	names := map[addressing.Domain]bool{b.Domain.Fold(): true}
+	for _, n := range b.Neighbours {
+		names[n.Name.Fold()] = true
+	}
+	for i := 0; b.Core != nil && i < len(b.Core.Neighbours); i++ {
+		names[b.Core.Neighbours[i].Name.Fold()] = true
+	}
+	return names
+}
+
 func (a *Adjacency) check(used uses) {
 	used.once(a.Name.Fold(), &a.Name, "the name")
 	atMost(used.doc, &a.MoreLinks, "more links", maxLinks-1)

@@ -74,12 +74,16 @@ func (b *Border) prepareTunnels(doc *textfile.Document) {
 	atMost(doc, &b.Tunnels.Addresses, "addresses", MaxEndpoints)
 }
 
-// prepareTunnel has a host that names no interface use the tunnel that it has accepted.
-func (a *Agent) prepareTunnel(doc *textfile.Document) {
-	if _, err := os.Stat(TunnelFile(a.Data)); err == nil && a.Tunnel == nil && a.Interface == "" {
-		a.Tunnel = &HostTunnel{}
+// UseAcceptedTunnel has a host that names no interface and no uplinks use the tunnel in its data folder, if there is one.
+func (a *Agent) UseAcceptedTunnel() {
+	if _, err := os.Stat(TunnelFile(a.Data)); err == nil && a.Interface == "" && len(a.Uplinks) == 0 {
+		a.Tunnel, a.Interface = &HostTunnel{}, TunnelInterface
 	}
+}
+
+func (a *Agent) prepareTunnel(doc *textfile.Document) {
 	if a.Tunnel == nil {
+		a.UseAcceptedTunnel()
 		return
 	} else if a.Interface != "" {
 		doc.Failf(&a.Interface, "there are both an interface and a tunnel, and a host has one border; keep one")

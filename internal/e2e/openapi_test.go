@@ -141,7 +141,7 @@ func TestTheDescriptionMatchesEveryServer(t *testing.T) {
 		t.Cleanup(server.Close)
 		d.servers[role] = server.URL
 	}
-	for role, node := range map[string]addressing.Domain{"agent": "bob", "border": "R2", "nrls": "nrls1"} {
+	for role, node := range map[string]addressing.Domain{"agent": "bob", "border": "R2", "customer": "N2", "nrls": "nrls1"} {
 		add(role, n.Client(node).Proxy())
 	}
 	relationships := filepath.Join(t.TempDir(), "internet.txt")
@@ -169,6 +169,8 @@ func TestTheDescriptionMatchesEveryServer(t *testing.T) {
 		}
 	}
 	d.exercise(n)
+	d.exerciseTunnels(n)
+	delete(d.servers, "customer")
 	for role := range d.servers {
 		d.expectRequests(role)
 		d.ask(role, http.StatusOK, "GET /v1/status", "")
@@ -177,6 +179,23 @@ func TestTheDescriptionMatchesEveryServer(t *testing.T) {
 	for _, request := range d.untried {
 		t.Errorf("%s is described, and was not tried", request)
 	}
+}
+
+// exerciseTunnels has N2 peer with a border that is not yet its neighbour.
+func (d described) exerciseTunnels(n internet) {
+	const ok = http.StatusOK
+	n.on("N2", "ip link add wan up type veth peer name wan netns "+string(n.Namespace("R1")))
+	n.on("N2", "ip address add 192.0.2.2/24 dev wan")
+	n.on("R1", "ip address add 192.0.2.1/24 dev wan")
+	n.on("R1", "ip link set wan up")
+	invitation := strings.TrimSpace(n.on("R1", "nira tunnel invite N2 --peer"))
+	d.ask("customer", ok, "POST /v1/tunnels", fmt.Sprintf(`{"invitation": %q, "addresses": ["192.0.2.1"]}`, invitation))
+	n.until("the tunnel is up", func() bool { return strings.Contains(d.ask("customer", ok, "GET /v1/tunnels", ""), `"state":"up"`) })
+	d.ask("customer", ok, "DELETE /v1/tunnels/R1", "")
+	d.ask("border", ok, "POST /v1/invitations", `{"name": "N9", "relationship": "customer", "addresses": ["::1"], "lifetime": "1m", "cost": 2, "tags": ["a"]}`)
+	d.ask("border", ok, "GET /v1/tunnels", "")
+	d.ask("border", http.StatusBadRequest, "POST /v1/tunnels", `{"invitation": "none"}`)
+	d.ask("border", http.StatusNotFound, "DELETE /v1/tunnels/nobody", "")
 }
 
 func (d described) exercise(n internet) {

@@ -25,7 +25,7 @@ type Agreement struct {
 	// Name, Relationship and Key are the other end's.
 	Name         addressing.Domain `json:"name"`
 	Relationship tipp.Relationship `json:"relationship"`
-	Key          keys.Public       `json:"key"`
+	Key          keys.Public       `json:"key,omitzero"`
 	// Addresses are set at the end that dials, which is the one that was invited.
 	Addresses []config.Endpoint `json:"addresses,omitempty"`
 	Interface config.Interface  `json:"interface"`

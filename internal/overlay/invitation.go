@@ -77,6 +77,16 @@ func (i Invitation) inviter() tipp.Relationship {
 	return map[tipp.Relationship]tipp.Relationship{tipp.Customer: tipp.Provider, tipp.Peer: tipp.Peer, tipp.Host: tipp.Border}[i.As]
 }
 
+// Redirect replaces the addresses, unless there are none to put there.
+func (i *Invitation) Redirect(addresses []config.Endpoint) error {
+	if len(addresses) > config.MaxEndpoints {
+		return fmt.Errorf("there are %d addresses; the limit is %d", len(addresses), config.MaxEndpoints)
+	} else if len(addresses) > 0 {
+		i.Addresses = addresses
+	}
+	return nil
+}
+
 // Agreement returns what the holder is to keep.
 func (i Invitation) Agreement(device config.Interface) Agreement {
 	return Agreement{Name: i.From, Relationship: i.inviter(), Key: i.Key, Addresses: i.Addresses, Interface: device}

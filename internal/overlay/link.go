@@ -46,13 +46,11 @@ type State struct {
 	Remote string
 	Since  time.Time
 	RTT    time.Duration
-	// InPieces means that large packets are, or would be, sent so.
-	InPieces bool
 }
 
 func (l *link) state() State {
 	if s := l.current.Load(); s != nil {
-		return State{Up: true, Remote: s.RemoteAddr().String(), Since: s.since, RTT: s.ConnectionStats().SmoothedRTT, InPieces: !s.whole()}
+		return State{Up: true, Remote: s.RemoteAddr().String(), Since: s.since, RTT: s.ConnectionStats().SmoothedRTT}
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()

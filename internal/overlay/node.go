@@ -80,6 +80,16 @@ func (n *Node) find(key keys.Public) *link {
 	return n.links[key]
 }
 
+// Damaged reports that something else has deleted an interface, which Set makes again.
+func (n *Node) Damaged() bool {
+	for _, l := range n.links {
+		if l.gone.Load() {
+			return true
+		}
+	}
+	return false
+}
+
 // State returns that of the tunnel to a key.
 func (n *Node) State(key keys.Public) State {
 	if l := n.find(key); l != nil {

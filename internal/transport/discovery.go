@@ -16,10 +16,10 @@ const (
 	advertisement = "\x00tipp!"
 )
 
-// Advertise answers the hosts on an interface until the context ends.
-func (e *Endpoint) Advertise(ctx context.Context, lan string) {
+// Advertise answers the hosts on some interfaces until the context ends.
+func (e *Endpoint) Advertise(ctx context.Context, serves func(device string) bool) {
 	for {
-		from, err := e.await(ctx, solicitation, lan)
+		from, err := e.await(ctx, solicitation, serves)
 		if err != nil {
 			return
 		}
@@ -34,7 +34,7 @@ func (e *Endpoint) Discover(ctx context.Context, lan string) (netip.AddrPort, er
 	for wait := 20 * time.Millisecond; ; wait = min(2*wait, time.Second) {
 		_, _ = e.quic.WriteTo([]byte(solicitation), routers) // fails while the link is down
 		round, cancel := context.WithTimeout(ctx, wait)
-		border, err := e.await(round, advertisement, lan)
+		border, err := e.await(round, advertisement, func(device string) bool { return device == lan })
 		expired := round.Err() != nil
 		cancel()
 		if err == nil || !expired || ctx.Err() != nil {
@@ -43,14 +43,14 @@ func (e *Endpoint) Discover(ctx context.Context, lan string) (netip.AddrPort, er
 	}
 }
 
-func (e *Endpoint) await(ctx context.Context, want, lan string) (netip.AddrPort, error) {
+func (e *Endpoint) await(ctx context.Context, want string, on func(device string) bool) (netip.AddrPort, error) {
 	packet := make([]byte, len(want))
 	for {
 		n, addr, err := e.quic.ReadNonQUICPacket(ctx, packet)
 		if err != nil {
 			return netip.AddrPort{}, err
 		}
-		if from, _ := addr.(*net.UDPAddr); string(packet[:n]) == want && from.Zone == lan && from.IP.IsLinkLocalUnicast() {
+		if from, _ := addr.(*net.UDPAddr); string(packet[:n]) == want && on(from.Zone) && from.IP.IsLinkLocalUnicast() {
 			return from.AddrPort(), nil
 		}
 	}

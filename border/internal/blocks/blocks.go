@@ -62,6 +62,14 @@ func (b *Blocks) Take(key keys.Public, now time.Time) (uint16, error) {
 	return bound.Block, nil
 }
 
+// Of returns a key's block, if it has one.
+func (b *Blocks) Of(key keys.Public) (uint16, bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	bound, known := b.bindings[key.String()]
+	return bound.Block, known
+}
+
 // Release notes that a session has ended.
 func (b *Blocks) Release(key keys.Public, now time.Time) {
 	b.mu.Lock()

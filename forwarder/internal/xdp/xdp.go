@@ -187,6 +187,8 @@ func (f *Forwarder) attach(name string) {
 	delete(f.refused, name)
 	var err error
 	switch id := ebpf.ProgramID(l.Program); {
+	case l.MAC == [6]byte{}: // a TUN would take the program, which would misread its packets
+		err = errors.New("it has no Ethernet headers")
 	case id == f.program.id:
 	case id != 0 && !f.ours[id]:
 		err = errors.New("it has another XDP program")
