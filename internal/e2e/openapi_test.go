@@ -141,7 +141,7 @@ func TestTheDescriptionMatchesEveryServer(t *testing.T) {
 		t.Cleanup(server.Close)
 		d.servers[role] = server.URL
 	}
-	for role, node := range map[string]addressing.Domain{"agent": "bob", "border": "R2", "customer": "N2", "nrls": "nrls1"} {
+	for role, node := range map[string]addressing.Domain{"agent": "bob", "border": "R2", "customer": "N3", "nrls": "nrls1"} {
 		add(role, n.Client(node).Proxy())
 	}
 	relationships := filepath.Join(t.TempDir(), "internet.txt")
@@ -181,14 +181,14 @@ func TestTheDescriptionMatchesEveryServer(t *testing.T) {
 	}
 }
 
-// exerciseTunnels has N2 peer with a border that is not yet its neighbour.
+// exerciseTunnels has N3 peer with a border that is not yet its neighbour.
 func (d described) exerciseTunnels(n internet) {
 	const ok = http.StatusOK
-	n.on("N2", "ip link add wan up type veth peer name wan netns "+string(n.Namespace("R1")))
-	n.on("N2", "ip address add 192.0.2.2/24 dev wan")
+	n.on("N3", "ip link add wan up type veth peer name wan netns "+string(n.Namespace("R1")))
+	n.on("N3", "ip address add 192.0.2.2/24 dev wan")
 	n.on("R1", "ip address add 192.0.2.1/24 dev wan")
 	n.on("R1", "ip link set wan up")
-	invitation := strings.TrimSpace(n.on("R1", "nira tunnel invite N2 --peer"))
+	invitation := strings.TrimSpace(n.on("R1", "nira tunnel invite N3 --peer"))
 	d.ask("customer", ok, "POST /v1/tunnels", fmt.Sprintf(`{"invitation": %q, "addresses": ["192.0.2.1"]}`, invitation))
 	n.until("the tunnel is up", func() bool { return strings.Contains(d.ask("customer", ok, "GET /v1/tunnels", ""), `"state":"up"`) })
 	d.ask("customer", ok, "DELETE /v1/tunnels/R1", "")

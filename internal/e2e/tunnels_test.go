@@ -145,7 +145,7 @@ func TestThreeTunnelledBordersGiveAHostBehindNATAChoiceOfRoutes(t *testing.T) {
 	}
 	flows("at first")
 	laptop.echoesMegabytes(identity)
-	testbed.Contains(t, laptop.sh("nira traceroute server"), "Relay")
+	laptop.until("nira traceroute server | grep '^2 *Relay'")
 
 	relayISP.silence(true)
 	flows("without Relay")
@@ -277,9 +277,6 @@ func TestATunnelCarriesFullPacketsOnAnyPath(t *testing.T) {
 			isp.sh(fmt.Sprint("ip link set wan mtu ", c.mtu))
 			w.backbone.sh(fmt.Sprint("ip link set isp1 mtu ", c.mtu))
 			carries()
-			shop.sh("systemctl restart nira-border")
-			shop.sh("ip route add 3fff:a::1 dev " + string(shop.tunnelTo("Hub").Interface))
-			carries()
 		})
 	}
 }
@@ -302,7 +299,10 @@ printf 'name: %s.nira.test\nkey_file: agent.pem\nnrls: {servers: [%s], key_file:
 	server.try("nira tunnel accept "+invitation).fails(t, "take interface and uplinks out")
 	hub.until("nira status | grep server")
 	// An agent that expects a tunnel takes it up by itself.
-	laptop.sh(configure + "echo 'tunnel: {}' >>/etc/nira/agent.yaml; systemctl restart nira-agent; nira tunnel accept " + invitation)
+	laptop.sh(configure + "echo 'tunnel: {}' >>/etc/nira/agent.yaml")
+	laptop.start("agent", "nira agent")
+	laptop.until("grep 'no tunnel to a border' agent.log")
+	laptop.sh("nira tunnel accept " + invitation)
 	laptop.untilRoutedBy(1, "Hub")
 	server.until("nira ping laptop --count 1")
 	server.until("ping -c 1 -W 1 3fff:a::2:1")

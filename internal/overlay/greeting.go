@@ -20,7 +20,9 @@ const (
 	keepAlive, holdTime = time.Second, 4 * time.Second
 	handshakeTime       = 3 * time.Second
 	greetingTime        = 10 * time.Second
-	maxReason           = 400 // bytes
+	// smallestPacket is what QUIC needs of any path, in bytes of UDP's payload.
+	smallestPacket = 1200
+	maxReason      = 400 // bytes
 )
 
 var (
@@ -31,7 +33,7 @@ var (
 func quicConfig() *quic.Config {
 	return &quic.Config{
 		EnableDatagrams: true, KeepAlivePeriod: keepAlive, MaxIdleTimeout: holdTime, HandshakeIdleTimeout: handshakeTime,
-		InitialPacketSize:  1200, // the library's default does not fit a link of 1280 bytes
+		InitialPacketSize:  smallestPacket, // the library's default does not fit a link of 1280 bytes
 		MaxIncomingStreams: 1, MaxIncomingUniStreams: -1, InitialStreamReceiveWindow: 64, MaxStreamReceiveWindow: 64,
 	}
 }

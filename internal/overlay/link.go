@@ -35,6 +35,7 @@ type link struct {
 type session struct {
 	*quic.Conn
 	framer
+	width gauge
 	since time.Time
 }
 
@@ -62,6 +63,7 @@ func (l *link) state() State {
 func (l *link) send() {
 	l.device.receive(func(packet []byte) {
 		if s := l.current.Load(); s != nil {
+			s.width.sent(len(packet))
 			s.pack(packet, func(datagram []byte) bool { return s.SendDatagram(datagram) == nil })
 		}
 	})
@@ -78,7 +80,7 @@ func (l *link) serve(conn *quic.Conn) {
 	}
 	arrived, asked := make(chan []byte, maxArrived), make(chan struct{}, 1)
 	defer close(arrived)
-	go s.probeAndAnswer(asked)
+	go s.watchWidth(asked)
 	go func() {
 		for packet := range arrived {
 			l.device.deliver(packet, arrived, l.spare)
@@ -90,27 +92,14 @@ func (l *link) serve(conn *quic.Conn) {
 			l.fail(s, describe(err))
 			return
 		}
-		if packet, asks := s.unpack(datagram); packet != nil {
+		switch packet := s.unpack(datagram); {
+		case packet != nil:
 			arrived <- packet
-		} else if asks {
+		case len(datagram) == 0:
+		case datagram[0] == kindProbe:
 			loop.Signal(asked)
-		}
-	}
-}
-
-func (s *session) probeAndAnswer(asked <-chan struct{}) {
-	ticker := time.NewTicker(probeEvery)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-asked:
-			_ = s.SendDatagram([]byte{kindAnswer}) // as if lost
-		case <-ticker.C:
-			if probe := s.probe(); probe != nil {
-				_ = s.SendDatagram(probe) // likewise
-			}
-		case <-s.Context().Done():
-			return
+		case datagram[0] == kindAnswer:
+			s.width.answered()
 		}
 	}
 }

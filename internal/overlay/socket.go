@@ -24,6 +24,8 @@ const (
 	// maxWaiting bytes may wait to be sent.
 	maxWaiting   = 256 << 10
 	socketBuffer = 7 << 20
+	// alwaysFits is UDP's payload in the 576 bytes that every IPv4 path should carry.
+	alwaysFits = 548
 )
 
 // path is a remote address, and the local one that it has sent to, from which answers must come.
@@ -43,7 +45,6 @@ func (p *path) String() string { return p.text }
 type train struct {
 	to          *path
 	size, bytes int // of each datagram, and of all
-	handshake   bool
 }
 
 type departures struct {
@@ -74,8 +75,9 @@ type socket struct {
 	waiting departures
 	closed  bool
 	sent    chan struct{} // closed after the last train
-	// singly is set, by the sending goroutine, once a device has refused a train.
-	singly bool
+
+	// These belong to the sending goroutine. It sends singly once a device has refused a train.
+	singly, fragmenting bool
 }
 
 // openSocket takes port 0 for one that only dials.
@@ -131,8 +133,7 @@ func (s *socket) ReadFrom(datagram []byte) (int, net.Addr, error) {
 
 // WriteTo queues a datagram. One that the network then refuses is simply lost.
 func (s *socket) WriteTo(datagram []byte, addr net.Addr) (int, error) {
-	const longHeader = 0x80
-	next := train{addr.(*path), len(datagram), len(datagram), datagram[0]&longHeader != 0}
+	next := train{addr.(*path), len(datagram), len(datagram)}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for len(s.waiting.data) >= maxWaiting && !s.closed {
@@ -153,7 +154,7 @@ func (s *socket) WriteTo(datagram []byte, addr net.Addr) (int, error) {
 }
 
 func (t train) takes(next train) bool {
-	return t.to == next.to && !t.handshake && !next.handshake && next.size <= t.size && t.bytes%t.size == 0 && t.bytes+next.size <= min(maxTrain, maxCars*t.size)
+	return t.to == next.to && next.size <= t.size && t.bytes%t.size == 0 && t.bytes+next.size <= min(maxTrain, maxCars*t.size)
 }
 
 func (s *socket) send() {
@@ -185,9 +186,10 @@ func (s *socket) sendTrain(t train, data []byte) {
 	if t.to.local.IsValid() {
 		source = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: t.to.local.As16()})
 	}
-	if t.handshake { // QUIC pads these to 1,200 bytes, which an IPv4 path may have to fragment
-		s.set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_OMIT)
-		defer s.set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE)
+	// An IPv4 path may be too narrow for QUIC's smallest packets, so routers may fragment those.
+	if small := t.size <= smallestPacket; t.size > alwaysFits && small != s.fragmenting && t.to.remote.Addr().Unmap().Is4() {
+		s.fragmenting = small
+		s.set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, map[bool]int{true: unix.IP_PMTUDISC_OMIT, false: unix.IP_PMTUDISC_PROBE}[small])
 	}
 	if t.bytes > t.size && !s.singly {
 		_, _, err := s.write(data, appendSegmentSize(source, t.size), t.to.remote)
