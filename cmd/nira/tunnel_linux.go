@@ -104,7 +104,8 @@ func acceptCommand() *cobra.Command {
 		} else if accept.Addresses, err = parseEach[config.Endpoint](addresses); err != nil {
 			return err
 		}
-		made, next := api.Tunnel{}, `"nira tunnel list" shows how it is doing.`
+		var made api.Tunnel
+		next := `"nira tunnel list" shows how it is doing.`
 		if invitation.As == tipp.Host {
 			made, err = host.Accept(c.Context(), invitation, accept.Addresses)
 			next = "Start the agent, or restart it, to use the tunnel."
