@@ -27,11 +27,13 @@ const saveEvery = 30 * time.Second
 func (r *router) forward(now time.Time) {
 	r.stale, r.tables = false, fib.Build(r.speaker)
 	r.fillRouting(&r.tables.Routing)
+	r.fillEdge(r.tables)
 	if owners := r.accounts(); r.owners == nil || !maps.Equal(owners, r.owners) {
 		r.owners = owners
 		r.noteCounting(r.ledger.Assign(owners, now))
 	}
 	ports := r.ports()
+	r.edge.ports = ports
 	r.failures.SetTables(r.tables, ports.Valleys)
 	r.note("kernel", "the kernel refused part of the tables; trying again", r.kernel.Apply(r.tables, ports))
 	if _, fallbacks := r.kernel.BackEnd(); !slices.Equal(fallbacks, r.fallbacks) {
@@ -42,9 +44,12 @@ func (r *router) forward(now time.Time) {
 }
 
 func (r *router) ports() forwarder.Ports {
-	ports := forwarder.Ports{LAN: r.lan, XDP: r.config.Forwarding == config.XDP, Neighbours: make(map[addressing.Domain]forwarder.Port, len(r.adjacent))}
+	ports := forwarder.Ports{LAN: string(r.config.LAN), XDP: r.config.Forwarding == config.XDP, Neighbours: make(map[addressing.Domain]forwarder.Port, len(r.adjacent))}
 	for name, a := range r.adjacent {
 		ports.Neighbours[name] = a.port()
+	}
+	for name, u := range r.edge.uplinks {
+		ports.Neighbours[name] = forwarder.Port{Interface: string(u.Interface), Address: u.Found.Router}
 	}
 	for _, n := range r.coreNeighbours() {
 		port := ports.Neighbours[n.Name.Fold()]

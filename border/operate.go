@@ -92,8 +92,13 @@ func (r *router) serveDrain(c *gin.Context) (any, error) {
 
 func (r *router) drain(name addressing.Domain, on bool) error {
 	n := r.neighbours[name]
-	if r.adjacent[name] == nil {
+	if u := r.edge.uplinks[name]; u != nil {
+		return r.drainUplink(u, on)
+	} else if r.adjacent[name] == nil {
 		var known addressing.Path
+		for _, u := range r.config.Uplinks {
+			known = append(known, u.Name)
+		}
 		for _, a := range r.adjacent {
 			known = append(known, a.name)
 		}

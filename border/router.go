@@ -33,7 +33,7 @@ import (
 type router struct {
 	file     string
 	domain   addressing.Domain
-	lan      string
+	lan      string // where hosts may subscribe
 	log      *slog.Logger
 	ctx      context.Context
 	tasks    *errgroup.Group
@@ -87,8 +87,9 @@ type side struct {
 }
 
 func newRouter(file string, cfg *config.Border, log *slog.Logger) *router {
+	hearRouters(cfg.Uplinks, log) // before forwarding is turned on
 	return &router{
-		file: file, domain: cfg.Domain, lan: string(cfg.LAN), config: cfg, log: log, loop: loop.New(), opened: make(chan struct{}),
+		file: file, domain: cfg.Domain, lan: subscribersLAN(cfg), edge: newEdge(cfg), config: cfg, log: log, loop: loop.New(), opened: make(chan struct{}),
 		speaker: tipp.NewSpeaker(cfg.Speaker()), core: coreSide{changed: make(chan struct{}, 1), inherited: map[addressing.Domain]*inheritance{}},
 		dialling: rate.NewLimiter(handshakeRate, handshakeBurst), answering: rate.NewLimiter(handshakeRate, handshakeBurst),
 		neighbours: map[addressing.Domain]*neighbour{}, watched: map[string]*adjacency{}, hosts: map[keys.Public]*host{}, reported: map[side]bool{},
@@ -108,7 +109,7 @@ func (r *router) settle(f func() error) (err error) {
 // flush stores, then forwards, then tells. So no neighbour hears of a prefix
 // that a restart would forget, or that the kernel cannot yet carry.
 func (r *router) flush(now time.Time) time.Time {
-	next := r.tick(now)
+	next := deadline.Earliest(r.tick(now), r.checkUplinks(now))
 	// New tables cost the same for one event as for a thousand. So after each, events
 	// gather for as long as that took, unless one is the loss of a link that matters to others.
 	if now.Before(r.restUntil) && !r.failed {
@@ -137,7 +138,9 @@ func (r *router) flush(now time.Time) time.Time {
 		close(done)
 	}
 	r.waiting = nil
-	return deadline.Earliest(next, out.Deadline, r.open(now))
+	next = deadline.Earliest(next, out.Deadline, r.open(now))
+	r.serveLAN(changed || out.View)
+	return next
 }
 
 func (r *router) tell(out tipp.Output) {
@@ -155,10 +158,13 @@ func (r *router) tell(out tipp.Output) {
 
 func (r *router) remember(out tipp.Output) {
 	for _, name := range out.Remember {
-		n := r.neighbours[name.Fold()]
 		status, _ := r.speaker.Neighbour(name)
-		n.Memory = status.Memory
-		r.unsaved = append(r.unsaved, n.Save())
+		if n := r.neighbours[name.Fold()]; n != nil {
+			n.Memory = status.Memory
+			r.unsaved = append(r.unsaved, n.Save())
+		} else {
+			r.unsaved = append(r.unsaved, r.edge.uplinks[name.Fold()].save(status.Memory))
+		}
 		r.log.Info("prefixes changed", "neighbour", name, "prefixes", api.NewNeighbour(status, "", "").Prefixes)
 		r.api.Publish(api.Event{Type: "addresses", Name: string(name)})
 	}

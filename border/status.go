@@ -33,6 +33,10 @@ func (r *router) status() api.Status {
 func (r *router) describeNeighbours() []api.Neighbour {
 	list := make([]api.Neighbour, 0, len(r.adjacent))
 	for _, status := range r.speaker.Neighbours() {
+		if u := r.edge.uplinks[status.Name.Fold()]; u != nil {
+			list = append(list, api.NewNeighbour(status, string(u.Interface), r.uplinkReason(u, status)))
+			continue
+		}
 		n := r.neighbours[status.Name.Fold()]
 		list = append(list, api.NewNeighbour(status, string(n.adjacency.link().Interface), n.reason(status)))
 	}
@@ -52,13 +56,17 @@ func (n *neighbour) reason(status tipp.Status) string {
 	case !n.heldUntil.IsZero():
 		return fmt.Sprintf("there is no session, and the link is held for %s more while one end restarts", time.Until(n.heldUntil).Round(time.Second))
 	case !status.HeldUntil.IsZero():
-		return fmt.Sprintf("the link has flapped, and is held down for %s more", time.Until(status.HeldUntil).Round(time.Millisecond))
+		return heldDown(status)
 	case !status.Up:
 		return "the other end is holding the link down"
 	case status.Unfit != nil:
 		return "a prefix is not passed on: " + status.Unfit.Error()
 	}
 	return n.adjacency.spareTrouble()
+}
+
+func heldDown(status tipp.Status) string {
+	return fmt.Sprintf("the link has flapped, and is held down for %s more", time.Until(status.HeldUntil).Round(time.Millisecond))
 }
 
 func (a *adjacency) spareTrouble() string {

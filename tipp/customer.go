@@ -125,7 +125,7 @@ func (s *Speaker) chooseChains(now time.Time) {
 // budget, so that its replacement is there before it goes. A failed link
 // changes nothing: its leases remain options.
 func (n *neighbour) options(yield func(option) bool) {
-	if !n.Ends.IsZero() {
+	if !n.Ends.IsZero() || n.Ordinary {
 		return
 	}
 	for _, l := range n.leases {

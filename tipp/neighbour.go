@@ -14,6 +14,8 @@ import (
 type Neighbour struct {
 	Name         addressing.Domain
 	Relationship Relationship
+	// Ordinary marks a provider that does not speak TIPP. See Speaker.SetUplink.
+	Ordinary bool
 	// Slot is a customer's number, from 1.
 	Slot uint32
 	// Cost and Tags describe the link. On a link to a provider, the provider's
@@ -58,6 +60,7 @@ type Status struct {
 type neighbour struct {
 	Neighbour
 	session *session // nil while there is none
+	uplink  uplink   // in its place, for an Ordinary provider
 	damper  damping.Damper
 	up      bool
 	touched bool // by an event since the last Flush
@@ -103,7 +106,7 @@ func newNeighbour(contract Neighbour, memory Memory) *neighbour {
 // reports whether that changed.
 func (n *neighbour) updateLink(now time.Time, self addressing.Domain) bool {
 	was := n.up
-	n.up = false
+	n.up = n.uplink.works && !n.uplink.readyAt.After(now)
 	if n.session != nil {
 		n.session.ready = !n.session.readyAt.After(now)
 		theirs, _ := n.session.heard.get(Link{n.Name, self})
@@ -120,9 +123,7 @@ func (n *neighbour) nextDeadline(now time.Time) time.Time {
 	if n.peering != nil && n.peering.notice.After(now) {
 		next = deadline.Earliest(next, n.peering.notice)
 	}
-	if n.session != nil && !n.session.ready {
-		next = deadline.Earliest(next, n.session.readyAt)
-	}
+	next = deadline.Earliest(next, n.heldUntil())
 	for _, l := range n.leases {
 		next = deadline.Earliest(next, l.expires())
 	}
@@ -141,9 +142,7 @@ func (n *neighbour) memory() Memory {
 
 func (n *neighbour) status() Status {
 	s := Status{Neighbour: n.Neighbour, Memory: n.remembered, Connected: n.session != nil, Up: n.up, Unfit: n.unfit}
-	if s.Resuming = s.Connected && n.session.resuming; s.Connected && !n.session.ready {
-		s.HeldUntil = n.session.readyAt
-	}
+	s.Resuming, s.HeldUntil = s.Connected && n.session.resuming, n.heldUntil()
 	return s
 }
 

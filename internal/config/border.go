@@ -37,6 +37,7 @@ type Border struct {
 	Monitor      *netip.AddrPort   `yaml:"monitor,omitempty"`
 	Transit      []addressing.Path `yaml:"transit,omitempty"`
 	Neighbours   []Neighbour       `yaml:"neighbours,omitempty"`
+	Edge         `yaml:",inline"`
 	Tunnelling   `yaml:",inline"`
 	Core         *Core `yaml:"core,omitempty"`
 
@@ -84,6 +85,7 @@ func DecodeBorder(doc *textfile.Document) (*Border, error) {
 	atMost(doc, &b.Neighbours, "neighbours", maxNeighbours)
 	used := uses{doc, map[any]int{b.Domain.Fold(): doc.Line(&b.Domain), b.LAN: doc.Line(&b.LAN)}}
 	b.checkNeighbours(used)
+	b.checkEdge(used)
 	b.checkTerms(doc)
 	if b.Core != nil {
 		b.checkCore(used)
@@ -91,6 +93,7 @@ func DecodeBorder(doc *textfile.Document) (*Border, error) {
 	if b.Key = loadFile(doc, &b.KeyFile, keys.Load); doc.Err() != nil {
 		return nil, doc.Err()
 	}
+	b.RouteServer.defaultPrefix(b.Key)
 	for i := range b.Neighbours {
 		if n := &b.Neighbours[i]; n.Key == keys.PublicOf(b.Key) {
 			doc.Failf(&n.Key, "this is our own key; use the one that %s gave you", n.Name)

@@ -68,6 +68,9 @@ func (n *Neighbour) customer() bool { return n.Relationship == Relationship(tipp
 
 func (b *Border) checkTerms(doc *textfile.Document) {
 	all := b.byName()
+	for _, u := range b.Uplinks {
+		all[u.Name.Fold()] = &Neighbour{Relationship: Relationship(tipp.Provider)}
+	}
 	expect := func(list *addressing.Path, key string, customers bool) {
 		atMost(doc, (*[]addressing.Domain)(list), key, maxNamed)
 		if *list != nil && len(*list) == 0 {
@@ -88,9 +91,17 @@ func (b *Border) checkTerms(doc *textfile.Document) {
 		expect(&n.ExposeTo, "expose_to", true)
 		atMost(doc, &n.Hide, "hidden links", maxNamed)
 	}
+	for i := range b.Uplinks {
+		expect(&b.Uplinks[i].ExposeTo, "expose_to", true)
+	}
 	CheckTransit(doc, &b.Transit)
 	for i := range b.Transit {
 		expect(&b.Transit[i], "transit", false)
+		for _, u := range b.Uplinks {
+			if b.Transit[i].Contains(u.Name) {
+				doc.Failf(&b.Transit[i], "the uplink %s speaks no TIPP, so it cannot hear of a transit; name a neighbour", u.Name)
+			}
+		}
 	}
 }
 

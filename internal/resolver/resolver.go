@@ -7,26 +7,36 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/dnsserver"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/nrls"
 )
 
+// askTime is how long an upstream has to answer each source. A client waits 5 s in all.
+const askTime = 1500 * time.Millisecond
+
 // Resolver is safe for concurrent use.
 type Resolver struct {
+	// Zone may be empty, and then every name is passed on.
 	Zone config.Name
 	NRLS *nrls.Client
 	// Choose returns a name's address, once its route has been checked.
 	Choose func(context.Context, config.Name) (netip.Addr, error)
-	// Name returns the name that has an identity, or "".
+	// Name returns the name that has an identity, or "". It is nil on a border, where the
+	// machine's own resolver may be an upstream.
 	Name func(netip.Addr) config.Name
+	// Sources, if set, returns the addresses from which to try a global upstream, in turn.
+	Sources func() []netip.Addr
 	config.Resolver
 }
 
@@ -34,7 +44,7 @@ type Resolver struct {
 func (r Resolver) Handle(ctx context.Context, request *dnsserver.Request, reply *dns.Msg) {
 	q := request.Question[0]
 	reply.RecursionAvailable = true
-	if addr, ok := reversed(q.Name); ok && identity.Space().Contains(addr) {
+	if addr, ok := reversed(q.Name); ok && r.Name != nil && identity.Space().Contains(addr) {
 		if name := r.Name(addr); name == "" {
 			reply.Rcode = dns.RcodeNameError
 		} else if q.Qtype == dns.TypePTR {
@@ -42,7 +52,7 @@ func (r Resolver) Handle(ctx context.Context, request *dnsserver.Request, reply 
 		}
 		return
 	}
-	if !dns.IsSubDomain(dns.Fqdn(string(r.Zone)), q.Name) {
+	if r.Zone == "" || !dns.IsSubDomain(dns.Fqdn(string(r.Zone)), q.Name) {
 		r.forward(ctx, request.Msg, reply)
 		return
 	}
@@ -77,14 +87,32 @@ func (r Resolver) forward(ctx context.Context, query, reply *dns.Msg) {
 		reply.Rcode = dns.RcodeNameError
 	}
 	for _, server := range r.upstream() {
-		answer, _, err := new(dns.Client).ExchangeContext(ctx, query, server.String())
-		if err == nil && answer.Truncated {
-			answer, _, err = (&dns.Client{Net: "tcp"}).ExchangeContext(ctx, query, server.String())
-		}
+		answer, err := r.ask(ctx, query, server)
 		if relay(reply, answer, err); reply.Rcode != dns.RcodeServerFailure && reply.Rcode != dns.RcodeRefused {
 			return
 		}
 	}
+}
+
+func (r Resolver) ask(ctx context.Context, query *dns.Msg, server config.Server) (answer *dns.Msg, err error) {
+	var sources []netip.Addr
+	if r.Sources != nil && addressing.Global().Contains(server.Addr()) {
+		sources = r.Sources()
+	}
+	for _, source := range append(slices.Clip(sources), netip.Addr{}) { // the last is the kernel's choice
+		udp, tcp := &dns.Client{}, &dns.Client{Net: "tcp"}
+		if source.IsValid() {
+			udp.Dialer = &net.Dialer{Timeout: askTime, LocalAddr: &net.UDPAddr{IP: source.AsSlice()}}
+			tcp.Dialer = &net.Dialer{Timeout: askTime, LocalAddr: &net.TCPAddr{IP: source.AsSlice()}}
+		}
+		if answer, _, err = udp.ExchangeContext(ctx, query, server.String()); err == nil && answer.Truncated {
+			answer, _, err = tcp.ExchangeContext(ctx, query, server.String())
+		}
+		if err == nil {
+			break
+		}
+	}
+	return answer, err
 }
 
 func relay(reply, answer *dns.Msg, err error) {
@@ -108,7 +136,9 @@ func (r Resolver) upstream() []config.Server {
 	var servers []config.Server
 	for _, text := range conf.Servers {
 		var s config.Server
-		if s.UnmarshalText([]byte(text)) == nil && !s.Addr().IsLoopback() && !slices.Contains(r.Listen, s) && !slices.Contains(r.NRLS.Servers, s.AddrPort) {
+		if s.UnmarshalText([]byte(text)) != nil || slices.Contains(r.Listen, s) {
+			continue
+		} else if r.Name == nil || !s.Addr().IsLoopback() && !slices.Contains(r.NRLS.Servers, s.AddrPort) {
 			servers = append(servers, s)
 		}
 	}
