@@ -83,6 +83,12 @@ func (o office) untilLeaves(hostAndPort, source string) string {
 	return o.desk.until(fetch(hostAndPort) + ` | grep '^\[` + source + `'`)
 }
 
+// untilRefused allows for a second SYN, since a socket ignores an error that comes during its first.
+func (o office) untilRefused(hostAndPort, why string) {
+	o.t.Helper()
+	o.desk.until("socat -u TCP6:" + hostAndPort + ",connect-timeout=5 - 2>&1 | grep '" + why + "'")
+}
+
 func (m *machine) untilNeighbour(name string, state tipp.State, reason string) {
 	m.t.Helper()
 	testbed.Eventually(m.t, func() error {
@@ -103,9 +109,10 @@ func (o office) untilDesk(state, prefix string) string {
 	return strings.TrimSpace(o.desk.until("ip -o address show to " + prefix + " -tentative " + flags + " | awk '{print $4}' | cut -d/ -f1 | head -1 | grep ."))
 }
 
+// edit keeps the file's inode, since the daemon sees /etc through an overlay of its own.
 func (o office) edit(script string) string {
 	o.t.Helper()
-	return o.gateway.sh("sed -i '" + script + "' /etc/nira/border.yaml; nira reload")
+	return o.gateway.sh("sed '" + script + "' /etc/nira/border.yaml >edited; cat edited >/etc/nira/border.yaml; nira reload")
 }
 
 func (o office) stopBorder() {
@@ -209,12 +216,25 @@ func TestAgentsAndCustomersHearOfAnOrdinaryUplink(t *testing.T) {
 		key := strings.TrimSpace(m.sh("nira keys show /etc/nira/border.pem"))
 		return fmt.Sprintf("neighbours: [{name: %s, relationship: %s, %s, key: %q}]\n", name, relationship, link, key)
 	}
-	testbed.Write(t, branch.path("etc/nira/border.yaml"), "domain: branch\nkey_file: border.pem\n"+neighbour(o.gateway, "office", "provider", `interface: up0, address: "fe80::1"`))
+	// The branch has an ordinary uplink beside the office, and a route server for its till.
+	till := o.machine("till")
+	till.cable("eth0", branch, "lan")
+	branch.cable("wan", o.hosting, "branch")
+	branch.sh("ip address add fe80::2/64 dev wan nodad")
+	o.hosting.sh("ip address add fe80::1/64 dev branch nodad; ip route add 2001:db8:3:100::/56 via fe80::2 dev branch")
+	testbed.Write(t, branch.path("etc/nira/border.yaml"), `domain: branch
+key_file: border.pem
+lan: lan
+uplinks: [{name: hosting, interface: wan, prefix: "2001:db8:3:100::/56", router: "fe80::1"}]
+route_server: {prefer: [cable, hosting]}
+`+neighbour(o.gateway, "office", "provider", `interface: up0, address: "fe80::1"`))
 	text, _ := os.ReadFile(o.gateway.path("etc/nira/border.yaml"))
 	testbed.Write(t, o.gateway.path("etc/nira/border.yaml"), string(text)+neighbour(branch, "branch", "customer", `interface: down0, address: "fe80::2"`))
 	o.gateway.sh("nira reload")
 	branch.sh("systemctl enable --now nira-border")
 	branch.until("ping -c1 -W1 -I 2001:db8:1:101::1 2001:db8:3:1::9; ping -c1 -W1 -I 2001:db8:2:101::1 2001:db8:3:1::9")
+
+	till.until(fetch("[2001:db8:3:1::9]:80") + " | grep 2001:0db8:0002:0101:")
 
 	// The agent's own default route decides, though its kernel takes the advertisements.
 	laptop.until("ip address | grep 'dynamic'; ip -6 route get 2001:db8:3:1::11 | grep 'proto 179 src 2001:db8:2:100::1:1'")
@@ -222,6 +242,10 @@ func TestAgentsAndCustomersHearOfAnOrdinaryUplink(t *testing.T) {
 	for _, m := range []*machine{laptop, branch} {
 		m.until("nira status | grep -E 'office - cable +down'")
 	}
+	till.until(fetch("[2001:db8:3:1::9]:80") + " | grep 2001:0db8:0003:0100:")
+	o.hosting.sh(`nft 'table ip6 mute { chain in { type filter hook input priority 0; icmpv6 type echo-request drop; }; }'`)
+	branch.untilNeighbour("hosting", tipp.Down, "answers no echo")
+	till.until(fetch("[2001:db8:3:1::9]:80") + " | grep 2001:0db8:0001:0101:")
 	laptop.until("ip address show to " + cableLAN + " dynamic | grep deprecated; " + fetch("[2001:db8:3:1::11]:80") + " | grep " + byFibre + "0000:0000:0001:0001")
 }
 
@@ -255,7 +279,7 @@ func TestARouteServerChoosesForItsHosts(t *testing.T) {
 	datagrams.Stop(0)
 	o.untilLeaves("www.nira.test:80", byCable)
 	o.untilLeaves(unnamed+":80", byCable)
-	o.desk.try(fetch("[2001:db8:3:1::10]:80")).fails(t, "unreachable")
+	o.untilRefused("[2001:db8:3:1::10]:80", "unreachable")
 	o.gateway.try("nira routes payroll").fails(t, "no allowed route")
 
 	// A connection keeps its route when a better one comes back, and through a restart.
@@ -275,7 +299,7 @@ func TestARouteServerChoosesForItsHosts(t *testing.T) {
 	o.untilLeaves(unnamed+":873", byFibre)
 	open.Stop(0)
 	o.edit(`s/require: {domains: .fibre.}}$/require: {tags: [none]}}/`)
-	o.desk.until("! " + fetch(unnamed+":80") + " 2>error; grep 'Permission denied' error")
+	o.untilRefused(unnamed+":80", "Permission denied")
 }
 
 func TestARouteServerMovesADestinationAndLeavesTheRestAlone(t *testing.T) {
@@ -298,6 +322,9 @@ nft 'table ip6 nat { chain POSTROUTING { type nat hook postrouting priority srcn
 	// A host that has kept the first address reaches the second.
 	testbed.Contains(t, o.untilLeaves("twin.nira.test:80", byFibre), ":0012]")
 	o.edit(`$a\    west: {match: {names: ["*.nira.test"]}, avoid: {domains: [east]}}`)
+	o.desk.until(fetch("[2001:db8:3:1::12]:80") + " | grep ':0011]$'")
+	o.gateway.sh("systemctl restart nira-border")
+	o.gateway.try("nira routes www").fails(t, "publishes no chain") // so the new table is in place
 	o.desk.until(fetch("[2001:db8:3:1::12]:80") + " | grep ':0011]$'")
 	o.gateway.sh("nira routes twin | grep 'forbidden: the profile west avoids east'")
 

@@ -1,0 +1,67 @@
+package routeserver
+
+import (
+	"fmt"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/nrls"
+	"github.com/nira/nira/tipp"
+)
+
+// twoExits prefers the fibre, and requires the cable for the names in hard.test.
+func twoExits() *choices {
+	now, speaker := time.Unix(1e9, 0), tipp.NewSpeaker(tipp.Config{Domain: "office", SlotBits: 8})
+	for i, name := range []addressing.Domain{"cable", "fibre"} {
+		_ = speaker.Add(tipp.Neighbour{Name: name, Relationship: tipp.Provider, Ordinary: true}, tipp.Memory{})
+		speaker.SetUplink(now, name, []netip.Prefix{netip.MustParsePrefix(fmt.Sprintf("3fff:%d::/56", i+1))}, true)
+	}
+	speaker.Flush(now)
+	t := newChoices()
+	t.setSite(Site{SlotBits: 8, Chains: speaker.Chains(), UpGraph: speaker.UpGraph(), RouteServer: config.RouteServer{
+		Prefer:   addressing.Path{"fibre"},
+		Profiles: config.SiteProfiles{{Match: config.Match{Names: []config.Pattern{"*.hard.test"}}, Rule: choice.Rule{Require: choice.Terms{Domains: addressing.Path{"cable"}}}}},
+	}})
+	return &t
+}
+
+func TestAHardRuleBindsAnAddressThatAnotherNameShares(t *testing.T) {
+	site, addr, now := twoExits(), netip.MustParseAddr("2001:db8::1"), time.Unix(1e9, 0)
+	cable, fibre := site.exits[0].mark, site.exits[1].mark
+	for _, c := range []struct {
+		name config.Name
+		want mark
+	}{{"www.test", fibre}, {"pay.hard.test", cable}} {
+		_, _ = site.learn(now, c.name, nrls.Host{Addresses: []netip.Addr{addr}})
+		site.step(now, func(*peer, choice.Switch) {})
+		p := site.plan()
+		if p.pins[target{marks, addr}].mark != c.want || p.allowed[target{fibre, addr}] != (c.want == fibre) || p.rest[0] != fibre {
+			t.Errorf("with %s: pins %x, allowed %v, rest %x", c.name, p.pins, p.allowed, p.rest)
+		}
+	}
+}
+
+func TestAFloodOfNamesLiftsNoHardRule(t *testing.T) {
+	site, now := twoExits(), time.Unix(1e9, 0)
+	learn := func(format string, i int) error {
+		host := nrls.Host{Addresses: []netip.Addr{netip.MustParseAddr(fmt.Sprintf("2001:db8::%x", i))}}
+		_, err := site.learn(now.Add(time.Duration(i)), config.Name(fmt.Sprintf(format, i)), host)
+		return err
+	}
+	_ = learn("n%d.hard.test", 0)
+	for i := range 2 * maxNames {
+		_ = learn("n%d.test", i+1)
+	}
+	if len(site.peers) != maxNames || len(site.owners) != maxNames || site.peers["n0.hard.test"] == nil {
+		t.Fatalf("%d names and %d addresses are left", len(site.peers), len(site.owners))
+	}
+	for i := 1; i <= maxNames; i++ {
+		if err := learn("n%d.hard.test", i); (err != nil) != (i == maxNames) {
+			t.Fatalf("name %d: %v", i, err)
+		}
+	}
+}
