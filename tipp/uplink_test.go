@@ -38,8 +38,10 @@ func TestAnOrdinaryUplinkIsSubdividedAndItsStateIsPassedDown(t *testing.T) {
 	l.pass(time.Minute)
 	expect("[2001:db8:2:1000::/52 up]")
 
-	set(false, "2001:db8:2::/48")
-	set(true, "2001:db8:2::/48")
+	for range 2 {
+		set(false, "2001:db8:2::/48")
+		set(true, "2001:db8:2::/48")
+	}
 	expect("[2001:db8:2:1000::/52 down]") // a second failure is held down
 	l.pass(time.Second)
 	expect("[2001:db8:2:1000::/52 up]")

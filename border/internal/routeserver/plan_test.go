@@ -40,7 +40,7 @@ func TestAHardRuleBindsAnAddressThatAnotherNameShares(t *testing.T) {
 		site.step(now, func(*peer, choice.Switch) {})
 		p := site.plan()
 		if p.pins[target{marks, addr}].mark != c.want || p.allowed[target{fibre, addr}] != (c.want == fibre) || p.rest[0] != fibre {
-			t.Errorf("with %s: pins %x, allowed %v, rest %x", c.name, p.pins, p.allowed, p.rest)
+			t.Errorf("with %s: pins %v, allowed %v, rest %x", c.name, p.pins, p.allowed, p.rest)
 		}
 	}
 }
