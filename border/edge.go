@@ -27,13 +27,13 @@ type edgeSide struct {
 	advertiser *advertise.Advertiser
 	advertised advertise.LAN
 	names      *landns.Server
-	// serving is fixed at the start, as is whether hosts may subscribe.
-	serving bool
-	server  *routeserver.Server
+	// Whether these two are nil is fixed at the start, as is whether hosts may subscribe.
+	site   *config.RouteServer
+	server *routeserver.Server
 }
 
 func newEdge(cfg *config.Border) edgeSide {
-	return edgeSide{uplinks: map[addressing.Domain]*uplink{}, watchSystem: new(sync.Once), serving: cfg.RouteServer != nil}
+	return edgeSide{uplinks: map[addressing.Domain]*uplink{}, watchSystem: new(sync.Once), site: cfg.RouteServer}
 }
 
 // adoptEdge runs in the loop, or before it starts.
@@ -51,7 +51,7 @@ func (r *router) edgeOnKernel() {
 }
 
 func (r *router) runEdge(ctx context.Context) error {
-	if !r.edge.serving {
+	if r.edge.server == nil {
 		r.note("route server", "the translation of an earlier run is still in the kernel", routeserver.Remove(r.db, r.log))
 		return nil
 	}
@@ -60,7 +60,7 @@ func (r *router) runEdge(ctx context.Context) error {
 
 func (r *router) fillEdge(t *forwarder.Tables) {
 	r.fillUplinks(t)
-	if s := r.config.RouteServer; s != nil {
+	if s := r.edge.site; s != nil {
 		// What the route server has not steered has no way up, not even by the system's default route.
 		t.Downhill.Set(s.Prefix, forwarder.NextHop{Action: forwarder.Self})
 		t.Uphill.Set(s.Prefix, forwarder.NextHop{Action: forwarder.NoMatch})

@@ -26,9 +26,9 @@ func subscribersLAN(cfg *config.Border) string {
 
 func (r *router) adoptLAN(cfg *config.Border) (err error) {
 	e := &r.edge
-	if e.serving != (cfg.RouteServer != nil) {
+	if (e.site == nil) != (cfg.RouteServer == nil) {
 		return errors.New("route_server cannot come or go while the border runs; restart it instead")
-	} else if e.serving && e.server == nil {
+	} else if e.site = cfg.RouteServer; e.site != nil && e.server == nil {
 		if e.server, err = routeserver.Open(r.db, r.api, r.log, r.noter("route server", "the kernel refused the route server's rules; trying again")); err != nil {
 			return err
 		}
@@ -70,9 +70,9 @@ func (r *router) serveLAN(changed bool) {
 		}
 	}
 	if changed = changed || e.advertised.Agents == nil; changed {
-		if e.server != nil && r.config.RouteServer != nil {
+		if e.server != nil {
 			e.server.Set(routeserver.Site{
-				RouteServer: *r.config.RouteServer, SlotBits: r.config.SlotBits, Chains: r.speaker.Chains(), UpGraph: r.speaker.UpGraph(), Ports: e.ports,
+				RouteServer: *e.site, SlotBits: r.config.SlotBits, Chains: r.speaker.Chains(), UpGraph: r.speaker.UpGraph(), Ports: e.ports,
 			})
 		}
 		e.advertised = advertise.LAN{Offer: r.offer()}
@@ -89,9 +89,9 @@ func (r *router) serveLAN(changed bool) {
 
 func (r *router) offer() (offer advertise.Offer) {
 	const ownResolvers = 2 // so that one is left when a prefix goes
-	if offer.Router = r.config.Advertises(); !offer.Router {
+	if offer.Router = r.config.Advertise || r.edge.site != nil; !offer.Router {
 		return offer
-	} else if s := r.config.RouteServer; s != nil {
+	} else if s := r.edge.site; s != nil {
 		offer.Prefixes, offer.Resolvers = []advertise.Prefix{{Prefix: s.Prefix}}, []netip.Addr{addressing.BorderAddress(s.Prefix)}
 		return offer
 	}
@@ -128,10 +128,10 @@ func (r *router) workingChains() (prefixes []netip.Prefix, sound int) {
 }
 
 func (r *router) resolver() (lan landns.LAN) {
-	if !r.config.Advertises() || len(r.config.Resolver.External) > 0 {
+	if r.edge.site == nil && (!r.config.Advertise || len(r.config.Resolver.External) > 0) {
 		return lan
 	}
-	if s := r.config.RouteServer; s != nil && r.edge.server != nil {
+	if s := r.edge.site; s != nil {
 		lan.Prefixes, lan.Resolver = []netip.Prefix{s.Prefix}, r.edge.server.Resolver()
 	} else {
 		for _, c := range r.speaker.Chains() {

@@ -252,7 +252,7 @@ func (r *router) uplinkReason(u *uplink, status tipp.Status) string {
 		switch {
 		case !slices.ContainsFunc(status.Held, func(c tipp.Chain) bool { return c.Prefix == p }):
 			return fmt.Sprintf("%s overlaps another prefix of this domain, and is not used", p)
-		case lan.Bits() == 64 || !r.config.Advertise || r.config.RouteServer != nil:
+		case lan.Bits() == 64 || !r.config.Advertise || r.edge.site != nil:
 		case p.Bits() == 64:
 			return fmt.Sprintf("%s is too small to advertise; ask the provider for more, or use route_server", p)
 		default:

@@ -140,6 +140,10 @@ func TestAnOfficesHostsLeaveAFailedUplinkWithNoAgent(t *testing.T) {
 		o.untilLeaves("www.nira.test:80,bind=["+o.untilDesk("preferred", prefix)+"]", source)
 	}
 	testbed.Contains(t, o.gateway.sh("ip -6 route"), "default via fe80::1 dev wan1 proto ra", "unreachable 2001:db8:1:100::/56 dev lo proto dhcp")
+	// The machine's own address on an uplink goes on working, by the system's default route.
+	o.fibre.sh("ip route add 2001:db8:1:9::/64 dev lan")
+	o.gateway.sh("ip address add 2001:db8:1:9::2/64 dev wan1 nodad")
+	o.gateway.until(fetch("[2001:db8:3:1::9]:80") + " | grep 2001:0db8:0001:0009:")
 	testbed.Contains(t, o.www.sh("dig @2001:db8:1:100::1 www.nira.test AAAA"), "REFUSED")
 
 	for _, c := range []struct {
@@ -266,6 +270,12 @@ func TestARouteServerChoosesForItsHosts(t *testing.T) {
 		o.untilLeaves(target, source)
 	}
 
+	// Packet Too Big finds its way through the translation, from the border and from beyond.
+	o.gateway.sh("ip link set wan1 mtu 1492")
+	o.fibre.sh("ip link set lan mtu 1492; ip link set wan mtu 1400")
+	o.backbone.sh("ip link set fibre mtu 1400")
+	o.desk.echoesMegabytes(netip.MustParseAddr("2001:db8:3:1::9"))
+
 	// The far provider loses the way back to the fibre, which the border's check does not see.
 	o.hosting.sh("ip route add blackhole 2001:db8:1::/48")
 	o.untilLeaves("[2001:db8:3:1::9]:80", byCable)
@@ -332,7 +342,9 @@ nft 'table ip6 nat { chain POSTROUTING { type nat hook postrouting priority srcn
 	laptop := o.machine("laptop")
 	o.plug(laptop)
 	testbed.Write(t, laptop.path("etc/nira/agent.yaml"), "name: laptop.nira.test\ninterface: eth0\nkey_file: agent.pem\nnrls: {servers: [\""+knotAddress+"\"], key_file: tsig.key}\n")
-	laptop.sh("nira keys create /etc/nira/agent.pem; systemctl enable --now nira-agent; ip address add 2001:db8:2:100::77/64 dev eth0 nodad")
+	laptop.sh("nira keys create /etc/nira/agent.pem; ip address add 2001:db8:2:100::77/64 dev eth0 nodad")
+	laptop.start("agent", "nira agent --config /etc/nira/agent.yaml")
+	laptop.until("grep 'agent started' agent.log")
 	laptop.until(fetch("[2001:db8:3:1::10]:80,bind=[2001:db8:2:100::77]") + " 2>&1 | grep 'timed out'")
 	if hosts := decode[api.Status](t, o.gateway.sh("nira status --json")).Hosts; len(hosts) > 0 {
 		t.Errorf("an agent has subscribed: %+v", hosts)
@@ -342,7 +354,10 @@ nft 'table ip6 nat { chain POSTROUTING { type nat hook postrouting priority srcn
 	o.gateway.sh("nft delete table ip6 nira_routes")
 	o.untilLeaves("[2001:db8:3:1::10]:80", byFibre)
 	stable := o.untilDesk("preferred", "fd00::/8")
-	o.gateway.sh("sed -i '/^route_server/,$d' /etc/nira/border.yaml; echo 'advertise: true' >>/etc/nira/border.yaml; systemctl restart nira-border")
+	o.gateway.try("{ sed '/^route_server/,$d' /etc/nira/border.yaml; echo 'advertise: true'; } >edited; cat edited >/etc/nira/border.yaml; nira reload").fails(t, "restart it")
+	o.untilLeaves("[2001:db8:3:1::10]:80", byFibre)
+	o.gateway.sh("systemctl restart nira-border")
+	laptop.until("grep subscribed agent.log")
 	o.gateway.until("! { nft list tables; ip -6 rule; ip -6 route show table all; } | grep -e nira_routes -e 6490 -e 'proto 180'")
 	o.untilDesk("deprecated", stable)
 	if after := o.gateway.sh(foreign); after != before {
