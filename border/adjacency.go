@@ -66,7 +66,6 @@ func (r *router) onKernel() {
 		}
 		r.rewire(a)
 	}
-	r.tunnelsOnKernel()
 	r.edgeOnKernel()
 	r.onCore()
 }

@@ -105,6 +105,7 @@ func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <
 	go r.reloadOn(hangUps)
 	go r.endpoint.Advertise(r.ctx, r.hasHosts)
 	go r.loop.Forward(r.kernel.Changed(), r.onKernel)
+	go r.loop.Forward(r.tunnels.node.Lost(), r.adoptTunnels)
 	go r.loop.Forward(r.core.changed, r.onCore)
 
 	r.loop.Run(r.ctx, r.flush)

@@ -107,13 +107,6 @@ func (r *router) adoptTunnels() {
 	r.note("tunnels", "not every tunnel can work", errors.Join(t.node.Set(slices.Collect(maps.Values(t.agreed))), t.node.Listen(port, r.redeem)))
 }
 
-// tunnelsOnKernel follows a change to an interface, which may have been one's deletion.
-func (r *router) tunnelsOnKernel() {
-	if r.tunnels.node.Damaged() {
-		r.adoptTunnels()
-	}
-}
-
 // tunnelledHost returns the key of the host that an interface leads to, if it leads to one.
 func (r *router) tunnelledHost(device string) (key keys.Public, ok bool) {
 	if hosts := r.tunnels.hosts.Load(); hosts != nil {

@@ -67,7 +67,6 @@ func (l *link) send() {
 			s.pack(packet, func(datagram []byte) bool { return s.SendDatagram(datagram) == nil })
 		}
 	})
-	l.gone.Store(true)
 }
 
 // serve carries packets on a connection until it ends. It takes the place of any other.

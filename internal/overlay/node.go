@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/loop"
 )
 
 // Node has all of one daemon's tunnels. One goroutine calls its methods.
@@ -17,6 +18,7 @@ type Node struct {
 	log      *slog.Logger
 	listener *listener
 	spare    bursts
+	lost     chan struct{}
 	dialling sync.WaitGroup
 
 	mu    sync.Mutex // lets the listener read
@@ -25,7 +27,7 @@ type Node struct {
 
 // NewNode returns one with no tunnels, and no port.
 func NewNode(key ed25519.PrivateKey, log *slog.Logger) *Node {
-	return &Node{key: key, log: log, links: map[keys.Public]*link{}}
+	return &Node{key: key, log: log, lost: make(chan struct{}, 1), links: map[keys.Public]*link{}}
 }
 
 // Set makes the tunnels that are missing, each to a key of its own, and ends those that are not listed.
@@ -60,7 +62,11 @@ func (n *Node) add(a Agreement) error {
 		l.failure = "connecting"
 		n.dialling.Go(func() { l.keepDialling(ctx, n.key) })
 	}
-	go l.send()
+	go func() {
+		l.send()
+		l.gone.Store(true)
+		loop.Signal(n.lost)
+	}()
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.links[a.Key] = l
@@ -80,15 +86,8 @@ func (n *Node) find(key keys.Public) *link {
 	return n.links[key]
 }
 
-// Damaged reports that something else has deleted an interface, which Set makes again.
-func (n *Node) Damaged() bool {
-	for _, l := range n.links {
-		if l.gone.Load() {
-			return true
-		}
-	}
-	return false
-}
+// Lost signals that an interface has gone. If something else has deleted it, Set makes it again.
+func (n *Node) Lost() <-chan struct{} { return n.lost }
 
 // State returns that of the tunnel to a key.
 func (n *Node) State(key keys.Public) State {
