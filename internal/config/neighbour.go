@@ -60,6 +60,9 @@ func (b *Border) Names() map[addressing.Domain]bool {
 	for _, n := range b.Neighbours {
 		names[n.Name.Fold()] = true
 	}
+	for _, u := range b.Uplinks {
+		names[u.Name.Fold()] = true
+	}
 	for i := 0; b.Core != nil && i < len(b.Core.Neighbours); i++ {
 		names[b.Core.Neighbours[i].Name.Fold()] = true
 	}
