@@ -28,6 +28,8 @@ type End struct {
 	Hops []tipp.Hop
 	// Way is set if the chain passes through a transit. Addr then stands for it.
 	Way *Way
+	// Ordinary marks one of our own uplinks. Its name means nothing at the other end.
+	Ordinary bool
 }
 
 // Way is the transit on a chain.
@@ -152,11 +154,13 @@ func join(src, dst End) (Route, bool) {
 	if r.Partial = len(dst.Path) == 0; r.Partial {
 		r.Path, ok = slices.Clone(src.Path), !src.Peering() && addressing.Global().Contains(dst.Addr)
 		slices.Reverse(r.Path)
+	} else if src.Ordinary {
+		r.Path, ok = slices.Concat(src.Path, dst.Path), !dst.Peering()
 	} else if r.Path, ok = addressing.Route(src.Segment, dst.Segment); ok {
 		r.mixed = !src.Path[0].Is(dst.Path[0]) || !src.Peer.Is(dst.Peer)
 	}
 	if ok {
-		r.AcrossCore = !src.Peering() && !slices.ContainsFunc(src.Path, dst.Path.Contains)
+		r.AcrossCore = !src.Ordinary && !src.Peering() && !slices.ContainsFunc(src.Path, dst.Path.Contains)
 		crossed := hops(src, dst, r.Path)
 		r.Cost, r.MTU, r.Tags = tipp.Total(crossed)
 		r.Draining = slices.ContainsFunc(crossed, draining)

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 	"os/exec"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
@@ -73,12 +75,12 @@ func (m *machine) identityOf(name string) netip.Addr {
 }
 
 // untilOn waits until the channel that a host has opened is on an uplink, in UDP or not.
-func (m *machine) untilOn(uplink string, inUDP bool) {
+func (m *machine) untilOn(uplink addressing.Domain, inUDP bool) {
 	m.t.Helper()
 	testbed.Eventually(m.t, func() error {
 		channels := decode[api.Status](m.t, m.sh("nira status --json")).Channels
 		if !slices.ContainsFunc(channels, func(c api.Channel) bool {
-			return c.Ours && len(c.Paths) == 1 && strings.Contains(c.Paths[0].Join(" "), uplink) && c.InUDP == inUDP && c.Problem == ""
+			return c.Ours && len(c.Paths) == 1 && c.Paths[0][0] == uplink && c.InUDP == inUDP && c.Problem == ""
 		}) {
 			return fmt.Errorf("%s is not on %s, with UDP %t: %+v", m.name, uplink, inUDP, channels)
 		}
@@ -119,6 +121,32 @@ func TestALaptopKeepsItsConnectionWhenEitherUplinkDies(t *testing.T) {
 	}
 }
 
+// connect returns the laptop's end of a connection, and the server's.
+func (r roaming) connect() (dialled, served net.Conn) {
+	var listener net.Listener
+	err := r.server.Run(func() (err error) { listener, err = net.Listen("tcp6", ":22"); return err })
+	if err == nil {
+		defer listener.Close()
+		dialled, err = stream.Dial(r.laptop.Namespace, "tcp6", r.laptop.identityOf("server"), 22)
+	}
+	if err == nil {
+		served, err = listener.Accept()
+	}
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return dialled, served
+}
+
+func TestARestartedServerCallsThroughThePinholes(t *testing.T) {
+	r := newRoaming(t)
+	r.fibre.wall(false)
+	r.server.configure("keepalive: 1h")
+	r.laptop.configure("keepalive: 1h")
+	r.laptop.identityOf("server")
+	r.server.sh("systemctl restart nira-agent; ping -c1 -w20 $(nira resolve laptop | grep ^2001:2)")
+}
+
 func TestAConnectionMovesAndReturnsThroughFirewalls(t *testing.T) {
 	for name, loose := range map[string]bool{"loose": true, "strict": false} {
 		t.Run(name, func(t *testing.T) {
@@ -129,11 +157,7 @@ func TestAConnectionMovesAndReturnsThroughFirewalls(t *testing.T) {
 			}
 			r.server.configure("keepalive: 1s")
 			r.laptop.configure("keepalive: 1s\nuplinks: [{interface: wwan0, metered: true}]")
-			idle, err := stream.Dial(r.laptop.Namespace, "tcp6", r.laptop.identityOf("server"), stream.Port)
-			if err != nil {
-				t.Fatal(err)
-			}
-			defer idle.Close()
+			idle, served := r.connect()
 			tcp := r.laptop.stream(stream.TCP, "server")
 			r.laptop.untilOn("eth0", false)
 			r.fibre.silence(true)
@@ -144,21 +168,33 @@ func TestAConnectionMovesAndReturnsThroughFirewalls(t *testing.T) {
 			tcp.lives("after the return")
 			tcp.Stop(0)
 
-			// Only the agents now keep the pinholes, and the one that is needed has carried nothing.
+			// Only the agents now keep the pinholes, and only the server speaks.
 			time.Sleep(4 * time.Second)
+			speak := func(when string) {
+				t.Helper()
+				_ = idle.SetDeadline(time.Now().Add(30 * time.Second))
+				_, _ = served.Write([]byte{1})
+				if _, err := idle.Read([]byte{0}); err != nil {
+					t.Fatal(when, err)
+				}
+			}
 			r.fibre.silence(true)
-			inward := r.server.stream(stream.TCP, "laptop")
-			r.server.untilOn("wwan0", true)
+			speak("after a silence")
+			r.laptop.untilOn("wwan0", true)
+			r.laptop.stream(stream.TCP, "server").Stop(0)
+			r.laptop.stream(stream.UDP, "server").Stop(0)
+			// The laptop's firewalls admit no connection, and nor does the way past them.
+			r.server.sh("ping -c1 $(nira resolve laptop)")
+			r.server.try(fmt.Sprintf("socat /dev/null TCP6:[$(nira resolve laptop)]:%d,connect-timeout=1", stream.Port)).fails(t, "timed out")
 			r.fibre.silence(false)
 			for _, host := range []*machine{r.server, r.laptop} {
 				host.sh("systemctl restart nira-agent")
-				inward.lives("after the restart of the agent of " + host.name)
+				speak("after the restart of the agent of " + host.name)
 			}
-			testbed.Eventually(t, func() error { return echo(idle, 100) })
-			inward.Stop(0)
-			_ = idle.Close()
-			r.laptop.untilOn("eth0", false)
+			_, _ = idle.Close(), served.Close()
+			r.laptop.until("! nira status | grep 'in UDP'")
 			r.laptop.stream(stream.TCP, "server")
+			r.laptop.untilOn("eth0", false)
 		})
 	}
 }
@@ -176,6 +212,9 @@ func TestTwoHostsBehindFirewallsAreToldWhyTheyCannotMeet(t *testing.T) {
 	r.laptop.untilOn("eth0", false)
 	r.fibre.silence(true)
 	tcp.lives("once the port is open")
+	r.laptop.untilOn("wwan0", true)
+	r.laptop.stream(stream.TCP, "server")
+	r.laptop.try(fmt.Sprintf("socat /dev/null TCP6:[$(nira resolve server)]:%d,connect-timeout=1", stream.SinkPort)).fails(t, "timed out")
 }
 
 func TestTheAgentFollowsTheMachinesPrefixes(t *testing.T) {
@@ -203,6 +242,10 @@ sleep 0.3; nira status; ip address show tentative`)
 	r.laptop.sh("ip address change 2001:db8:1:1::9/64 dev eth0 preferred_lft 0")
 	published("2001:db8:1:2")
 	testbed.Contains(t, source(), "2001:db8:1:2:")
+	p := browse(t, exec.Command(program, "web", "--socket", r.laptop.path("run/nira/agent.sock")))
+	p.visit("name=server")
+	p.shows(route("eth0 eth0"), "in use")
+	p.looksRight("same-names")
 	r.laptop.sh("ip address del 2001:db8:1:1::9/64 dev eth0")
 	r.laptop.until("! ip address | grep 2001:db8:1:1:")
 	udp.lostNothing()

@@ -89,6 +89,10 @@ func (a *agent) onReading(r activity.Reading) {
 }
 
 func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) {
+	if string(datagram) == session.Call {
+		a.onCall(locators)
+		return
+	}
 	id, _ := tunnel.IDOf(datagram)
 	p := a.keyring[id]
 	pair, n := session.Plain(locators)
@@ -127,8 +131,6 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 		if c.chooser.Allows(pair) {
 			a.deliver(p, c, body)
 		}
-	case session.Call:
-		p.redial, p.review, p.retryAt = true, true, deadline.Earliest(p.retryAt, at.Add(firstRedial))
 	case session.Passed:
 		p.notePassage(pair, outward)
 	}

@@ -8,9 +8,13 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/nrls"
 )
@@ -27,6 +31,8 @@ const (
 	knockAgain = 200 * time.Millisecond
 	// A route is no longer open once so many rounds' knocks have been lost.
 	knocksLost = 3
+	// callPause is the least time from one dial to another that a call has asked for.
+	callPause = 500 * time.Millisecond
 	// knockedRoutes are kept ready: the fittest.
 	knockedRoutes = 16
 )
@@ -42,11 +48,11 @@ type firewalls struct {
 	passed map[choice.Pair][2]int
 	round  int
 	// reached has the addresses that have taken an exchange from us.
-	reached          map[netip.Addr]bool
-	knockAt, heardAt time.Time
-	knockedAt        time.Time
-	greeted, called  bool               // an exchange has just ended; we have asked for one
-	stopDial         context.CancelFunc // of the dial that goes with the call
+	reached              map[netip.Addr]bool
+	knockAt, heardAt     time.Time
+	knockedAt, dialledAt time.Time
+	greeted, called      bool               // an exchange has just ended; we have asked for one
+	stopDial             context.CancelFunc // of the dial that goes with the call
 }
 
 func newFirewalls() firewalls {
@@ -59,6 +65,9 @@ type passage struct {
 	used, moved bool
 	last        choice.Pair
 	wrapped     bool
+	// knocked has the UDP ports that were knocked on since a time.
+	knocked map[[2]byte]bool
+	since   time.Time
 }
 
 func (a *agent) mayBeWalled(p *peer) bool { return a.machine != nil || p.far.Ordinary }
@@ -72,7 +81,11 @@ func (a *agent) choosePassage(p *peer, c *channel, carriers []choice.Pair) {
 		return
 	}
 	pair := carriers[0]
-	c.moved, c.last = c.moved || c.used && c.last.Src.IsValid() && pair != c.last, pair
+	if c.used && c.last.Src.IsValid() && pair != c.last { // a firewall may have come since the last knock
+		c.moved, p.passed[pair] = true, [2]int{inward: p.passed[pair][inward]}
+		a.afterwards(func() { a.device.Knock(c.Number.Pair(pair), steering.Exempt) })
+	}
+	c.last = pair
 	if wrapped := !p.open(pair) && (c.moved || c.Ours && !p.reached[pair.Dst]); wrapped != c.wrapped {
 		c.wrapped, a.stale = wrapped, true
 		p.save(time.Now())
@@ -89,6 +102,24 @@ func (a *agent) deliver(p *peer, c *channel, packet []byte) {
 		a.afterwards(give)
 	} else {
 		give()
+	}
+}
+
+// knockFor goes ahead of a packet that may open a connection. For UDP, one a second will do.
+func (a *agent) knockFor(c *channel, packet []byte, now time.Time) {
+	parsed, _ := icmp6.ParsePacket(packet)
+	if !packets.MayOpen(parsed) {
+		return
+	} else if now.Sub(c.since) > time.Second {
+		c.knocked, c.since = map[[2]byte]bool{}, now
+	}
+	if port := [2]byte(parsed.Payload[2:]); parsed.Protocol == unix.IPPROTO_UDP && c.knocked[port] {
+		return
+	} else if parsed.Protocol == unix.IPPROTO_UDP {
+		c.knocked[port] = true
+	}
+	for _, pair := range c.carriers {
+		a.device.KnockFor(parsed, c.Number.Pair(pair), steering.Exempt)
 	}
 }
 
@@ -150,7 +181,19 @@ func (p *peer) notePassage(pair choice.Pair, direction int) {
 func (a *agent) call(p *peer) {
 	if i := slices.IndexFunc(p.channels, func(c *channel) bool { return c.Agreed }); i >= 0 && a.mayBeWalled(p) && (len(p.reached) == 0 || p.failure != nil) {
 		p.called = true
-		a.send(p, p.channels[i].Number, session.Call, nil, p.readyPairs()...)
+		for _, pair := range p.readyPairs() {
+			a.port.Call(p.channels[i].Number.Pair(pair))
+		}
+	}
+}
+
+// onCall believes anyone too, since a peer that has restarted has no keys. So it can cause only a few exchanges a second.
+func (a *agent) onCall(locators choice.Pair) {
+	pair, n := session.Plain(locators)
+	for _, p := range a.peers {
+		if p.channel(n) != nil && p.claims(pair.Dst) && a.mayBeWalled(p) {
+			p.redial, p.review, p.retryAt = true, true, p.dialledAt.Add(callPause)
+		}
 	}
 }
 

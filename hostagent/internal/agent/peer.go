@@ -96,6 +96,7 @@ func (a *agent) ownEnds() []choice.End {
 	own := make([]choice.End, len(a.own))
 	for i, address := range a.own {
 		own[i] = address.End
+		own[i].Ordinary = address.Uplink != nil
 	}
 	return own
 }

@@ -136,11 +136,12 @@ func (a *agent) describeChannel(p *peer, c *channel) api.Channel {
 	for _, route := range c.chooser.Carriers() {
 		listed.Paths, listed.MTU = append(listed.Paths, route.Path), min(c.mtu, a.mtu)
 	}
-	if len(listed.Paths) == 0 || c.chooser.Stranded() {
+	switch {
+	case len(listed.Paths) == 0 || c.chooser.Stranded():
 		listed.Problem = fmt.Sprint(a.problem(p, c))
-	} else if a.walledOff(p) {
+	case a.walledOff(p):
 		listed.Problem = cannotMeet
-	} else if p.failure != nil {
+	case p.failure != nil:
 		listed.Problem = "its agent cannot be reached: " + p.failure.Error()
 	}
 	return listed

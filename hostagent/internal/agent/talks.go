@@ -139,7 +139,7 @@ func (a *agent) negotiate(ctx context.Context, p *peer, now time.Time) time.Time
 	p.backoff = min(max(2*p.backoff, firstRedial), lastRedial)
 	pairs, key := a.pairsToDial(p), p.key
 	ctx, stop := context.WithCancel(ctx)
-	p.stopDial = stop
+	p.stopDial, p.dialledAt = stop, now
 	a.call(p)
 	go func() {
 		defer stop()
@@ -203,7 +203,9 @@ func (a *agent) dialled(p *peer, err error, now time.Time) {
 	if p.called = false; err == nil || errors.Is(err, context.Canceled) { // by its answer to our call
 		// A peer that talks, and yet answers no probe, is not to be dialled without pause.
 		if p.retryAt = now.Add(p.backoff); !slices.ContainsFunc(p.channels, func(c *channel) bool { return c.chooser.Stranded() }) {
-			p.backoff, p.retryAt = 0, time.Time{}
+			if p.backoff, p.retryAt = 0, (time.Time{}); p.redial && a.mayBeWalled(p) {
+				p.retryAt = p.dialledAt.Add(callPause)
+			}
 		}
 		return
 	}

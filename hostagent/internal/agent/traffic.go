@@ -54,7 +54,9 @@ func (a *agent) onPacket(now time.Time, packet []byte, mark uint32) {
 		})
 		a.refuse(packet, codeNoRoute)
 	case c.tunnelled() && len(c.carriers) > 0 && len(c.waiting) == 0:
-		c.moved = c.moved || c.wrapped
+		if c.moved = c.moved || c.wrapped; p.far.Ordinary {
+			a.knockFor(c, packet, now)
+		}
 		a.sendSized(p, c.Number, c.mtu, session.Packet, packets.Strip(packet), c.carriers)
 	default:
 		if len(c.carriers) == 0 && len(c.waiting) == 0 {

@@ -25,6 +25,12 @@ func (a *agent) readUplinks() error {
 	for errors.Is(err, netlink.ErrDumpInterrupted) {
 		uplinks, err = a.machine.Read()
 	}
+	links, _ := a.keeper.Links() // steer reports the error
+	for _, u := range a.config.Uplinks {
+		if _, exists := links[string(u.Interface)]; u.Interface != "" && !exists {
+			a.log.Warn("there is no such interface yet; check the spelling", "interface", u.Interface)
+		}
+	}
 	a.view = uplink.View{}
 	a.onUplinks(uplinks)
 	return err

@@ -60,6 +60,8 @@ type link struct {
 	name string
 	mtu  int
 	up   bool
+	// tunnel marks the kinds that VPNs use.
+	tunnel bool
 }
 
 type onLink struct {
@@ -78,7 +80,8 @@ type route struct {
 	to, from netip.Prefix
 	link     int
 	via      netip.Addr
-	ours     bool
+	// elsewhere means outside the main table.
+	ours, elsewhere bool
 }
 
 func (m machine) uplinks(settings []config.Uplink) (uplinks []Uplink) {
@@ -96,7 +99,9 @@ func (m machine) uplinks(settings []config.Uplink) (uplinks []Uplink) {
 		if u.Router, u.Routed = m.routerOf(onLink{a.link, prefix}); setting.Router.IsValid() {
 			u.Router, u.Routed = setting.Router, true
 		}
-		if !l.up {
+		if vpn, ok := m.vpn(settings); ok && vpn != a.link {
+			u.Problem = fmt.Sprintf("the VPN on %s has the default route; if that is an uplink like any other, give it a label", m.links[vpn].name)
+		} else if !l.up {
 			u.Problem = "the interface " + l.name + " has no carrier"
 		} else if prefix.Bits() > longest {
 			u.Problem = fmt.Sprintf("%s has no room for the agent's addresses; it needs a prefix of /%d or shorter", prefix, longest)
@@ -104,6 +109,16 @@ func (m machine) uplinks(settings []config.Uplink) (uplinks []Uplink) {
 		uplinks = append(uplinks, u)
 	}
 	return distinct(uplinks)
+}
+
+// vpn returns the link of one that holds all traffic by the best default route, which routes by source would defeat.
+func (m machine) vpn(settings []config.Uplink) (int, bool) {
+	i := slices.IndexFunc(m.routes, func(r route) bool { return !r.to.IsValid() && !r.from.IsValid() && !r.ours && !r.elsewhere })
+	if i < 0 {
+		return 0, false
+	}
+	l := m.links[m.routes[i].link]
+	return m.routes[i].link, l.tunnel && settingFor(settings, l.name, netip.Prefix{}).Label == ""
 }
 
 // distinct numbers the names that recur, and leaves the plain one to the fittest.
@@ -159,7 +174,7 @@ func (m machine) routerOf(p onLink) (netip.Addr, bool) {
 // settingFor prefers one that names the prefix.
 func settingFor(settings []config.Uplink, name string, prefix netip.Prefix) (found config.Uplink) {
 	for _, s := range settings {
-		if onIt := s.Interface == "" || string(s.Interface) == name; onIt && addressing.Covers(s.Prefix, prefix) {
+		if onIt := s.Interface == "" || string(s.Interface) == name; onIt && s.Prefix.IsValid() && addressing.Covers(s.Prefix, prefix) {
 			return s
 		} else if onIt && !s.Prefix.IsValid() {
 			found = s

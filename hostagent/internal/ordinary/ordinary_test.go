@@ -38,12 +38,14 @@ func TestAMachinesUplinks(t *testing.T) {
 		"a new prefix takes the name": {
 			machine: machine{addresses: []address{old(1, "2001:db8::9/64"), on(1, "2001:db8:5::9/64")}}, want: "eth0-7 2001:db8:5::/64 none; eth0-7-2 2001:db8::/64 none",
 		},
-		"one prefix on two links": {machine: machine{addresses: append(one, on(2, "2001:db8::8/64"))}, want: "eth0-7 2001:db8::/64 none; wlan0 2001:db8::/64 none it stands by for eth0-7"},
+		"one prefix on two links":    {machine: machine{addresses: append(one, on(2, "2001:db8::8/64"))}, want: "eth0-7 2001:db8::/64 none; wlan0 2001:db8::/64 none it stands by for eth0-7"},
+		"a VPN":                      {machine: machine{addresses: one, routes: []route{{link: 3}, first}}, want: "eth0-7 2001:db8::/64 fe80::1 the VPN on tun0 has the default route; if that is an uplink like any other"},
+		"a tunnel that is an uplink": {machine{addresses: one, routes: []route{{link: 3}, first}}, []config.Uplink{{Interface: "tun0", Label: "Broker"}}, "eth0-7 2001:db8::/64 fe80::1"},
 		"settings": {machine{addresses: append(one, on(2, "2001:db9::9/64"))}, []config.Uplink{
 			{Interface: "wlan0", Ignore: true}, {Prefix: prefix("2001:db8::/32"), Label: "Cable", Router: ip("fe80::5")}, {Interface: "eth0.7", Label: "Other"},
 		}, "Cable 2001:db8::/64 fe80::5"},
 	} {
-		c.links = map[int]link{1: {"eth0.7", 1500, true}, 2: {"wlan0", 1500, true}}
+		c.links = map[int]link{1: {"eth0.7", 1500, true, false}, 2: {"wlan0", 1500, true, false}, 3: {"tun0", 1400, true, true}}
 		var got []string
 		for _, u := range c.uplinks(c.settings) {
 			problem, _, _ := strings.Cut(strings.ReplaceAll(u.Problem, " for the", ","), ",")

@@ -152,7 +152,7 @@ func read(protocol uint8) (machine, error) {
 	routes, routeErr := kernel.AllRoutes()
 	for _, l := range links {
 		a := l.Attrs()
-		m.links[a.Index] = link{a.Name, a.MTU, a.RawFlags&unix.IFF_LOWER_UP != 0}
+		m.links[a.Index] = link{a.Name, a.MTU, a.RawFlags&unix.IFF_LOWER_UP != 0, slices.Contains([]string{"tuntap", "wireguard", "ovpn", "xfrm", "vti6"}, l.Type())}
 	}
 	for _, a := range addresses {
 		if a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0 {
@@ -160,7 +160,7 @@ func read(protocol uint8) (machine, error) {
 		}
 	}
 	for _, r := range routes {
-		m.routes = append(m.routes, route{r.To, r.From, r.Link, r.Via, r.Protocol == protocol})
+		m.routes = append(m.routes, route{r.To, r.From, r.Link, r.Via, r.Protocol == protocol, r.First})
 	}
 	if err := errors.Join(linkErr, addressErr, routeErr); err != nil {
 		return m, fmt.Errorf("listing the machine's addresses: %w", err)

@@ -122,11 +122,11 @@ func OpeningSYN(packet []byte) bool {
 	return true
 }
 
-// finish sets the checksum of a TCP segment, whose length is even.
+// finish sets the checksum of TCP or UDP, whose length is even.
 func finish(packet []byte) {
-	checksum := packet[ipv6.HeaderLen+16:][:2]
+	checksum := packet[ipv6.HeaderLen+map[byte]int{unix.IPPROTO_TCP: 16, unix.IPPROTO_UDP: 6}[packet[6]]:][:2]
 	clear(checksum)
-	sum := uint32(len(packet) - ipv6.HeaderLen + unix.IPPROTO_TCP)
+	sum := uint32(len(packet) - ipv6.HeaderLen + int(packet[6]))
 	for word := range slices.Chunk(packet[source:], 2) {
 		sum += uint32(binary.BigEndian.Uint16(word))
 	}

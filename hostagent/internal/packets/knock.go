@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/icmp6"
 )
 
 // A knock is a SYN that nobody expects, and then a segment that makes no sense after it.
@@ -17,6 +18,8 @@ const (
 	// Knock is both segments' sequence and acknowledgement numbers, at KnockAt.
 	Knock   = "nira-fw?"
 	KnockAt = 4
+	// UDPKnockAt is its place in a datagram, which only shows that a port is open.
+	UDPKnockAt = 8
 )
 
 // Knock sends one on a pair of locators, between two random ports from 49152 on.
@@ -25,10 +28,28 @@ func (d *Device) Knock(pair choice.Pair, mark uint32) {
 	_, _ = rand.Read(ports[:]) // never fails
 	ports[0], ports[2] = ports[0]|0xc0, ports[2]|0xc0
 	for _, flag := range []byte{syn, ack} {
-		packet := slices.Concat([]byte{0x60, 0, 0, 0, 0, 20, unix.IPPROTO_TCP, 64}, pair.Src.AsSlice(), pair.Dst.AsSlice(), ports[:], []byte(Knock), []byte{5 << 4, flag, 1, 0, 0, 0, 0, 0})
-		finish(packet)
-		d.send(packet, mark, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal()) // routes go by this source, and not by the packet's
+		d.knock(pair, mark, unix.IPPROTO_TCP, ports[:], flag)
 	}
+}
+
+// KnockFor shows a peer that its firewall admits the connection that a packet opens, if it does.
+func (d *Device) KnockFor(p icmp6.Packet, pair choice.Pair, mark uint32) {
+	d.knock(pair, mark, p.Protocol, p.Payload[:4], syn)
+}
+
+// MayOpen reports whether a packet is a SYN, or any of UDP.
+func MayOpen(p icmp6.Packet) bool {
+	return p.Protocol == unix.IPPROTO_UDP && len(p.Payload) >= 4 || p.Protocol == unix.IPPROTO_TCP && len(p.Payload) > flags && p.Payload[flags]&(syn|ack) == syn
+}
+
+func (d *Device) knock(pair choice.Pair, mark uint32, protocol uint8, ports []byte, flag byte) {
+	body := slices.Concat(ports, []byte(Knock), []byte{5 << 4, flag, 1, 0, 0, 0, 0, 0})
+	if protocol == unix.IPPROTO_UDP {
+		body = slices.Concat(ports, []byte{0, UDPKnockAt + byte(len(Knock)), 0, 0}, []byte(Knock))
+	}
+	packet := slices.Concat([]byte{0x60, 0, 0, 0, 0, byte(len(body)), protocol, 64}, pair.Src.AsSlice(), pair.Dst.AsSlice(), body)
+	finish(packet)
+	d.send(packet, mark, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal()) // routes go by this source, and not by the packet's
 }
 
 // ReadKnock reports whether a logged packet is part of a knock. If it is the second, it returns the pair of a reply.

@@ -35,8 +35,6 @@ const (
 	Move
 	// Packet carries an IPv6 packet without its two addresses.
 	Packet
-	// Call asks for an exchange, which a firewall may let only the receiver open.
-	Call
 	// Passed says that a knock has come on these locators.
 	Passed
 )
@@ -91,6 +89,14 @@ func (d *Datagrams) Send(k *tunnel.Keys, mtu int, kind Kind, body []byte, pairs 
 			_ = kernel.Send(d.conn, datagram, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal(), netip.AddrPortFrom(pair.Dst, Port))
 		}
 	}
+}
+
+// Call is the whole of a datagram that asks for an exchange, which a firewall may let only its receiver open.
+const Call = "nira-call"
+
+// Call sends one on a pair of locators.
+func (d *Datagrams) Call(pair choice.Pair) {
+	_ = kernel.Send(d.conn, []byte(Call), (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal(), netip.AddrPortFrom(pair.Dst, Port)) // as if lost
 }
 
 // maxWait is how long a datagram may have queued. By then its sender has given up.

@@ -110,12 +110,14 @@ func (e *Endpoint) Dial(ctx context.Context, pairs []choice.Pair, want keys.Publ
 		dialer := net.Dialer{Control: e.control, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(pair.Src, 0))}
 		return dialer.DialContext(ctx, "tcp6", netip.AddrPortFrom(pair.Dst, Port).String())
 	}, func(conn net.Conn) { _ = conn.Close() })
-	if errors.Is(ctx.Err(), context.Canceled) && err != nil {
+	switch {
+	case err == nil:
+	case errors.Is(ctx.Err(), context.Canceled):
 		return nil, ctx.Err()
-	} else if err != nil && !errors.Is(err, syscall.ECONNREFUSED) {
-		return nil, fmt.Errorf("%w: %w", ErrUnanswered, err)
-	} else if err != nil {
+	case errors.Is(err, syscall.ECONNREFUSED):
 		return nil, err
+	default:
+		return nil, fmt.Errorf("%w: %w", ErrUnanswered, err)
 	}
 	x, err := e.handshake(tls.Client(conn, e.tls), true)
 	if err == nil && x.Key != want {

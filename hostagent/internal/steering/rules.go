@@ -137,13 +137,18 @@ func (p Plan) table() nft.Table {
 			nft.Jump("match"),
 			nft.When(nft.InSet(setRestricted, to, nft.Mark), nft.NotInSet(setAllowed, from, to, nft.Mark), nft.Drop()),
 		})},
-		{Name: "knocked", Rules: []nft.Rule{nft.When(atMost(1000), wake()), nft.Drop()}},
+		{Name: "knocked", Rules: []nft.Rule{
+			nft.When(nft.Protocol(unix.IPPROTO_TCP), atMost(1000), wake()),
+			nft.When(nft.FromMap(setIdentities, from, to), from.Overwrite(), nft.Read(from, protocolOf, destinationPort()),
+				nft.Rule{&expr.Dynset{SrcRegKey: 1, SetName: setAdmitted, Operation: unix.NFT_DYNSET_OP_UPDATE}}),
+			nft.Drop(),
+		}},
 		{Name: "from_locator", Rules: []nft.Rule{
 			nft.When(nft.Protocol(unix.IPPROTO_UDP), destinationPort().Is(port(session.Port)...), nft.Accept()),
 			discovery(),
 			nft.When(nft.Protocol(valley.Protocol), nft.Accept()),
-			nft.When(nft.Transport(packets.KnockAt, 4).Is([]byte(packets.Knock[:4])...), nft.Transport(packets.KnockAt+4, 4).Is([]byte(packets.Knock[4:])...),
-				nft.Protocol(unix.IPPROTO_TCP), nft.Goto("knocked")),
+			knocking(unix.IPPROTO_TCP, packets.KnockAt),
+			knocking(unix.IPPROTO_UDP, packets.UDPKnockAt),
 			nft.When(nft.FromMap(setIdentities, from, to), from.Rewrite(), to.Set(p.Identity), nft.Accept()),
 			nft.When(icmpTypes(ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeParameterProblem), nft.Accept()),
 			nft.Drop(),
@@ -164,6 +169,10 @@ func (p Plan) table() nft.Table {
 	}}
 }
 
+func knocking(protocol byte, at uint32) nft.Rule {
+	return nft.When(nft.Transport(at, 4).Is([]byte(packets.Knock[:4])...), nft.Transport(at+4, 4).Is([]byte(packets.Knock[4:])...), nft.Protocol(protocol), nft.Goto("knocked"))
+}
+
 // rerouteRules are for a link with several routers. The kernel gives a new connection its router
 // before its source, which may be another router's. A change of mark makes it look again.
 func (p Plan) rerouteRules() (rules []nft.Rule) {
@@ -181,6 +190,11 @@ const loopback = 1
 func (p Plan) arrivalRules() []nft.Rule {
 	from, to := nft.Source(), nft.Destination()
 	rules := []nft.Rule{nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(loopback)...), nft.Accept())}
+	// What comes in UDP has passed any firewall unseen. So it opens only what a knock has reached.
+	if p.Walled {
+		unseen := nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), nft.Read(protocolOf), nft.Rule{&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: []byte{unix.IPPROTO_ICMPV6}}})
+		rules = append(rules, nft.When(unseen, flowState(expr.CtStateBitNEW), nft.NotInSet(setAdmitted, from, protocolOf, destinationPort()), nft.Drop()))
+	}
 	// A service's hard rule admits only the channels that were opened under it.
 	for _, s := range p.Guarded {
 		rules = append(rules, nft.When(nft.Protocol(s.Protocol), destinationPort().Is(port(s.Port)...), opening(),

@@ -2,6 +2,7 @@ package steering
 
 import (
 	"slices"
+	"time"
 
 	"github.com/google/nftables"
 
@@ -28,6 +29,7 @@ const (
 	setLocators     = "locators"     // our locator: channel
 	setIdentities   = "identities"   // its locator, our locator: identity
 	setServed       = "served"       // identity, channel, protocol, our port
+	setAdmitted     = "admitted"     // identity, protocol, our port
 
 	setWatched    = "watched"    // a peer's plain address, if some class has a hard rule for it
 	setRestricted = "restricted" // its address, class
@@ -55,6 +57,7 @@ func newSets() (sets, []*nft.Set) {
 		{Name: setLocators, Type: address, Value: mark},
 		{Name: setIdentities, Type: join(address, address), Value: address},
 		{Name: setServed, Type: join(address, mark, protocol, port)},
+		{Name: setAdmitted, Type: join(address, protocol, port), Timeout: time.Minute},
 		{Name: setWatched, Type: address},
 		{Name: setRestricted, Type: join(address, mark)},
 		{Name: setAllowed, Type: join(address, address, mark)},

@@ -66,6 +66,8 @@ type Plan struct {
 	Border      netip.Addr
 	TUN, Detour int
 	Identity    netip.Addr
+	// Walled means that the host may rely on a firewall in the network.
+	Walled bool
 	// Addresses has the one to prefer first.
 	Addresses []Address
 	Peers     []Peer
