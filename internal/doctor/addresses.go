@@ -32,6 +32,9 @@ func (e *exam) addresses(context.Context) {
 	if e.server != nil && !e.isRunning("nrls") {
 		e.mayListen("listen", e.server.Listen)
 	}
+	if len(e.unread) > 0 {
+		e.otherwise(Skipped, "a configuration cannot be read")
+	}
 	e.otherwise(OK, "the interfaces and addresses that are configured can be used")
 }
 

@@ -5,6 +5,7 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
@@ -54,6 +55,8 @@ type exam struct {
 	agent  *config.Agent
 	border *config.Border
 	server *config.NRLS
+	// unread has the base names of the configurations that could not be read.
+	unread []string
 	// running has the status of each role's daemon that answers.
 	running map[string]api.Status
 	clients map[string]*api.Client
@@ -78,7 +81,13 @@ func Run(ctx context.Context, o Options) Report {
 }
 
 // isHost is true unless the machine has only other roles.
-func (e *exam) isHost() bool { return e.agent != nil || e.border == nil && e.server == nil }
+func (e *exam) isHost() bool { return e.has("agent") || !e.has("border") && !e.has("nrls") }
+
+// has reports whether there is any sign of a role.
+func (e *exam) has(role string) bool {
+	_, configured := e.configured()[role]
+	return configured || e.isRunning(role) || slices.Contains(e.unread, role+".yaml")
+}
 
 func (e *exam) isRunning(role string) bool {
 	_, running := e.running[role]

@@ -27,7 +27,7 @@ type feature struct {
 }
 
 func (e *exam) features() []feature {
-	host, border := e.isHost(), e.border != nil
+	host, border := e.isHost(), e.has("border")
 	return []feature{
 		{"TUN", "TUN", true, tryTUN},
 		{"source-specific routes", "IPV6_SUBTREES", true, trySourceRoute},
@@ -40,7 +40,7 @@ func (e *exam) features() []feature {
 }
 
 func (e *exam) kernel(context.Context) {
-	if !e.isHost() && e.border == nil {
+	if !e.isHost() && !e.has("border") {
 		e.note(OK, "", "a name server needs nothing special")
 		return
 	} else if disabled, err := os.ReadFile("/proc/sys/net/ipv6/conf/all/disable_ipv6"); err != nil {

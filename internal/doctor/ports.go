@@ -97,6 +97,9 @@ func (e *exam) firewall(context.Context) {
 	if legacy, _ := os.ReadFile("/proc/thread-self/net/ip6_tables_names"); slices.Contains(strings.Fields(string(legacy)), "filter") {
 		e.note(Warning, "look for yourself: sudo ip6tables-legacy -S", "ip6tables-legacy is in use, and its rules are not examined")
 	}
+	if len(e.unread) > 0 {
+		e.otherwise(Skipped, "a configuration cannot be read")
+	}
 	e.otherwise(OK, "no rule of this machine's drops nira's packets")
 }
 

@@ -14,7 +14,7 @@ func (e *exam) rights(context.Context) {
 	var lacking []string
 	var held [2]unix.CapUserData
 	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &held[0]) // what is unknown is lacking
-	routes := e.isHost() || e.border != nil
+	routes := e.isHost() || e.has("border")
 	for _, c := range []struct {
 		name   string
 		bit    int

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -33,6 +34,9 @@ func (e *exam) configurations(ctx context.Context) {
 		result, err := check.File(ctx, path)
 		if err == nil {
 			err = e.load(result.Kind, path)
+		}
+		if err != nil {
+			e.unread = append(e.unread, filepath.Base(path))
 		}
 		switch {
 		case errors.Is(err, fs.ErrPermission):

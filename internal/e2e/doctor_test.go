@@ -148,6 +148,9 @@ func TestTheDoctorExaminesABorderAndANameServer(t *testing.T) {
 	m.cable("eth1", w.backbone, "wan")
 	m.until("nira doctor")
 	testbed.Contains(t, m.diagnosis("ip6tables-nft -P FORWARD DROP; ip route add default via fe80::1 dev eth1 proto ra;"), "the chain ip6 filter FORWARD drops forwarded packets", "eth1 will lose its default route")
+	if lines := m.diagnosis("echo 'domain: [' >broken; mount --bind broken /etc/nira/border.yaml;"); !strings.Contains(lines, "reverse-path") || strings.Contains(lines, "uplink") {
+		t.Errorf("a border with a broken file is not taken for one:\n%s", lines)
+	}
 	m.sh("nft flush ruleset; systemctl enable --now nira-border; systemctl enable --now nira-nrls")
 	testbed.Contains(t, m.isWell(), "warning daemons: the link to Upstream is down", "this machine serves nira.test", "reverse-path lookups")
 	testbed.Contains(t, m.diagnosis("echo 'socket: /run/other.sock' >>/etc/nira/nrls.yaml;"), "problem addresses: another program has [::]:53")
