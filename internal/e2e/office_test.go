@@ -158,6 +158,10 @@ func TestAnOfficesHostsLeaveAFailedUplinkWithNoAgent(t *testing.T) {
 		o.untilDesk("preferred", c.prefix)
 	}
 
+	o.gateway.sh("ip link set lan address 02:00:00:00:00:77")
+	o.desk.until("rdisc6 -1 eth0 | grep 02:00:00:00:00:77")
+	o.untilLeaves("www.nira.test:80", "2001")
+
 	o.gateway.sh("nira drain cable")
 	o.untilDesk("deprecated", cableLAN)
 	o.gateway.sh("nira drain cable --undo")
@@ -353,12 +357,20 @@ nft 'table ip6 nat { chain POSTROUTING { type nat hook postrouting priority srcn
 	// What another program removes comes back; and without the mode, nothing of it is left.
 	o.gateway.sh("nft delete table ip6 nira_routes")
 	o.untilLeaves("[2001:db8:3:1::10]:80", byFibre)
+	const remains = "{ nft list tables; ip -6 rule; ip -6 route show table all; } | grep -e nira_routes -e 6490 -e 'proto 180'"
+	o.stopBorder()
+	o.gateway.sh(remains + "; nira clean")
+	if left := o.gateway.try(remains); left.ok {
+		t.Errorf("nira clean has left\n%s", left.out)
+	}
+	o.gateway.sh("systemctl restart nira-border")
+	o.untilLeaves("[2001:db8:3:1::10]:80", byFibre)
 	stable := o.untilDesk("preferred", "fd00::/8")
 	o.gateway.try("{ sed '/^route_server/,$d' /etc/nira/border.yaml; echo 'advertise: true'; } >edited; cat edited >/etc/nira/border.yaml; nira reload").fails(t, "restart it")
 	o.untilLeaves("[2001:db8:3:1::10]:80", byFibre)
 	o.gateway.sh("systemctl restart nira-border")
 	laptop.until("grep subscribed agent.log")
-	o.gateway.until("! { nft list tables; ip -6 rule; ip -6 route show table all; } | grep -e nira_routes -e 6490 -e 'proto 180'")
+	o.gateway.until("! " + remains)
 	o.untilDesk("deprecated", stable)
 	if after := o.gateway.sh(foreign); after != before {
 		t.Errorf("others' state was\n%s\nand is\n%s", before, after)

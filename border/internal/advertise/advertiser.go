@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mdlayher/ndp"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/time/rate"
 
@@ -131,11 +133,19 @@ func (a *Advertiser) advertise(now time.Time) (time.Time, error) {
 			return time.Time{}, err
 		}
 	}
+	// A bridge's address changes as ports join it, and to advertise an old one would cut the hosts off.
+	link, err := netlink.LinkByIndex(a.lan.Link)
+	if err != nil {
+		return time.Time{}, fmt.Errorf("reading the LAN's interface: %w", err)
+	} else if mac := link.Attrs().HardwareAddr; !slices.Equal(mac, a.mac) {
+		a.mac = mac
+		a.schedule.Announce()
+	}
 	due, next := a.schedule.Due(now)
 	if !due {
 		return next, nil
 	}
-	err := a.send(a.schedule.Advertisement(now), netip.IPv6LinkLocalAllNodes())
+	err = a.send(a.schedule.Advertisement(now), netip.IPv6LinkLocalAllNodes())
 	for agent := range a.lan.Agents {
 		a.excuse(agent)
 	}
@@ -168,7 +178,7 @@ func (a *Advertiser) listen() error {
 	var filter ipv6.ICMPFilter
 	filter.SetAll(true)
 	filter.Accept(ipv6.ICMPTypeRouterSolicitation)
-	a.conn, a.mac = conn, link.HardwareAddr
+	a.conn = conn
 	a.schedule.Announce()
 	go a.hear(conn)
 	return errors.Join(conn.SetICMPFilter(&filter), conn.SetControlMessage(ipv6.FlagHopLimit, true), conn.JoinGroup(netip.IPv6LinkLocalAllRouters()))

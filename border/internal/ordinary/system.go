@@ -20,8 +20,8 @@ import (
 
 // This file asks the kernel.
 
-// ours reports whether a route protocol is the border's, the agent's or the route server's.
-func ours(protocol int) bool { return protocol >= 178 && protocol <= 180 }
+// ours reports whether a route protocol is one of nira's.
+func ours(protocol int) bool { return protocol >= 178 && protocol <= 181 }
 
 // Read returns the System as it is.
 func Read() (s System, err error) {

@@ -42,7 +42,7 @@ func (c class) mark() mark { return marks | mark(c)<<8 }
 // exit is one of the site's chains.
 type exit struct {
 	choice.End
-	// mark has class 0. It is also the conntrack mark of the exit's connections, and its routing table.
+	// mark has class 0. It is also the conntrack mark of the exit's connections.
 	mark mark
 	lan  netip.Prefix
 	port forwarder.Port

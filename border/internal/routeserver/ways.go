@@ -18,9 +18,15 @@ import (
 
 func keeperMark() kernel.Mark { return kernel.Mark{Protocol: 180, Metric: 6490, Table: "nira_routes"} }
 
+// table is the routing table of an exit's mark.
+func (m mark) table() int {
+	const first = 6500
+	return first + int(uint8(m))
+}
+
 // way is a route of an exit's table. With no link, it throws the packet back to the main table.
 type way struct {
-	table mark
+	table int
 	to    netip.Prefix
 	link  int
 	via   netip.Addr
@@ -31,9 +37,9 @@ func (p plan) ways(links map[string]kernel.Link) (ways []way) {
 	for _, e := range p.exits {
 		if link := links[e.port.Interface]; e.open && link.Up {
 			for _, own := range p.exits { // the customers are in these
-				ways = append(ways, way{table: e.mark, to: own.Prefix})
+				ways = append(ways, way{table: e.mark.table(), to: own.Prefix})
 			}
-			ways = append(ways, way{e.mark, netip.PrefixFrom(netip.IPv6Unspecified(), 0), link.Index, e.port.Address})
+			ways = append(ways, way{e.mark.table(), netip.PrefixFrom(netip.IPv6Unspecified(), 0), link.Index, e.port.Address})
 		}
 	}
 	return ways
@@ -41,7 +47,7 @@ func (p plan) ways(links map[string]kernel.Link) (ways []way) {
 
 func (w way) route() *netlink.Route {
 	r := &netlink.Route{
-		Family: netlink.FAMILY_V6, Table: int(w.table), Protocol: netlink.RouteProtocol(keeperMark().Protocol), LinkIndex: w.link, Gw: w.via.AsSlice(),
+		Family: netlink.FAMILY_V6, Table: w.table, Protocol: netlink.RouteProtocol(keeperMark().Protocol), LinkIndex: w.link, Gw: w.via.AsSlice(),
 		Dst: &net.IPNet{IP: w.to.Addr().AsSlice(), Mask: net.CIDRMask(w.to.Bits(), 128)},
 	}
 	if w.link == 0 {
@@ -53,7 +59,7 @@ func (w way) route() *netlink.Route {
 }
 
 func wayOf(r netlink.Route) way {
-	w := way{table: mark(r.Table), to: netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
+	w := way{table: r.Table, to: netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
 	if r.Dst != nil {
 		addr, _ := netip.AddrFromSlice(r.Dst.IP)
 		bits, _ := r.Dst.Mask.Size()
@@ -74,7 +80,7 @@ func applyWays(want []way) error {
 	}
 	var have []way
 	for _, r := range routes {
-		if mark(r.Table)&marksMask == marks {
+		if r.Table >= marks.table() && r.Table <= mark(0xff).table() {
 			have = append(have, wayOf(r))
 		}
 	}
@@ -102,7 +108,7 @@ func applyRules(exits []exit) error {
 	ruleOf := func(m mark) *netlink.Rule {
 		r := netlink.NewRule()
 		r.Family, r.Priority, r.Protocol = netlink.FAMILY_V6, int(keeperMark().Metric), keeperMark().Protocol
-		r.Mark, r.Mask, r.Table = uint32(m), new(uint32(^classMask)), int(m)
+		r.Mark, r.Mask, r.Table = uint32(m), new(uint32(^classMask)), m.table()
 		return r
 	}
 	have := map[mark]bool{}
