@@ -83,6 +83,7 @@ func (h Host) config() (*config.Agent, error) {
 		return nil, fmt.Errorf("%s has %d keys; keep only the one for %s", h.KeyFile, len(tsig), cfg.Name)
 	}
 	cfg.NRLS.Key = tsig[0]
+	cfg.UseAcceptedTunnel()
 	return cfg, nil
 }
 

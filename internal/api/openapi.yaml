@@ -545,6 +545,7 @@ components:
         role: {type: string, enum: [agent, border, nrls, lab, sim, atlas]}
         name: {type: string}
         key: {type: string}
+        problem: {type: string, description: Why the node can do nothing}
         addresses: {type: array, items: {$ref: "#/components/schemas/Address"}}
         up_graph:
           type: array
@@ -677,6 +678,7 @@ components:
         rule: {$ref: "#/components/schemas/Rule"}
         paths: {type: array, description: Two in redundant mode, items: {$ref: "#/components/schemas/Path"}}
         mtu: {type: integer}
+        in_udp: {type: boolean, description: The agent carries its packets}
         problem: {type: string}
     Zone:
       type: object

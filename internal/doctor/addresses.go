@@ -17,7 +17,7 @@ import (
 	"github.com/nira/nira/internal/identity"
 )
 
-const tunnelAdvice = `ask your provider for IPv6; or join a border by a tunnel, which works over IPv4: run "nira invite" there, and "nira accept" here`
+const tunnelAdvice = `ask your provider for IPv6; or join a border by a tunnel, which works over IPv4: run "nira tunnel invite" there, and "nira tunnel accept" here`
 
 func (e *exam) addresses(context.Context) {
 	if e.isHost() {

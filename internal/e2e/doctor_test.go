@@ -58,7 +58,7 @@ nira init agent --name laptop.nira.test --nrls ` + knotAddress + `; sed -i '1i n
 
 func TestTheDoctorFindsEachFaultOfAHostAndChangesNothing(t *testing.T) {
 	w, m := patient(t)
-	testbed.Contains(t, w.machine("bare").diagnosis(""), "problem addresses: there is no IPv6 uplink", "nira accept", "nira init")
+	testbed.Contains(t, w.machine("bare").diagnosis(""), "problem addresses: there is no IPv6 uplink", "nira tunnel accept", "nira init")
 	before := m.sh(kernelListing + "; ls -R /etc/nira /var/lib /run")
 	testbed.Contains(t, m.isWell(), "ok kernel: it has TUN, source-specific routes", "ok rights", "ok addresses: eth0 is an uplink, with 2001:db8:1::/64",
 		"ok firewall", "ok resolver", "has the zone nira.test, and knows the key", "ok clock: it agrees", "warning daemons: nira agent is not running")

@@ -17,6 +17,9 @@ func Status(w io.Writer, s api.Status) {
 	if s.Identity.IsValid() {
 		fmt.Fprintln(w, "Identity", s.Identity)
 	}
+	if s.Problem != "" {
+		fmt.Fprintln(w, "Problem:", Plain(s.Problem))
+	}
 	if s.Forwarding != "" {
 		fmt.Fprintln(w, "Forwarding:", s.Forwarding)
 	}
@@ -54,7 +57,7 @@ func Status(w io.Writer, s api.Status) {
 			paths = append(paths, Path(path))
 		}
 		rule, _ := json.Marshal(c.Rule) // has nothing that could fail
-		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, c.Problem)
+		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, notes(when(c.InUDP, "in UDP"), c.Problem))
 	}
 	for _, t := range []*table{links, neighbours, hosts, servers, choices, channels, zoneTable(s.Zones)} {
 		t.write(w)

@@ -73,7 +73,11 @@ func (r *Reporter) Report(read func([]byte) (int, error)) error {
 		}
 		tables := r.tables.Load()
 		from, ok := tables.ErrorSource(p.Src, p.Dst)
-		message, err := r.explain(tables.Lookup(p.Src, p.Dst)).Marshal(packet)
+		next := tables.Lookup(p.Src, p.Dst)
+		if _, transit := valley.Read(packet); transit && next.Action == forwarder.Self { // one that we no longer offer
+			next = forwarder.NextHop{}
+		}
+		message, err := r.explain(next).Marshal(packet)
 		if ok && err == nil && r.socket.Send(message, from, p.Src, 0) == nil {
 			r.sent.Inc()
 		}

@@ -122,7 +122,7 @@ func (a *agent) status() api.Status {
 }
 
 func (a *agent) describeBorder() api.Neighbour {
-	border := api.Neighbour{Name: a.view.Domain, Relationship: string(tipp.Border), Interface: string(a.config.Interface), State: tipp.Up}
+	border := api.Neighbour{Name: cmp.Or(a.view.Domain, "border"), Relationship: string(tipp.Border), Interface: string(a.config.Interface), State: tipp.Up}
 	if links, _ := a.keeper.Links(); !links[border.Interface].Up {
 		border.State, border.Reason = tipp.Down, api.NoCarrier(border.Interface)
 	} else if !a.connected {

@@ -18,7 +18,7 @@ import (
 
 // This file is a host with no border. Each of its uplinks is a chain of one domain.
 
-const noUplink = `this machine has no IPv6 uplink; over IPv4 it can join a border by a tunnel: see "nira accept --help"`
+const noUplink = `this machine has no IPv6 uplink; over IPv4 it can join a border by a tunnel: see "nira tunnel accept --help"`
 
 func (a *agent) readUplinks() error {
 	uplinks, err := a.machine.Read()
