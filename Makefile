@@ -16,6 +16,7 @@ FUZZTIME ?= 20s
 # The folder of the CAIDA files that docs/evaluation.md names, if you have them.
 override CAIDA := $(abspath $(CAIDA))
 # ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
+override ZONES := $(abspath $(ZONES))
 
 .PHONY: build install deb demo test lint portable packages xdp bench fuzz clean
 
@@ -34,8 +35,8 @@ demo: build
 	$(SUDO) bin/nira demo
 
 test: packages lint build
-	CAIDA="$(CAIDA)" ZONES="$(abspath $(ZONES))" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
-	go test -count=1 -tags portable ./cmd/nira ./nrls
+	CAIDA="$(CAIDA)" ZONES="$(ZONES)" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
+	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
 	go build -o bin/ ./examples/...
 	.ci/install bin/installed
 	go test -c -o bin/e2e.test ./internal/e2e
