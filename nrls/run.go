@@ -40,6 +40,8 @@ type Server struct {
 	KeyFile string
 	// Secondaries are told of each change, and may copy the zones.
 	Secondaries []netip.AddrPort
+	// Sign adds DNSSEC to the answers, with a key for each zone that is kept in Data.
+	Sign bool
 }
 
 // Run is as the function Run.
@@ -54,7 +56,7 @@ func (s Server) Run(ctx context.Context, log *slog.Logger) error {
 		cfg = &config.NRLS{Listen: servers(s.Listen), Daemon: config.Daemon{Data: s.Data, Socket: filepath.Join(s.Data, config.NRLSSocket)}}
 		cfg.QUIC.Listen = servers(s.QUIC)
 		for _, file := range s.Zones {
-			cfg.Zones = append(cfg.Zones, config.Zone{File: file, Secondaries: servers(s.Secondaries)})
+			cfg.Zones = append(cfg.Zones, config.Zone{File: file, Secondaries: servers(s.Secondaries), Sign: s.Sign})
 		}
 		if s.KeyFile != "" {
 			cfg.Keys, err = keys.LoadTSIG(s.KeyFile)

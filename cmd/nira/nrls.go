@@ -26,7 +26,7 @@ func nrlsCommand() *cobra.Command {
 	c := command("nrls", "Run a name server, or operate one", 0, 0, func(c *cobra.Command, _ []string) (err error) {
 		ctx := survivingHangUps(c)
 		if len(server.Zones) == 0 {
-			if len(listen)+len(quic)+len(secondaries)+len(server.Data)+len(server.KeyFile) > 0 {
+			if len(listen)+len(quic)+len(secondaries)+len(server.Data)+len(server.KeyFile) > 0 || server.Sign {
 				return usageError(c, errors.New("those flags need --zone FILE; with --config, the file says all"))
 			}
 			return nrls.Run(ctx, file, logger(c))
@@ -54,6 +54,7 @@ func nrlsCommand() *cobra.Command {
 	flags.StringSliceVar(&secondaries, "secondary", nil, "notify the server at an `ADDR`, and let it copy the zones")
 	flags.StringVar(&server.Data, "data", "", "keep the updates in a `DIR`")
 	flags.StringVar(&server.KeyFile, "key-file", "", "take updates signed by the keys in a `FILE`")
+	flags.BoolVar(&server.Sign, "sign", false, "sign the zones with DNSSEC, by keys that are kept in the data folder")
 	c.MarkFlagsMutuallyExclusive("config", "zone")
 	c.AddCommand(operatorCommands()...)
 	return c
@@ -90,7 +91,7 @@ func operatorCommands() []*cobra.Command {
 	enrol := operatorCommand("enrol NAME [FILE]", "Let a host update its name, with the key in FILE, which is made if need be", 1, 2, enrol)
 	enrol.Aliases = []string{"enroll"}
 	return []*cobra.Command{
-		enrol,
+		enrol, dsCommand(),
 		operatorCommand("revoke NAME", "End a host's key, and undo every update at and below its name", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {
 			name, err := config.ParseName(args[0])
 			if err != nil {
@@ -110,8 +111,8 @@ func operatorCommands() []*cobra.Command {
 		operatorCommand("export [ZONE]", "Print a zone, updates included, as a master file", 0, 1, func(c *cobra.Command, server *api.Client, args []string) error {
 			return server.Export(c.Context(), append(args, "")[0], c.OutOrStdout())
 		}),
-		operatorCommand("backup FILE", "Save the updates and the enrolled keys to a new file", 1, 1, backUp),
-		operatorCommand("restore FILE", "Replace the updates and the enrolled keys with a backup's", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {
+		operatorCommand("backup FILE", "Save the updates and the keys to a new file", 1, 1, backUp),
+		operatorCommand("restore FILE", "Replace the updates and the keys with a backup's", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {
 			file, err := os.Open(args[0])
 			if err != nil {
 				return err
@@ -131,6 +132,21 @@ func operatorCommands() []*cobra.Command {
 			return show(c, health, func(w io.Writer, _ api.Health) { fmt.Fprintln(w, "healthy") })
 		}),
 	}
+}
+
+func dsCommand() *cobra.Command {
+	var bind bool
+	c := operatorCommand("ds [ZONE]", "Print the DS records of signed zones, for the parent zone or as a trust anchor", 0, 1, func(c *cobra.Command, server *api.Client, args []string) error {
+		anchors, err := server.Anchors(c.Context(), append(args, "")[0])
+		if err != nil {
+			return err
+		} else if bind {
+			return show(c, anchors, report.BINDAnchors)
+		}
+		return show(c, anchors, report.Anchors)
+	})
+	c.Flags().BoolVar(&bind, "bind", false, "print them as BIND and delv take a trust anchor")
+	return c
 }
 
 func enrol(c *cobra.Command, server *api.Client, args []string) (err error) {
@@ -170,5 +186,5 @@ func backUp(c *cobra.Command, server *api.Client, args []string) error {
 	if err := errors.Join(server.Backup(c.Context(), file), file.Sync(), file.Close()); err != nil {
 		return errors.Join(err, os.Remove(args[0]))
 	}
-	return showDone(c, done{File: args[0]}, "%s has the updates and the enrolled keys. Keep the zone files with it.", args[0])
+	return showDone(c, done{File: args[0]}, "%s has the updates and the keys. Keep the zone files with it.", args[0])
 }

@@ -43,6 +43,26 @@ type Record struct {
 	Segment   *Segment  `json:"segment,omitempty"`
 }
 
+// Anchors is the DS records of signed zones.
+type Anchors struct {
+	DS []DS `json:"ds"`
+}
+
+// DS names a key of a zone. Record is all of it, as a line of a master file.
+type DS struct {
+	Zone       string `json:"zone"`
+	KeyTag     uint16 `json:"key_tag"`
+	Algorithm  uint8  `json:"algorithm"`
+	DigestType uint8  `json:"digest_type"`
+	Digest     string `json:"digest"`
+	Record     string `json:"record"`
+}
+
+// Anchors returns the DS records of a zone, or if that is empty of all.
+func (c *Client) Anchors(ctx context.Context, zone string) (Anchors, error) {
+	return call[Anchors](ctx, c, http.MethodGet, "/v1/ds?zone="+url.QueryEscape(zone), nil)
+}
+
 // Health returns an error that lists the problems, if there are any.
 func (c *Client) Health(ctx context.Context) (Health, error) {
 	return call[Health](ctx, c, http.MethodGet, "/health", nil)

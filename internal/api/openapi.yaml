@@ -304,6 +304,16 @@ paths:
       responses:
         "200": {description: The file, content: {text/dns: {}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/ds:
+    get:
+      tags: [nrls]
+      summary: List the DS records of signed zones
+      parameters: [{name: zone, in: query, description: "Without it, every zone that is signed", schema: {type: string}}]
+      responses:
+        "200":
+          description: A record for each key. A zone's first is of the key that signs
+          content: {application/json: {schema: {type: object, required: [ds], properties: {ds: {type: array, items: {$ref: "#/components/schemas/DS"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/backup:
     get:
       tags: [nrls]
@@ -683,7 +693,17 @@ components:
     Zone:
       type: object
       required: [name, serial, names]
-      properties: {name: {type: string}, serial: {type: integer}, names: {type: integer}, secondary: {type: boolean}, problem: {type: string}}
+      properties: {name: {type: string}, serial: {type: integer}, names: {type: integer}, secondary: {type: boolean}, signed: {type: boolean}, problem: {type: string}}
+    DS:
+      type: object
+      required: [zone, key_tag, algorithm, digest_type, digest, record]
+      properties:
+        zone: {type: string}
+        key_tag: {type: integer}
+        algorithm: {type: integer}
+        digest_type: {type: integer}
+        digest: {type: string, description: In hexadecimal}
+        record: {type: string, description: "All of it, as a line of a master file"}
     Event:
       type: object
       required: [time, type]

@@ -151,6 +151,7 @@ type Zone struct {
 	Serial    uint32 `json:"serial"`
 	Names     int    `json:"names"`
 	Secondary bool   `json:"secondary,omitempty"`
+	Signed    bool   `json:"signed,omitempty"`
 	Problem   string `json:"problem,omitempty"`
 }
 

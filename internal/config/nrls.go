@@ -45,6 +45,8 @@ type Zone struct {
 	AllowTransfer []netip.Prefix `yaml:"allow_transfer,omitempty"`
 	// TransferKey names the key that must sign all of that.
 	TransferKey string `yaml:"transfer_key,omitempty"`
+	// Sign adds DNSSEC to the answers, with a key in the data folder.
+	Sign bool `yaml:"sign,omitempty"`
 }
 
 const maxZones, maxSecondaries = 10000, 64

@@ -46,9 +46,10 @@ func startNameServer(t *testing.T, data string) *nameServer {
 
 func (s *nameServer) path(file string) string { return filepath.Join(s.folder, file) }
 
-func (s *nameServer) start() {
+func (s *nameServer) start(flags ...string) {
 	var err error
-	if s.pid, s.kill, err = stockdns.Start([]string{program, "nrls", "--zone", s.path("nira.test.zone"), "--listen", s.address.String(), "--data", s.data}, s.path("log")); err != nil {
+	command := append([]string{program, "nrls", "--zone", s.path("nira.test.zone"), "--listen", s.address.String(), "--data", s.data}, flags...)
+	if s.pid, s.kill, err = stockdns.Start(command, s.path("log")); err != nil {
 		s.t.Fatal(err)
 	}
 	s.untilHas("ns.nira.test.")

@@ -93,7 +93,7 @@ func entries(w io.Writer, title string, list []api.Entry) {
 func zoneTable(list []api.Zone) *table {
 	zones := newTable("Zones", "NAME", "SERIAL", "NAMES", "")
 	for _, z := range list {
-		zones.add(z.Name, z.Serial, z.Names, notes(when(z.Secondary, "secondary"), z.Problem))
+		zones.add(z.Name, z.Serial, z.Names, notes(when(z.Secondary, "secondary"), when(z.Signed, "signed"), z.Problem))
 	}
 	return zones
 }

@@ -25,6 +25,8 @@ type Server struct {
 	Primary, Secondary netip.AddrPort
 	// Keys may update and transfer. The first signs between servers.
 	Keys []keys.TSIG
+	// Anchor is a file of DS records, by which Unbound validates.
+	Anchor string
 	// Workers is how many threads of Knot read UDP, if more than one.
 	Workers int
 }
@@ -106,7 +108,14 @@ func (s Server) nsd() string {
 
 // unbound knows no other server, so it sends nothing beyond Primary.
 func (s Server) unbound() string {
+	options := "  module-config: iterator\n"
+	if s.Anchor != "" {
+		options = fmt.Sprintf("  trust-anchor-file: %q\n  aggressive-nsec: yes\n  val-log-level: 2\n", s.Anchor)
+	}
+	if s.Primary.Addr().IsLoopback() { // whatever a delegation says
+		options += fmt.Sprintf("  outgoing-interface: %s\n", s.Listen.Addr())
+	}
 	return fmt.Sprintf("server:\n  interface: %s\n  access-control: 127.0.0.0/8 allow\n  username: \"\"\n  chroot: \"\"\n  pidfile: \"\"\n  directory: %q\n"+
-		"  use-syslog: no\n  do-not-query-localhost: no\n  module-config: iterator\n  local-zone: test. nodefault\n"+
-		"stub-zone:\n  name: %s\n  stub-addr: %s\nstub-zone:\n  name: .\n  stub-addr: %[4]s\n", at(s.Listen), s.Folder, s.Zone, at(s.Primary))
+		"  use-syslog: no\n  do-not-query-localhost: no\n%[5]s  local-zone: test. nodefault\n"+
+		"stub-zone:\n  name: %[3]s\n  stub-addr: %[4]s\nstub-zone:\n  name: .\n  stub-addr: %[4]s\n", at(s.Listen), s.Folder, s.Zone, at(s.Primary), options)
 }

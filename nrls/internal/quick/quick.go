@@ -17,10 +17,10 @@ const (
 	headerSize = 12
 	optSize    = 11 // of an OPT record without options
 	// The flags of a header, and of an OPT record.
-	response, opcodeBits, authoritative = 1 << 15, 0xf << 11, 1 << 10
-	recursionDesired, checkingDisabled  = 1 << 8, 1 << 4
-	dnssecOK                            = 1 << 7
-	pointer                             = 0xc000
+	response, opcodeBits, authoritative           = 1 << 15, 0xf << 11, 1 << 10
+	truncated, recursionDesired, checkingDisabled = 1 << 9, 1 << 8, 1 << 4
+	dnssecOK                                      = 1 << 7
+	pointer                                       = 0xc000
 )
 
 // Query is a parsed query. It is valid until the next Parse, and while its bytes are.
@@ -55,6 +55,9 @@ func (q *Query) Parse(message []byte) bool {
 	return plainOPT(q.opt)
 }
 
+// WantsProofs reports whether the query has DNSSEC's DO bit.
+func (q *Query) WantsProofs() bool { return q.opt != nil && q.opt[7]&dnssecOK != 0 }
+
 // plainOPT accepts version 0, with only such options as need no check and no answer.
 func plainOPT(opt []byte) bool {
 	if len(opt) < optSize || opt[0] != 0 || binary.BigEndian.Uint16(opt[1:]) != dns.TypeOPT || binary.BigEndian.Uint16(opt[5:]) != 0 || int(binary.BigEndian.Uint16(opt[9:])) != len(opt)-optSize {
@@ -83,6 +86,9 @@ func (q *Query) Reply(reply []byte, a *zone.Answer, stream bool) ([]byte, bool) 
 	flags := response | binary.BigEndian.Uint16(q.question[2:])&(recursionDesired|checkingDisabled) | uint16(a.Rcode)
 	if a.Authoritative {
 		flags |= authoritative
+	}
+	if a.Truncated {
+		flags |= truncated
 	}
 	binary.BigEndian.PutUint16(reply[2:], flags)
 	for i, section := range [...][]records.Owned{a.Answer, a.Authority, a.Additional} {

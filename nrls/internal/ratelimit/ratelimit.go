@@ -56,9 +56,7 @@ func (l *Limiter) Judge(to netip.Addr, source records.Name, kind uint16) Verdict
 	if cost == 0 || to.IsLoopback() {
 		return Send
 	}
-	network := dnsserver.Network(to).Addr().As16()
-	key := append(binary.BigEndian.AppendUint16(append(make([]byte, 0, 20+records.MaxName), network[:]...), kind), source...)
-	bucket, now := &l.paid[maphash.Bytes(l.seed, key)%buckets], int64(time.Since(l.start))&^1
+	bucket, now := l.bucket(to, source, kind), int64(time.Since(l.start))&^1
 	// A race between two processors only lets one more reply out.
 	paid := bucket.Load()
 	if next := max(paid, now) + cost; next <= now+int64(time.Second)+1 {
@@ -67,6 +65,18 @@ func (l *Limiter) Judge(to netip.Addr, source records.Name, kind uint16) Verdict
 	}
 	bucket.Store(paid ^ 1)
 	return Slip + Verdict(paid&1)
+}
+
+// Spent reports whether Judge would hold a reply back, and counts nothing.
+func (l *Limiter) Spent(to netip.Addr, source records.Name, kind uint16) bool {
+	cost := l.cost.Load()
+	return cost != 0 && !to.IsLoopback() && l.bucket(to, source, kind).Load()+cost > int64(time.Since(l.start)+time.Second)
+}
+
+func (l *Limiter) bucket(to netip.Addr, source records.Name, kind uint16) *atomic.Int64 {
+	network := dnsserver.Network(to).Addr().As16()
+	key := append(binary.BigEndian.AppendUint16(append(make([]byte, 0, 20+records.MaxName), network[:]...), kind), source...)
+	return &l.paid[maphash.Bytes(l.seed, key)%buckets]
 }
 
 // Apply returns what is to be sent of a reply: all, nothing, or its header and question.

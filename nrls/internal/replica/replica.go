@@ -19,6 +19,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/nrls/internal/records"
 	"github.com/nira/nira/nrls/internal/zone"
 )
 
@@ -49,6 +50,10 @@ type Replica struct {
 	notified chan struct{}
 	forwards chan struct{}
 	failure  atomic.Pointer[error] // of the last refresh
+
+	// These belong to the task that follows the primaries.
+	keysCompared time.Time
+	foreignKeys  records.List
 }
 
 // New returns a Replica that Run starts.

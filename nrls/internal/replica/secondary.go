@@ -95,6 +95,7 @@ func (r *Replica) refresh(ctx context.Context) (err error) {
 	for _, primary := range r.Config.Primaries {
 		if failure := r.refreshFrom(ctx, primary.AddrPort); failure == nil {
 			reached = true
+			r.compareKeys(ctx, primary.AddrPort)
 		} else {
 			err = fmt.Errorf("the primary %s: %w", primary, failure)
 		}

@@ -36,7 +36,7 @@ func (c catalogue) closest(name records.Name) *served {
 	return nil
 }
 
-func (c catalogue) answer(name records.Name, kind uint16, a *zone.Answer) {
+func (c catalogue) answer(name records.Name, kind uint16, proofs bool, a *zone.Answer) {
 	z := c.closest(name)
 	if z != nil && kind == dns.TypeDS && z.Origin == name { // which is the parent's to answer
 		z = cmp.Or(c.closest(name.Parent()), z)
@@ -44,7 +44,7 @@ func (c catalogue) answer(name records.Name, kind uint16, a *zone.Answer) {
 	if z == nil {
 		a.Reset(dns.RcodeRefused)
 	} else {
-		z.Answer(name, kind, a)
+		z.Answer(name, kind, proofs, a)
 	}
 }
 
@@ -142,12 +142,20 @@ func (s *server) load(old *served, from source, backup *store.DB) (*served, erro
 	if backup != nil && !z.Secondary() && z.Stored(backup) { // a copy comes from its primary
 		load = func(f *zone.File) ([]records.Name, error) { return z.Restore(f, backup) }
 	}
+	signer, err := s.signerFor(from, backup)
+	if err != nil {
+		return old, err
+	}
 	hidden, err := load(from.file)
 	if err != nil {
 		return old, err
 	}
-	if old == nil {
-		s.log.Info("zone loaded", "zone", z.Origin, "names", z.Names(), "file", from.File)
+	if z.SetSigner(signer); old == nil {
+		s.log.Info("zone loaded", "zone", z.Origin, "names", z.Names(), "file", from.File, "signed", from.Sign)
+	}
+	if from.Sign && len(from.Secondaries)+len(from.AllowTransfer)+len(from.TransferKey) > 0 {
+		s.log.Warn("a transfer has no signatures, so each secondary must sign the zone with the same key, or validators will refuse its answers",
+			"zone", z.Origin, "key_file", from.keyPath(s.started.Data))
 	}
 	for _, name := range hidden {
 		s.log.Warn("an update hides records of the zone file, since an alias stands alone", "name", name, "file", from.File)

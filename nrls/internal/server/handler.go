@@ -45,9 +45,12 @@ func (s *server) handle(ctx context.Context, request *dnsserver.Request, reply *
 		return
 	default:
 		var answer zone.Answer
-		zones.answer(name, q.Qtype, &answer)
+		edns := request.IsEdns0()
+		zones.answer(name, q.Qtype, edns != nil && edns.Do(), &answer)
+		like := likenessOf(&answer, q.Qtype)
+		s.sign(&answer, like, request.From.Addr(), request.Stream)
 		answer.Fill(reply, name)
-		request.Note = likenessOf(&answer, q.Qtype)
+		request.Note = like
 		return
 	}
 	var refusal *zone.Refusal

@@ -10,8 +10,8 @@ import (
 type metrics struct {
 	replies *prometheus.CounterVec
 	// answered is the part of replies that the fast path can give.
-	answered [dns.RcodeYXDomain + 1]prometheus.Counter
-	limited  prometheus.Counter
+	answered          [dns.RcodeYXDomain + 1]prometheus.Counter
+	limited, unsigned prometheus.Counter
 }
 
 func (m *metrics) replied(opcode, rcode int) {
@@ -25,6 +25,10 @@ func (s *server) addMetrics() {
 		m.answered[rcode] = m.replies.WithLabelValues(dns.OpcodeToString[dns.OpcodeQuery], dns.RcodeToString[rcode])
 	}
 	m.limited = s.api.Counter("nira_nrls_limited_total", "Replies that the rate limit dropped or truncated.").WithLabelValues()
+	m.unsigned = s.api.Counter("nira_nrls_signing_limited_total", "Queries that were turned away, since too many others needed a new signature.").WithLabelValues()
+	s.api.Collect(prometheus.NewCounterFunc(prometheus.CounterOpts{Name: "nira_nrls_signatures_total", Help: "Signatures that were made."}, func() float64 {
+		return float64(s.signing.cache.Made())
+	}))
 	describe := func(name, help string) *prometheus.Desc {
 		return prometheus.NewDesc("nira_nrls_zone_"+name, help, []string{"zone"}, nil)
 	}

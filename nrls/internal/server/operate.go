@@ -19,8 +19,8 @@ import (
 	"github.com/nira/nira/tipp"
 )
 
-// This file is the API. All but the status, the metrics and the health check is for
-// the operator alone, since a backup has secrets and an export lists every name.
+// This file is the API. All but the status, the metrics, the health check and the DS records
+// is for the operator alone, since a backup has secrets and an export lists every name.
 
 const (
 	maxBackup = 8 << 30
@@ -30,6 +30,7 @@ const (
 func (s *server) addHandlers() {
 	s.api.Root.GET("/health", api.Handle(s.serveHealth))
 	s.api.Root.PUT("/v1/backup", api.Privileged, api.Handle(s.serveRestore))
+	s.api.V1.GET("/ds", api.Handle(s.serveAnchors))
 	operator := s.api.V1.Group("", api.Privileged)
 	operator.GET("/backup", api.Handle(s.serveBackup))
 	operator.GET("/export", api.Handle(s.serveExport))
@@ -46,7 +47,7 @@ func (s *server) addHandlers() {
 
 func (s *server) zones() (all api.Zones) {
 	for _, z := range s.catalogue.Load().sorted() {
-		listed := api.Zone{Name: z.Origin.String(), Names: z.Names(), Secondary: z.Secondary(), Problem: z.Problem()}
+		listed := api.Zone{Name: z.Origin.String(), Names: z.Names(), Secondary: z.Secondary(), Signed: z.Signer() != nil, Problem: z.Problem()}
 		if soa := z.SOA(); soa != "" {
 			listed.Serial = soa.Field(records.Serial)
 		}

@@ -45,6 +45,7 @@ type server struct {
 	metrics     metrics
 	keys        *keyring
 	limiter     *ratelimit.Limiter
+	signing     signing
 	transfers   chan struct{}
 
 	catalogue   atomic.Pointer[catalogue]
@@ -67,7 +68,7 @@ func Run(ctx context.Context, configure func() (*config.NRLS, error), readSegmen
 	}
 	s := &server{
 		configure: configure, readSegment: readSegment, started: cfg, log: log,
-		refusals: rate.NewLimiter(10, 1000), limiter: ratelimit.New(), transfers: make(chan struct{}, maxTransfers),
+		refusals: rate.NewLimiter(10, 1000), limiter: ratelimit.New(), signing: newSigning(), transfers: make(chan struct{}, maxTransfers),
 	}
 	if s.db, err = store.Open(cfg.Data, "nrls"); err != nil {
 		return err
@@ -114,7 +115,13 @@ func Run(ctx context.Context, configure func() (*config.NRLS, error), readSegmen
 
 // Check reads the files that a configuration names.
 func Check(cfg *config.NRLS) error {
-	_, err := readZones(cfg)
+	sources, err := readZones(cfg)
+	for _, from := range sources {
+		if from.Sign && from.err == nil {
+			_, keyErr := from.readZoneKeys(cfg.Data)
+			err = errors.Join(err, keyErr)
+		}
+	}
 	if cfg.QUIC.CertFile != "" {
 		_, certErr := loadCertificate(cfg)
 		err = errors.Join(err, certErr)

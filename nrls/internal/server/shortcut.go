@@ -23,13 +23,15 @@ func (c *shortcut) Answer(message, buffer []byte, from netip.Addr, stream bool) 
 	if !c.query.Parse(message) {
 		return nil, false
 	}
-	c.server.catalogue.Load().answer(c.query.Name, c.query.Type, &c.answer)
+	c.server.catalogue.Load().answer(c.query.Name, c.query.Type, c.query.WantsProofs(), &c.answer)
+	like := likenessOf(&c.answer, c.query.Type)
+	c.server.sign(&c.answer, like, from, stream)
 	reply, ok := c.query.Reply(buffer, &c.answer, stream)
 	if !ok {
 		return nil, false
 	}
 	if c.replies[c.answer.Rcode]++; !stream {
-		reply = c.server.limit(from, likenessOf(&c.answer, c.query.Type), reply)
+		reply = c.server.limit(from, like, reply)
 	}
 	return reply, true
 }
@@ -51,7 +53,7 @@ type likeness struct {
 }
 
 func likenessOf(a *zone.Answer, kind uint16) likeness {
-	if len(a.Answer) == 0 || a.Answer[0].List.First().Type() != kind {
+	if len(a.Answer) == 0 || a.Answer[0].List == "" || a.Answer[0].List.First().Type() != kind {
 		kind = 0
 	}
 	return likeness{a.Source, kind}

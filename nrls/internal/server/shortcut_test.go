@@ -19,9 +19,9 @@ import (
 	"github.com/nira/nira/nrls/internal/ratelimit"
 )
 
-func newService(t testing.TB, limit int) (*server, dnsserver.Service) {
-	cfg := &config.NRLS{Zones: []config.Zone{{File: "../../testdata/awkward.zone"}}, RateLimit: &limit}
-	s := &server{started: cfg, log: slog.New(slog.DiscardHandler), refusals: rate.NewLimiter(0, 0), limiter: ratelimit.New()}
+func newService(t testing.TB, limit int, sign bool) (*server, dnsserver.Service) {
+	cfg := &config.NRLS{Zones: []config.Zone{{File: "../../testdata/awkward.zone", Sign: sign}}, RateLimit: &limit, Daemon: config.Daemon{Data: t.TempDir()}}
+	s := &server{started: cfg, log: slog.New(slog.DiscardHandler), refusals: rate.NewLimiter(0, 0), limiter: ratelimit.New(), signing: newSigning()}
 	var err error
 	if s.db, err = store.Open(t.TempDir(), "nrls"); err != nil {
 		t.Fatal(err)
@@ -50,13 +50,18 @@ func query(name string, kind uint16, edns bool) []byte {
 }
 
 // Whatever the bytes, the fast path declines them or says what miekg/dns does.
-func FuzzTheFastPath(f *testing.F) {
-	s, service := newService(f, 0)
+func FuzzTheFastPath(f *testing.F) { fuzzFastPath(f, false) }
+
+func FuzzTheSignedFastPath(f *testing.F) { fuzzFastPath(f, true) }
+
+func fuzzFastPath(f *testing.F, sign bool) {
+	s, service := newService(f, 0, sign)
+	s.signing.datagrams.SetLimit(rate.Inf)
 	for _, z := range s.catalogue.Load().sorted() {
 		_, all := z.Snapshot()
 		for _, owned := range all {
 			name := strings.ToUpper(strings.TrimSuffix(owned.Name.String(), "awkward.test."))
-			for _, kind := range []uint16{dns.TypeA, dns.TypeNS, dns.TypeSOA, dns.TypeMX, dns.TypeTXT, dns.TypeDS, dns.TypeANY} {
+			for _, kind := range []uint16{dns.TypeA, dns.TypeNS, dns.TypeSOA, dns.TypeMX, dns.TypeTXT, dns.TypeDS, dns.TypeRRSIG, dns.TypeANY} {
 				f.Add(query(name, kind, false), false)
 				f.Add(query("x."+name, kind, true), kind == dns.TypeTXT)
 			}
@@ -77,7 +82,7 @@ func FuzzTheFastPath(f *testing.F) {
 }
 
 func TestCommonQueriesAllocateNothing(t *testing.T) {
-	_, service := newService(t, 1_000_000)
+	_, service := newService(t, 1_000_000, false)
 	shortcut, buffer, from := service.Shortcut(), make([]byte, 0, dnsserver.UDPSize), netip.MustParseAddr("3fff::1")
 	for _, message := range [][]byte{
 		query("NS.", dns.TypeAAAA, false), query("_nira.ns.", dns.TypeSVCB, true), query("absent.", dns.TypeA, true), query("ns.", dns.TypeA, false),
@@ -103,7 +108,7 @@ func TestTheRateLimit(t *testing.T) {
 		{"3fff::%d", "absent%d.", false, true}, {"3fff::%d", "x%d.wild.", false, true}, {"192.0.2.%d", "x%d.child.", false, true},
 		{"3fff:%d::", "absent%d.", false, false}, {"127.0.0.%d", "absent%d.", false, false}, {"3fff::%d", "absent%d.", true, false},
 	} {
-		_, service := newService(t, 5)
+		_, service := newService(t, 5, false)
 		shortcut, whole, slipped := service.Shortcut(), 0, 0
 		for i := range 200 {
 			reply, _ := shortcut.Answer(query(fmt.Sprintf(c.name, i), dns.TypeA, true), nil, netip.MustParseAddr(fmt.Sprintf(c.from, i)), c.stream)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/nira/nira/nrls/internal/dnssec"
 	"github.com/nira/nira/nrls/internal/records"
 )
 
@@ -22,16 +23,19 @@ const (
 // Answer is a reply, as sets of records. One that is used again allocates nothing.
 type Answer struct {
 	Rcode                         int
-	Authoritative                 bool
+	Authoritative, Truncated      bool
 	Answer, Authority, Additional []records.Owned
 	// Source is the name that decided it: the one asked for, a wildcard's parent, a
 	// delegation, a DNAME, or for a denial the zone.
 	Source records.Name
+
+	signer *dnssec.Signer // nil unless the answer is to be signed
+	blanks []blank
 }
 
 // Reset makes an answer that has only a response code.
 func (a *Answer) Reset(rcode int) {
-	*a = Answer{Rcode: rcode, Answer: a.Answer[:0], Authority: a.Authority[:0], Additional: a.Additional[:0]}
+	*a = Answer{Rcode: rcode, Answer: a.Answer[:0], Authority: a.Authority[:0], Additional: a.Additional[:0], blanks: a.blanks[:0]}
 }
 
 // Fill puts the answer in a reply to a question about a name.
@@ -48,7 +52,7 @@ func (a *Answer) Fill(reply *dns.Msg, asked records.Name) {
 		}
 		return section
 	}
-	reply.Rcode, reply.Authoritative = a.Rcode, a.Authoritative
+	reply.Rcode, reply.Authoritative, reply.Truncated = a.Rcode, a.Authoritative, a.Truncated
 	reply.Answer, reply.Ns, reply.Extra = convert(a.Answer), convert(a.Authority), convert(a.Additional)
 }
 
@@ -91,15 +95,18 @@ func (t table) below(label string, parent records.Name) (node, bool) {
 	return n, exists
 }
 
-// Answer answers a question about a name in the zone.
-func (z *Zone) Answer(name records.Name, kind uint16, a *Answer) {
+// Answer answers a question about a name in the zone, with DNSSEC's proofs if those
+// are wanted and the zone is signed. The answer's Sign must follow.
+func (z *Zone) Answer(name records.Name, kind uint16, proofs bool, a *Answer) {
 	z.mu.RLock()
 	defer z.mu.RUnlock()
 	if a.Reset(dns.RcodeSuccess); z.negative == "" || z.expired.Load() {
 		a.Rcode = dns.RcodeServerFailure
 		return
 	}
-	a.Authoritative = true
+	if a.Authoritative = true; proofs || kind == dns.TypeRRSIG {
+		a.signer = z.signer
+	}
 	for aliases := 0; name != "" && aliases < maxAliases && (aliases == 0 || name.In(z.Origin)); aliases++ {
 		name = z.step(name, kind, a)
 	}
@@ -111,22 +118,32 @@ func (z *Zone) step(name records.Name, kind uint16, a *Answer) records.Name {
 	if len(a.Answer) == 0 {
 		a.Source = at.Name
 	}
-	set := at.List.Set(kind)
-	if kind == dns.TypeANY && at.List != "" { // any one set will do: RFC 8482
+	var set records.List
+	switch {
+	case z.signer != nil && outcome == found:
+		set = z.signedSet(name, at.List, kind)
+	case kind == dns.TypeANY && at.List != "": // any one set will do: RFC 8482
 		set = at.List.Set(at.List.First().Type())
+	default:
+		set = at.List.Set(kind)
 	}
 	switch {
 	case outcome == delegated:
 		set, a.Authoritative = at.List.Set(dns.TypeNS), len(a.Answer) > 0
-		a.Authority = append(a.Authority, records.Owned{Name: at.Name, List: set})
+		if a.Authority = append(a.Authority, records.Owned{Name: at.Name, List: set}); a.signer != nil {
+			z.proveCut(at, a)
+		}
 		z.addHints(set, a)
 		return ""
 	case outcome == redirected:
 		return a.redirect(name, kind, records.Owned{Name: at.Name, List: at.List.Set(dns.TypeDNAME)})
 	case outcome == absent:
 		a.Rcode = dns.RcodeNameError
+	case kind == dns.TypeRRSIG && a.signer != nil:
+		a.addSignature(&a.Answer, records.Owned{Name: name, List: set}, at.Name != name)
+		return ""
 	case set != "":
-		a.Answer = append(a.Answer, records.Owned{Name: name, List: set})
+		a.add(&a.Answer, records.Owned{Name: name, List: set}, at.Name != name)
 		z.addHints(set, a)
 		return ""
 	case at.List.Set(dns.TypeCNAME) != "" && kind != dns.TypeRRSIG && kind != dns.TypeNSEC:
@@ -136,8 +153,11 @@ func (z *Zone) step(name records.Name, kind uint16, a *Answer) records.Name {
 		}
 		return a.alias(alias)
 	}
-	if a.Authority = append(a.Authority, records.Owned{Name: z.Origin, List: z.negative}); len(a.Answer) == 0 {
+	if a.add(&a.Authority, records.Owned{Name: z.Origin, List: z.negative}, false); len(a.Answer) == 0 {
 		a.Source = z.Origin
+	}
+	if a.signer != nil {
+		z.proveDenial(name, at, a)
 	}
 	return ""
 }
@@ -147,14 +167,14 @@ func (a *Answer) alias(set records.Owned) records.Name {
 	if slices.Contains(a.Answer, set) {
 		return ""
 	}
-	a.Answer = append(a.Answer, set)
+	a.add(&a.Answer, set, false)
 	return set.List.First().Target()
 }
 
 // wildAlias ends a loop as Knot does, with the second use of a wildcard's record.
 func (a *Answer) wildAlias(set records.Owned) records.Name {
 	again := slices.ContainsFunc(a.Answer, func(used records.Owned) bool { return used.List == set.List })
-	if a.Answer = append(a.Answer, set); again {
+	if a.add(&a.Answer, set, true); again {
 		return ""
 	}
 	return set.List.First().Target()
@@ -168,7 +188,11 @@ func (a *Answer) redirect(name records.Name, kind uint16, dname records.Owned) r
 		a.Rcode = dns.RcodeYXDomain
 		return ""
 	}
-	if target = a.alias(records.Owned{Name: name, List: records.List(records.New(dns.TypeCNAME, r.TTL(), string(target)))}); kind == dns.TypeCNAME {
+	// It has no signature, since a validator makes it from the DNAME.
+	alias := records.Owned{Name: name, List: records.List(records.New(dns.TypeCNAME, r.TTL(), string(target)))}
+	if slices.Contains(a.Answer, alias) {
+		return ""
+	} else if a.Answer = append(a.Answer, alias); kind == dns.TypeCNAME {
 		return ""
 	}
 	return target

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/store"
+	"github.com/nira/nira/nrls/internal/dnssec"
 	"github.com/nira/nira/nrls/internal/records"
 )
 
@@ -32,6 +33,7 @@ type Zone struct {
 	table    table
 	negative records.List // the SOA record, with the time to live of a denial
 	journal  journal
+	signer   *dnssec.Signer
 
 	token chan struct{}
 	state state
