@@ -239,6 +239,7 @@ func (d described) exercise(n internet) {
 		{"nrls", ok, "POST /v1/reload", ""},
 		{"nrls", ok, "GET /v1/names?zone=nira.test&search=alice", ""},
 		{"nrls", http.StatusBadRequest, "GET /v1/names?search=" + strings.Repeat("x", 256), ""},
+		{"nrls", ok, "GET /v1/ds?zone=nira.test", ""},
 		{"nrls", ok, "GET /v1/export?zone=nira.test", ""},
 		{"nrls", ok, "PUT /v1/keys/carol.nira.test", `{"algorithm": "hmac-sha256.", "secret": "MDEyMzQ1Njc4OTAxMjM0NQ=="}`},
 		{"nrls", ok, "DELETE /v1/keys/carol.nira.test", ""},

@@ -44,6 +44,7 @@ type files struct {
 	customers map[addressing.Domain]addressing.Path
 	keys      map[addressing.Domain]keys.Public
 	tsig      map[config.Name]string // the hosts' keys, by zone
+	zoneKeys  map[config.Name]zoneKey
 	err       error
 }
 
@@ -57,6 +58,7 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 			return err
 		}
 	}
+	f.writeZoneKeys()
 	for _, d := range t.Domains {
 		f.writeConfig(d.Name, f.border(d))
 	}

@@ -99,11 +99,11 @@ func (f *files) writeNameServer(n *node) {
 	text := fmt.Sprintf("$ORIGIN %s.\n$TTL 300\n@ SOA %s hostmaster 1 3600 600 86400 1\n", n.zone, n.Name) + f.delegation(n.zone)
 	for _, child := range f.topology.Zones {
 		if _, parent, _ := strings.Cut(string(child.Name), "."); f.topology.ZoneOf(config.Name(parent)) == n.zone {
-			text += f.delegation(child.Name)
+			text += f.delegation(child.Name) + f.zoneKeys[child.Name].ds
 		}
 	}
 	f.write(n.Name, zoneFile, text, 0o644)
 	f.write(n.Name, tsigFile, f.tsig[n.zone], 0o600)
 	listen := []config.Server{{AddrPort: netip.AddrPortFrom(netip.IPv6Unspecified(), 53)}}
-	f.writeConfig(n.Name, config.NRLS{Listen: listen, Daemon: ownFolder(), Zones: []config.Zone{{Name: n.zone, File: zoneFile}}, KeyFile: tsigFile})
+	f.writeConfig(n.Name, config.NRLS{Listen: listen, Daemon: ownFolder(), Zones: []config.Zone{{Name: n.zone, File: zoneFile, Sign: true}}, KeyFile: tsigFile})
 }
