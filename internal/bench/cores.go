@@ -71,11 +71,15 @@ func (b *bench) cores(ctx context.Context) error {
 // flood returns the rate of replies. Reading each would cost as much as making it, so a
 // filter checks them in the kernel, which counts those that it drops.
 func (s *nameServer) flood(ctx context.Context) (float64, error) {
-	bursts, err := packBursts()
+	bursts, err := packBursts(s.proofs)
 	if err != nil {
 		return 0, err
 	}
 	var conns []net.Conn
+	answers := byte(3)
+	if s.proofs {
+		answers++
+	}
 	for range floodClients {
 		dialer := net.Dialer{Control: kernel.SocketOption(unix.SOL_UDP, unix.UDP_SEGMENT, len(bursts[0])/burst)}
 		conn, err := dialer.DialContext(ctx, "udp4", s.address.String())
@@ -83,7 +87,7 @@ func (s *nameServer) flood(ctx context.Context) (float64, error) {
 			return 0, err
 		}
 		defer conn.Close()
-		if err := dropGoodReplies(conn); err != nil {
+		if err := dropGoodReplies(conn, answers); err != nil {
 			return 0, err
 		}
 		conns = append(conns, conn)
@@ -101,7 +105,7 @@ func (s *nameServer) flood(ctx context.Context) (float64, error) {
 					continue
 				} else if err = cmp.Or(err, deadlineErr, readErr); err != nil {
 					return fmt.Errorf("asking %s: %w", s.name, err)
-				} else if reply[answersAt+1] != 3 {
+				} else if reply[answersAt+1] != answers {
 					return fmt.Errorf("%s gave a wrong reply: %x", s.name, reply[:n])
 				}
 				answered.Add(1)
@@ -122,12 +126,14 @@ func (s *nameServer) flood(ctx context.Context) (float64, error) {
 
 // packBursts asks for the names that have five digits, since the kernel cuts a burst
 // into equal parts. Only the last query of each has an ID that is not 0.
-func packBursts() ([][]byte, error) {
+func packBursts(proofs bool) ([][]byte, error) {
 	const lowest = 10_000
 	bursts := make([][]byte, (fewNames-lowest)/burst)
 	for i, host := range rand.Perm(len(bursts) * burst) {
 		query := new(dns.Msg).SetQuestion(fmt.Sprintf("host%d.%s.", lowest+host, benchZone), dns.TypeAAAA)
-		query.Id = uint16(i % burst / (burst - 1))
+		if query.Id = uint16(i % burst / (burst - 1)); proofs {
+			query.SetEdns0(1232, true)
+		}
 		packed, err := query.Pack()
 		if err != nil {
 			return nil, err
@@ -137,14 +143,14 @@ func packBursts() ([][]byte, error) {
 	return bursts, nil
 }
 
-// dropGoodReplies lets through only the last of a burst, and any without three addresses.
-func dropGoodReplies(conn net.Conn) error {
+// dropGoodReplies lets through only the last of a burst, and any with another count of answers.
+func dropGoodReplies(conn net.Conn, answers byte) error {
 	const udpHeader = 8
 	filter, err := bpf.Assemble([]bpf.Instruction{
 		bpf.LoadAbsolute{Off: udpHeader, Size: 2},
 		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 3},
 		bpf.LoadAbsolute{Off: udpHeader + answersAt, Size: 2},
-		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 3, SkipTrue: 1},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(answers), SkipTrue: 1},
 		bpf.RetConstant{Val: 0},
 		bpf.RetConstant{Val: udpHeader + dns.MinMsgSize},
 	})

@@ -37,6 +37,7 @@ type nameServer struct {
 	name         string
 	address      netip.AddrPort
 	queries      string
+	proofs       bool // a flood asks for signatures
 	pid          int
 	started      time.Duration
 	rates, costs []float64
