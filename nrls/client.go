@@ -12,6 +12,8 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/singleflight"
+
+	"github.com/nira/nira/nrls/internal/validator"
 )
 
 const (
@@ -37,6 +39,10 @@ type Client struct {
 	Hints   Hints
 	// Resolvers are recursive. If there are any, every lookup goes to them instead.
 	Resolvers []netip.AddrPort
+	// Anchors have the answers at and below their zones validated by DNSSEC. Refused, if set, is
+	// told of each answer that fails, before the next server is asked.
+	Anchors []*dns.DS
+	Refused func(error)
 	// Routes lists the ways to a server, best first. Without it, each of the
 	// server's addresses is one, and the kernel chooses the source.
 	Routes func(server Host) []Route
@@ -45,9 +51,11 @@ type Client struct {
 	// Lease is how long published records last, on a server that has leases. With 0, they stay.
 	Lease time.Duration
 
-	port        uint16 // of delegated servers, if it is not 53
+	port        uint16        // of delegated servers, if it is not 53
+	skew        time.Duration // of the clock by which signatures are judged
 	flights     singleflight.Group
 	mu          sync.Mutex
+	validator   *validator.Validator
 	cache       map[dns.Question]cached
 	delegations map[string]*delegation // by zone
 	last        map[string]attempt     // that answered, by zone
@@ -70,6 +78,7 @@ func (c *Client) Lookup(ctx context.Context, name string) (Host, error) {
 		return Host{}, fmt.Errorf("looking up %s: %w", name, err)
 	}
 	h := parseHost(name, slices.Concat(addresses.Answer, segments.Answer))
+	h.Validated = segments.AuthenticatedData
 	if len(h.Addresses)+len(h.Segments) == 0 {
 		return Host{}, fmt.Errorf("%w %s: NRLS has no address for it; check the spelling, and that its agent is running", ErrUnknownName, name)
 	}
@@ -93,7 +102,7 @@ func question(name string, kind uint16) dns.Question {
 }
 
 // Query returns an answer or a denial for any type of record, with its times
-// to live counted down.
+// to live counted down. AuthenticatedData says that the client has validated it.
 func (c *Client) Query(ctx context.Context, name string, kind uint16) (*dns.Msg, error) {
 	q := question(name, kind)
 	c.mu.Lock()

@@ -62,8 +62,8 @@ func serversOf(names, glue []dns.RR) (hosts []Host) {
 type delegation struct {
 	zone       string
 	servers    []nameServer
-	configured bool // so they are trusted to recurse
-	expiry     time.Time
+	configured bool      // so they are trusted to recurse
+	expiry     time.Time // of one that a referral gave
 }
 
 type nameServer struct {
@@ -77,6 +77,12 @@ func (s nameServer) String() string {
 
 func (d *delegation) local() bool {
 	return slices.ContainsFunc(d.servers, func(s nameServer) bool { return s.Addresses[0].IsLoopback() })
+}
+
+func (d *delegation) without(server string) *delegation {
+	rest := *d
+	rest.servers = slices.DeleteFunc(slices.Clone(d.servers), func(s nameServer) bool { return s.String() == server })
+	return &rest
 }
 
 func configured(zone string, addresses ...netip.AddrPort) *delegation {

@@ -33,6 +33,7 @@ type Route struct {
 type route struct {
 	server netip.AddrPort
 	source netip.Addr
+	name   string // of the server, whichever of its addresses this is
 }
 
 // attempt is the route that won a race.
@@ -47,11 +48,11 @@ func (c *Client) routesTo(s nameServer) (routes []route) {
 		ways = c.Routes(s.Host)
 	}
 	for _, way := range ways {
-		routes = append(routes, route{netip.AddrPortFrom(way.Server, s.port), way.Source})
+		routes = append(routes, route{netip.AddrPortFrom(way.Server, s.port), way.Source, s.String()})
 	}
 	for _, addr := range s.Addresses {
 		if !slices.ContainsFunc(ways, func(way Route) bool { return way.Server == addr }) {
-			routes = append(routes, route{server: netip.AddrPortFrom(addr, s.port)})
+			routes = append(routes, route{server: netip.AddrPortFrom(addr, s.port), name: s.String()})
 		}
 	}
 	return routes
@@ -122,32 +123,39 @@ func exchange(ctx context.Context, conn *dns.Conn, m *dns.Msg, secrets map[strin
 	return reply, err
 }
 
+// response is a message, and the name of the server that sent it.
+type response struct {
+	*dns.Msg
+	server string
+}
+
 // ask returns an answer, a denial or a referral. Anything else fails its route.
-func (c *Client) ask(ctx context.Context, d *delegation, q dns.Question) (*dns.Msg, error) {
+func (c *Client) ask(ctx context.Context, d *delegation, q dns.Question) (response, error) {
 	over := func(ctx context.Context, network string, r route) (*dns.Msg, error) {
 		conn, err := c.dial(ctx, network, r)
 		if err != nil {
 			return nil, err
 		}
-		query := new(dns.Msg).SetQuestion(q.Name, q.Qtype).SetEdns0(dnsserver.UDPSize, false)
-		query.RecursionDesired = d.configured
+		query := new(dns.Msg).SetQuestion(q.Name, q.Qtype).SetEdns0(dnsserver.UDPSize, len(c.Anchors) > 0)
+		// A resolver goes on checking the names that we do not.
+		query.RecursionDesired, query.CheckingDisabled = d.configured, d.configured && c.anchored(q.Name)
 		return exchange(ctx, conn, query, nil)
 	}
-	return first(ctx, c, d, func(ctx context.Context, r route) (*dns.Msg, error) {
+	return first(ctx, c, d, func(ctx context.Context, r route) (response, error) {
 		answer, err := over(ctx, "udp", r)
 		if err == nil && answer.Truncated {
 			answer, err = over(ctx, "tcp", r)
 		}
 		switch {
 		case err != nil:
-			return nil, err
+			return response{}, err
 		case answer.Rcode != dns.RcodeSuccess && answer.Rcode != dns.RcodeNameError:
-			return nil, fmt.Errorf("%s answers %s", r.server, dns.RcodeToString[answer.Rcode])
+			return response{}, fmt.Errorf("%s answers %s", r.server, dns.RcodeToString[answer.Rcode])
 		case len(answer.Question) != 1 || !strings.EqualFold(answer.Question[0].Name, q.Name) || answer.Question[0].Qtype != q.Qtype:
-			return nil, fmt.Errorf("%s answers another question", r.server)
+			return response{}, fmt.Errorf("%s answers another question", r.server)
 		case !answer.Authoritative && (!d.configured || !answer.RecursionAvailable) && referral(d.zone, q.Name, answer) == "":
-			return nil, fmt.Errorf("%s does not serve %s", r.server, q.Name)
+			return response{}, fmt.Errorf("%s does not serve %s", r.server, q.Name)
 		}
-		return answer, nil
-	}, func(*dns.Msg) {})
+		return response{answer, r.name}, nil
+	}, func(response) {})
 }

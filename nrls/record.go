@@ -71,6 +71,8 @@ type Host struct {
 	// Key and Port are its agent's. A name with no key has no agent.
 	Key  ed25519.PublicKey `json:"key,omitempty"`
 	Port uint16            `json:"port,omitempty"`
+	// Validated means that DNSSEC vouches for the segments and the key, or that there are none.
+	Validated bool `json:"validated,omitempty"`
 }
 
 // Records returns the host's AAAA and SVCB records.

@@ -1,6 +1,7 @@
 package nrls
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/nira/nira/nrls/internal/validator"
 )
 
 // This file is resolution through the hierarchy: RFC 1034, section 5.3.3.
@@ -34,24 +37,34 @@ type resolution struct {
 func (c *Client) resolve(ctx context.Context, q dns.Question) (*dns.Msg, error) {
 	ctx, cancel := context.WithTimeout(ctx, resolveTime)
 	defer cancel()
-	return (&resolution{Client: c}).follow(ctx, q)
+	v := c.validation()
+	if d := c.closest(q.Name); v != nil && d != nil {
+		go v.Prepare(ctx, q.Name, d.zone)
+	}
+	return (&resolution{Client: c}).follow(ctx, q, v)
 }
 
-// follow resolves a name, and the names that it is an alias of.
-func (r *resolution) follow(ctx context.Context, q dns.Question) (result *dns.Msg, err error) {
+// follow resolves a name, and the names that it is an alias of. The validator may be nil.
+func (r *resolution) follow(ctx context.Context, q dns.Question, v *validator.Validator) (result *dns.Msg, err error) {
 	for q.Name != "" {
-		answer, zone, err := r.descend(ctx, q)
+		var answer *dns.Msg
+		var next string
+		err := r.descend(ctx, q, func(reply *dns.Msg, zone string) (err error) {
+			answer = reply
+			next, err = take(ctx, v, reply, zone, q)
+			return err
+		})
 		if errors.Is(err, errNoServer) && result != nil { // the asker may know more
+			result.AuthenticatedData = false
 			break
 		} else if err != nil {
 			return nil, err
 		}
-		var earlier []dns.RR
 		if result != nil {
-			earlier = result.Answer
+			answer.Answer = append(result.Answer, answer.Answer...)
+			answer.AuthenticatedData = answer.AuthenticatedData && result.AuthenticatedData
 		}
-		q.Name, result = trim(answer, zone, q), answer
-		result.Answer = append(earlier, result.Answer...)
+		q.Name, result = next, answer
 	}
 	return result, nil
 }
@@ -90,30 +103,63 @@ func owned(records []dns.RR, name string, kind uint16) (set []dns.RR) {
 	return set
 }
 
-// descend follows referrals to the server that has a name. It returns that one's zone too.
-func (r *resolution) descend(ctx context.Context, q dns.Question) (*dns.Msg, string, error) {
-	d := r.closest(q.Name)
-	for d != nil {
-		if r.queries++; r.queries > maxQueries {
-			return nil, "", fmt.Errorf("it takes more than %d queries; check its aliases and delegations for a loop", maxQueries)
+// descend follows referrals to a server that has a name, and whose reply is taken.
+func (r *resolution) descend(ctx context.Context, q dns.Question, take judge) error {
+	holder := q.Name
+	if q.Qtype == dns.TypeDS { // it is in the parent's zone
+		holder = parentOf(q.Name)
+	}
+	var refusal error
+	for d := r.closest(holder); d != nil; d = r.closest(parentOf(d.zone)) {
+		err := r.visit(ctx, d, holder, q, take)
+		if err == nil {
+			return nil
 		}
-		answer, err := r.ask(ctx, d, q)
+		// Nothing signs a referral, so one in the cache may have been the lie.
+		if refusal = cmp.Or(refusal, err); !isBogus(err) || d.expiry.IsZero() {
+			break
+		}
+	}
+	return cmp.Or(refusal, errNoServer)
+}
+
+func parentOf(name string) string {
+	start, _ := dns.NextLabel(name, 0)
+	return dns.Fqdn(name[start:])
+}
+
+// visit asks a zone's servers. One whose reply is refused, or who refers us to
+// servers whose replies are, gives way to the others.
+func (r *resolution) visit(ctx context.Context, d *delegation, holder string, q dns.Question, take judge) (refusal error) {
+	for len(d.servers) > 0 {
+		if r.queries++; r.queries > maxQueries {
+			return cmp.Or(refusal, fmt.Errorf("it takes more than %d queries; check its aliases and delegations for a loop", maxQueries))
+		}
+		reply, err := r.ask(ctx, d, q)
 		if err != nil {
 			// While a parent is silent, what it last said still serves.
-			if stale := r.delegated(q.Name, maxStale); stale != nil && len(stale.zone) > len(d.zone) {
+			if stale := r.delegated(holder, maxStale); stale != nil && len(stale.zone) > len(d.zone) {
 				d = stale
 				continue
 			}
-			return nil, "", err
+			return cmp.Or(refusal, err)
 		}
-		child := referral(d.zone, q.Name, answer)
-		if child == "" {
-			return answer, d.zone, nil
-		} else if d, err = r.adopt(ctx, d, child, answer); err != nil {
-			return nil, "", err
+		if child := referral(d.zone, holder, reply.Msg); child != "" {
+			var below *delegation
+			if below, err = r.adopt(ctx, d, child, reply.Msg); err == nil {
+				err = r.visit(ctx, below, holder, q, take)
+			}
+		} else if reason := take(reply.Msg, d.zone); reason != nil {
+			if err = (&bogus{reply.server, reason}); r.Refused != nil {
+				r.Refused(err)
+			}
 		}
+		if !isBogus(err) {
+			return err
+		}
+		refusal, d = cmp.Or(refusal, err), d.without(reply.server)
 	}
-	return nil, "", errNoServer
+	return refusal
 }
 
 // referral returns the zone that a reply sends us on to, if that is closer to the name.
@@ -160,7 +206,7 @@ func (r *resolution) adopt(ctx context.Context, parent *delegation, zone string,
 
 func (r *resolution) findGlue(ctx context.Context, name string) (glue []dns.RR, err error) {
 	for _, q := range []dns.Question{question(name, dns.TypeAAAA), question(label+name, dns.TypeSVCB), question(name, dns.TypeA)} {
-		answer, err := r.follow(ctx, q)
+		answer, err := r.follow(ctx, q, nil) // the keys may be behind this very server, and its answers are checked
 		if err != nil {
 			return glue, err
 		}

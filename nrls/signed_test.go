@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -90,7 +91,7 @@ func TestDelvValidatesEachKindOfAnswer(t *testing.T) {
 }
 
 // Unbound denies names from the NSEC records that it has cached, so one that says too much fails a later question.
-func TestUnboundValidatesAndGivesTheUnsignedAnswer(t *testing.T) {
+func TestUnboundAndTheClientValidateAndGiveTheUnsignedAnswer(t *testing.T) {
 	s := serveAwkward(t)
 	unbound, names := s.validator("awkward.test"), map[string]bool{}
 	for _, rr := range s.transferred("awkward.test.") {
@@ -100,7 +101,7 @@ func TestUnboundValidatesAndGivesTheUnsignedAnswer(t *testing.T) {
 			}
 		}
 	}
-	asked := 0
+	asked, client := 0, &Client{Servers: []netip.AddrPort{s.address}, Anchors: s.digests("awkward.test.")}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
 		for _, kind := range []uint16{dns.TypeMX, dns.TypeA, dns.TypeAAAA, dns.TypeTXT, dns.TypeCNAME, dns.TypeDS, dns.TypeSVCB, dns.TypeIPSECKEY} {
 			want := s.exchange(name, kind, false)
@@ -109,6 +110,9 @@ func TestUnboundValidatesAndGivesTheUnsignedAnswer(t *testing.T) {
 			answered := len(want.Answer) > 0 && want.Answer[len(want.Answer)-1].Header().Rrtype == kind
 			if !denied && !answered || kind == dns.TypeCNAME && len(want.Answer) > 1 || name == "awkward.test." && kind == dns.TypeDS {
 				continue
+			}
+			if got := verdict(t, client, name+" "+dns.Type(kind).String()); !strings.HasPrefix(got, "secure "+dns.RcodeToString[want.Rcode]) {
+				t.Fatalf("the client says %s, and nira\n%v", got, want)
 			}
 			got := unbound.exchange(name, kind, true)
 			got.Answer = slices.DeleteFunc(got.Answer, func(rr dns.RR) bool { return rr.Header().Rrtype == dns.TypeRRSIG })

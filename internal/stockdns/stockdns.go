@@ -29,6 +29,10 @@ type Server struct {
 	Anchor string
 	// Workers is how many threads of Knot read UDP, if more than one.
 	Workers int
+	// Policy has Knot sign the zone, with these lines of settings.
+	Policy string
+	// Stubs are the servers of more zones, for Unbound.
+	Stubs map[string]netip.AddrPort
 }
 
 func at(a netip.AddrPort) string { return fmt.Sprintf("%s@%d", a.Addr(), a.Port()) }
@@ -73,13 +77,17 @@ func Start(command []string, log string) (pid int, stop func(), err error) {
 func (s Server) knot() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "server:\n  listen: %s\n  rundir: %[2]q\n  udp-workers: %[3]d\n  tcp-workers: 1\n  background-workers: 1\n"+
-		"log:\n  - target: stderr\n    any: info\ndatabase:\n  storage: %[2]q\n", at(s.Listen), s.Folder, max(1, s.Workers))
+		"log:\n  - target: stderr\n    any: info\ndatabase:\n  storage: %[2]q\n  kasp-db: signing\n", at(s.Listen), s.Folder, max(1, s.Workers))
 	var names []string
 	for _, key := range s.Keys {
 		fmt.Fprintf(&text, "key:\n  - id: %s\n    algorithm: %s\n    secret: %s\n", key.Name, strings.TrimSuffix(key.Algorithm, "."), key.Secret)
 		names = append(names, key.Name)
 	}
 	zone := fmt.Sprintf("zone:\n  - domain: %s\n    file: %q\n    zonefile-sync: -1\n", s.Zone, cmp.Or(s.File, filepath.Join(s.Folder, "copy.zone")))
+	if s.Policy != "" {
+		fmt.Fprintf(&text, "policy:\n  - id: signed\n    %s\n", strings.ReplaceAll(s.Policy, "\n", "\n    "))
+		zone += "    dnssec-signing: on\n    dnssec-policy: signed\n"
+	}
 	if len(names) == 0 {
 		return text.String() + zone
 	}
@@ -106,8 +114,12 @@ func (s Server) nsd() string {
 		fmt.Sprintf("zone:\n  name: %s\n  allow-notify: %s %[3]s\n  request-xfr: %[4]s %[3]s\n  outgoing-interface: %[5]s\n", s.Zone, s.Primary.Addr(), key.Name, at(s.Primary), s.Listen.Addr())
 }
 
-// unbound knows no other server, so it sends nothing beyond Primary.
+// unbound knows no other server, so it sends nothing beyond Primary and Stubs.
 func (s Server) unbound() string {
+	var stubs strings.Builder
+	for zone, server := range s.Stubs {
+		fmt.Fprintf(&stubs, "stub-zone:\n  name: %s\n  stub-addr: %s\n", zone, at(server))
+	}
 	options := "  module-config: iterator\n"
 	if s.Anchor != "" {
 		options = fmt.Sprintf("  trust-anchor-file: %q\n  aggressive-nsec: yes\n  val-log-level: 2\n", s.Anchor)
@@ -117,5 +129,5 @@ func (s Server) unbound() string {
 	}
 	return fmt.Sprintf("server:\n  interface: %s\n  access-control: 127.0.0.0/8 allow\n  username: \"\"\n  chroot: \"\"\n  pidfile: \"\"\n  directory: %q\n"+
 		"  use-syslog: no\n  do-not-query-localhost: no\n%[5]s  local-zone: test. nodefault\n"+
-		"stub-zone:\n  name: %[3]s\n  stub-addr: %[4]s\nstub-zone:\n  name: .\n  stub-addr: %[4]s\n", at(s.Listen), s.Folder, s.Zone, at(s.Primary), options)
+		"stub-zone:\n  name: %[3]s\n  stub-addr: %[4]s\nstub-zone:\n  name: .\n  stub-addr: %[4]s\n", at(s.Listen), s.Folder, s.Zone, at(s.Primary), options) + stubs.String()
 }
