@@ -27,6 +27,8 @@ type Host struct {
 
 	// Zone is the name's parent, unless it is given.
 	Zone string
+	// TrustAnchor is a file with the zone's DS or DNSKEY record, by which names are validated.
+	TrustAnchor string
 	// Data is the folder of its state, of its own key, which it makes, and of policy.yaml.
 	Data, Socket string
 	// Resolver is where programs can ask. The default is port 53 of loopback, if that is free.
@@ -82,7 +84,11 @@ func (h Host) config() (*config.Agent, error) {
 	} else if len(tsig) != 1 {
 		return nil, fmt.Errorf("%s has %d keys; keep only the one for %s", h.KeyFile, len(tsig), cfg.Name)
 	}
-	cfg.NRLS.Key = tsig[0]
+	if cfg.NRLS.Key = tsig[0]; h.TrustAnchor != "" {
+		if cfg.NRLS.Anchors, err = config.ReadAnchors(h.TrustAnchor, cfg.NRLS.Zone, true); err != nil {
+			return nil, err
+		}
+	}
 	cfg.UseAcceptedTunnel()
 	return cfg, nil
 }

@@ -30,6 +30,7 @@ func agentCommand() *cobra.Command {
 	flags.StringSliceVar(&host.Servers, "nrls", nil, "publish to the name server at an `ADDR`")
 	flags.StringVar(&host.KeyFile, "key-file", "", "sign updates with the TSIG key in a `FILE`")
 	flags.StringVar(&host.Zone, "zone", "", "the server's `ZONE` (default the name's parent)")
+	flags.StringVar(&host.TrustAnchor, "trust-anchor", "", "validate names by the zone's DS or DNSKEY record in a `FILE`")
 	flags.StringVar(&host.Data, "data", "", "keep the host's key and state in a `DIR` (default /var/lib/nira)")
 	flags.StringVar(&host.Socket, "socket", "", "serve the API at a `PATH` (default /run/nira/agent.sock)")
 	flags.StringSliceVar(&host.Resolver, "resolver", nil, "answer programs' lookups at an `ADDR` (default port 53 of loopback, if it is free)")

@@ -63,6 +63,28 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Routes"}
         default: {$ref: "#/components/responses/Error"}
+  /v1/accepted/{name}:
+    parameters: [{$ref: "#/components/parameters/Name"}]
+    put:
+      tags: [agent]
+      summary: Believe the key that NRLS now has for a name, or that it has none. Until then, a request for a name whose key has changed gets 409. Privileged
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, properties: {key: {type: string, description: The only key to accept}}}}}
+      responses:
+        "200":
+          description: The key, which has been stored
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [name]
+                properties:
+                  name: {type: string}
+                  key: {type: string}
+                  previous_key: {type: string}
+                  key_trust: {$ref: "#/components/schemas/KeyTrust"}
+        default: {$ref: "#/components/responses/Error"}
   /v1/preview/{name}:
     parameters: [{$ref: "#/components/parameters/Name"}]
     post:
@@ -463,6 +485,7 @@ components:
     Strings: {type: array, items: {type: string}}
     Path: {description: "Domains: a route's from this end, and a chain's from the top down", type: array, items: {type: string}}
     State: {type: string, enum: [up, down, unknown]}
+    KeyTrust: {description: "Why a name's key is believed, if it has one", type: string, enum: [dnssec, remembered]}
     Time: {type: string, format: date-time}
     Link: {type: object, required: [from, to], properties: {from: {type: string}, to: {type: string, description: Its provider or its peer}}}
     Terms: {type: object, properties: {domains: {$ref: "#/components/schemas/Strings"}, tags: {$ref: "#/components/schemas/Strings"}}}
@@ -511,6 +534,7 @@ components:
         avoid: {$ref: "#/components/schemas/Strings"}
         redundant: {type: boolean}
         identity: {type: string, description: Set if the name has an agent}
+        key_trust: {$ref: "#/components/schemas/KeyTrust"}
         profile: {type: string}
         routes: {type: array, items: {$ref: "#/components/schemas/Route"}}
         why: {type: string, description: Why the active route won}

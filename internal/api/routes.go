@@ -15,8 +15,10 @@ type Routes struct {
 	Choice
 	// Identity is set if the name has an agent.
 	Identity netip.Addr `json:"identity,omitzero"`
-	Profile  string     `json:"profile,omitempty"`
-	Routes   []Route    `json:"routes"`
+	// KeyTrust says why its key is believed, if it has one.
+	KeyTrust string  `json:"key_trust,omitempty"`
+	Profile  string  `json:"profile,omitempty"`
+	Routes   []Route `json:"routes"`
 	// Why says why the active route won.
 	Why string `json:"why,omitempty"`
 	// Unknown has the domains of this host's rules that no route crosses.

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/textfile"
@@ -65,13 +67,16 @@ type AgentNRLS struct {
 	Scope     Name     `yaml:"scope,omitempty"`
 	RootHints string   `yaml:"root_hints,omitempty"`
 	Resolvers []Server `yaml:"resolvers,omitempty"`
+	// TrustAnchor is a file of DS or DNSKEY records.
+	TrustAnchor string `yaml:"trust_anchor,omitempty"`
 	// Lease is how long the host's records outlast it.
 	Lease time.Duration `yaml:"lease,omitempty" range:"1s 168h"`
 	// PublishDown is the least time between two updates that say which segments are
 	// down. Without it, none does.
 	PublishDown time.Duration `yaml:"publish_down,omitempty" range:"1s 24h"`
 
-	Key keys.TSIG `yaml:"-"`
+	Key     keys.TSIG `yaml:"-"`
+	Anchors []*dns.DS `yaml:"-"`
 }
 
 // Resolver configures the DNS server that ordinary programs ask.
@@ -161,6 +166,7 @@ func (n *AgentNRLS) checkScope(doc *textfile.Document) {
 	case n.Scope != n.Zone && n.RootHints == "" && len(n.Resolvers) == 0:
 		doc.Failf(&n.Scope, "the servers know only %s; add root_hints or resolvers", n.Zone)
 	}
+	n.Anchors = loadAnchors(doc, &n.TrustAnchor, n.Scope, n.RootHints == "" && len(n.Resolvers) == 0)
 }
 
 // Addresses converts servers for the NRLS client.

@@ -22,6 +22,9 @@ func (b *Border) Settings() Settings {
 	s["data"], _ = filepath.Abs(b.Data) // or it stays empty
 	s["socket"], _ = filepath.Abs(b.Socket)
 	s["key"] = keys.PublicOf(b.Key).String()
+	if b.RouteServer != nil && b.RouteServer.NRLS != nil && b.RouteServer.NRLS.Anchors != nil { // a file may change under its name
+		s["route_server.nrls.trust_anchor"] = strings.Join(strings.Fields(fmt.Sprint(b.RouteServer.NRLS.Anchors)), " ")
+	}
 	return s
 }
 

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"strings"
 
+	"github.com/miekg/dns"
+
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/textfile"
 )
@@ -24,6 +26,10 @@ type RouteServer struct {
 type SiteNRLS struct {
 	Zone    Name     `yaml:"zone"`
 	Servers []Server `yaml:"servers"`
+	// TrustAnchor is a file of DS or DNSKEY records.
+	TrustAnchor string `yaml:"trust_anchor,omitempty"`
+
+	Anchors []*dns.DS `yaml:"-"`
 }
 
 // SiteProfiles are a site's policy.
@@ -58,6 +64,7 @@ func (b *Border) checkRouteServer(doc *textfile.Document) {
 		if atMost(doc, &s.NRLS.Servers, "servers", maxServers); len(s.NRLS.Servers) == 0 {
 			doc.Failf(&s.NRLS.Servers, "there are no servers; list at least one address")
 		}
+		s.NRLS.Anchors = loadAnchors(doc, &s.NRLS.TrustAnchor, s.NRLS.Zone, true)
 	}
 	atMost(doc, (*[]Profile)(&s.Profiles), "profiles", maxProfiles)
 	for i := range s.Profiles {

@@ -241,6 +241,7 @@ func TestAgentsWorkWithKnotAsTheirOnlyServer(t *testing.T) {
 	n.background("nrls1", strings.Join(command, " "))
 	for _, host := range []string{"alice", "bob"} {
 		n.lab("kill " + host)
+		n.edit(host, withoutAnchor)
 		_ = os.Remove(filepath.Join(filepath.Dir(n.Path("bob", "")), host, "agent.db"))
 		n.lab("start " + host)
 		n.until(host+" has published", func() bool { return n.status(host).Servers[0].Published })

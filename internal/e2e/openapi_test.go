@@ -214,6 +214,7 @@ func (d described) exercise(n internet) {
 		{"agent", ok, "GET /v1/resolve/alice", ""},
 		{"agent", http.StatusNotFound, "GET /v1/resolve/nobody", ""},
 		{"agent", ok, "GET /v1/ping/alice?count=2&interval=1ms", ""},
+		{"agent", ok, "PUT /v1/accepted/alice", "{}"},
 		{"agent", ok, "GET /v1/traceroute/alice", ""},
 		{"agent", http.StatusConflict, "PUT /v1/choices/alice", `{"route": ["N1", "N3"]}`},
 		{"agent", http.StatusBadRequest, "PUT /v1/choices/alice", `{"avoyd": ["R2"]}`},

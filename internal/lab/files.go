@@ -148,7 +148,7 @@ func (f *files) customerTerms(l topology.Link) config.Terms {
 func (f *files) agent(h topology.Host) config.Agent {
 	tsig, err := keys.CreateTSIG(f.Path(h.Name, tsigFile), string(h.FullName()))
 	f.err, f.tsig[h.Zone] = errors.Join(f.err, err), f.tsig[h.Zone]+tsig
-	names := config.AgentNRLS{Servers: f.servers(h.Zone), KeyFile: tsigFile}
+	names := config.AgentNRLS{Servers: f.servers(h.Zone), KeyFile: tsigFile, TrustAnchor: anchorFile}
 	if len(f.topology.Zones) > 0 {
 		names.Scope, names.RootHints = f.topology.Zone, hintsFile
 		f.write(h.Name, hintsFile, f.delegation(f.topology.Zone), 0o644)

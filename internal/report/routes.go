@@ -29,6 +29,7 @@ func Routes(w io.Writer, r api.Routes) {
 	if r.Why != "" {
 		fmt.Fprintf(w, "Why: %s.\n", Plain(r.Why))
 	}
+	keyTrust(w, r.KeyTrust)
 	for _, d := range r.Unknown {
 		fmt.Fprintf(w, "No route is known to cross %s. Check the spelling.\n", d)
 	}

@@ -97,6 +97,7 @@ export function routesCard(peer) {
 		h("ul.list", {}, items),
 		problem(peer.action.error) || problem(error) || problem(value.problem),
 		!!value.why && note(`Why this one: ${value.why}.`),
+		!!value.key_trust && note(`Its key is ${value.key_trust === "dnssec" ? "" : "remembered, and not "}validated by DNSSEC.`),
 	);
 }
 

@@ -51,7 +51,7 @@
  */
 
 /**
- * @typedef {Choice & {name: string, routes: Route[], why?: string, problem?: string, unknown_domains?: string[], segments?: Segment[], down_links?: Link[]}} Routes
+ * @typedef {Choice & {name: string, routes: Route[], why?: string, key_trust?: string, problem?: string, unknown_domains?: string[], segments?: Segment[], down_links?: Link[]}} Routes
  * @typedef {{type: string, at_ms: number, path?: string[], dst?: string, rtt_ms?: number, cause?: string, reason?: string, after_ms?: number}} Ping
  * @typedef {{steps: {table: string, address: string, entry?: Entry, text: string}[], next_hop: string, result: string, ingress: string}} Lookup
  * @typedef {{type: string, ttl: number, data: string, lease_ends?: string, segment?: Segment}} NameRecord

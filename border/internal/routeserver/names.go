@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/gin-gonic/gin"
+	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
@@ -60,7 +61,11 @@ func (s *Server) useServers(cfg *config.SiteNRLS) {
 	if cfg == nil {
 		s.names.Store(&names{})
 	} else if !reflect.DeepEqual(*cfg, s.names.Load().SiteNRLS) {
-		s.names.Store(&names{*cfg, &nrls.Client{Servers: config.Addresses(cfg.Servers), Zone: string(cfg.Zone), Routes: s.routesToServer}})
+		sometimes := &rate.Sometimes{Interval: recheck}
+		s.names.Store(&names{*cfg, &nrls.Client{
+			Servers: config.Addresses(cfg.Servers), Zone: string(cfg.Zone), Routes: s.routesToServer, Anchors: cfg.Anchors,
+			Refused: func(err error) { sometimes.Do(func() { s.log.Warn("an answer of NRLS is refused", "reason", err) }) },
+		}})
 	}
 }
 

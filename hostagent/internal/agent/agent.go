@@ -74,6 +74,7 @@ type agent struct {
 	peers      map[config.Name]*peer
 	identities map[netip.Addr]*peer
 	keyring    map[uint32]*peer // by the IDs of their keys
+	trust      trust
 	dialling   int
 	flows      map[uint32]*flow
 	lastFlow   uint32

@@ -34,6 +34,7 @@ func (a *agent) addHandlers() {
 	a.api.V1.GET("/resolve/:name", a.named(a.serveResolve))
 	a.api.V1.POST("/bindings", api.Handle(a.serveBinding))
 	a.api.V1.PUT("/choices/:name", api.Privileged, a.named(a.serveChoice))
+	a.api.V1.PUT("/accepted/:name", api.Privileged, a.named(a.serveAccept))
 	a.api.V1.GET("/profiles", api.Handle(a.serveProfiles))
 	a.api.V1.PUT("/profiles/:name", api.Privileged, api.Handle(a.serveEdit))
 	a.api.V1.DELETE("/profiles/:name", api.Privileged, api.Handle(a.serveEdit))
@@ -58,6 +59,8 @@ func (a *agent) named(handle func(*gin.Context, config.Name) (any, error)) gin.H
 		value, err := handle(c, name)
 		if errors.Is(err, nrls.ErrUnknownName) {
 			return nil, api.Errorf(http.StatusNotFound, "%v", err)
+		} else if isRefusal(err) {
+			return nil, api.Errorf(http.StatusConflict, "%v", err)
 		}
 		return value, err
 	})

@@ -69,7 +69,7 @@ func (a *agent) refresh(p *peer, now time.Time) {
 			if p.refreshing = false; a.peers[name] != p {
 				return
 			} else if err == nil {
-				_, _ = a.learn(name, h, time.Now()) // it has its place
+				_, _ = a.learn(name, h, time.Now()) // it has its place, and keeps any refusal
 			} else if errors.Is(err, nrls.ErrUnknownName) && !p.hasChannels() && a.dispensable(p) {
 				a.forget(p)
 			}
@@ -78,18 +78,20 @@ func (a *agent) refresh(p *peer, now time.Time) {
 }
 
 // find returns a name's peer. It looks the name up, unless that is known and need
-// not be fresh. What is known also serves if no server answers.
+// not be fresh. What is known also serves if no server answers. A peer whose
+// new key is refused is returned with that error.
 func (a *agent) find(ctx context.Context, name config.Name, fresh bool) (p *peer, err error) {
+	var refusal error
 	use := func(f func(now time.Time)) error {
 		return a.loop.Call(func() {
 			now := time.Now()
 			if f(now); p != nil {
 				a.stale = a.stale || p.stranger
-				p.usedAt, p.stranger = now, false
+				p.usedAt, p.stranger, refusal = now, false, p.refusal
 			}
 		})
 	}
-	if stopped := use(func(time.Time) { p = a.peers[name] }); stopped != nil || p != nil && !fresh {
+	if stopped := use(func(time.Time) { p = a.peers[name] }); stopped != nil || p != nil && !fresh && refusal == nil {
 		return p, stopped
 	}
 	if fresh {
@@ -100,7 +102,7 @@ func (a *agent) find(ctx context.Context, name config.Name, fresh bool) (p *peer
 		stopped := use(func(now time.Time) { p, err = a.learn(name, h, now) })
 		return p, errors.Join(stopped, err)
 	} else if p != nil && !errors.Is(err, nrls.ErrUnknownName) {
-		return p, nil
+		return p, refusal
 	}
 	return nil, err
 }
@@ -169,6 +171,8 @@ func (a *agent) addressFor(p *peer) (netip.Addr, error) {
 	// An agent that is gone from a host that answers may have taken its rewrite along.
 	gone := p.failure != nil && (!main.Agreed || main.chooser.Works() || errors.Is(p.failure, syscall.ECONNREFUSED) || errors.Is(p.failure, session.ErrRefused))
 	switch {
+	case p.refusal != nil:
+		return netip.Addr{}, p.refusal
 	case p.hasAgent() && (!gone || !allowed):
 		return p.identity, nil
 	case allowed:

@@ -25,6 +25,8 @@ type peer struct {
 	identity netip.Addr
 	// stranger means that it came to us, and nobody here has asked for it.
 	stranger bool
+	// refusal is set while NRLS has a key for it that is not believed.
+	refusal error
 
 	chosen choice.Rule   // by "nira use"
 	terms  choice.Policy // all that we ask of every route to it
@@ -131,12 +133,15 @@ func (a *agent) newPeer(name config.Name, now time.Time) *peer {
 
 // learn takes the result of a lookup, and returns the peer.
 func (a *agent) learn(name config.Name, h nrls.Host, now time.Time) (*peer, error) {
-	var key keys.Public
-	copy(key[:], h.Key)
-	p := a.peers[name]
+	p, key := a.peers[name], keyOf(h)
+	if err := a.believe(name, h); err != nil {
+		return p, err
+	}
 	if holder := a.identities[identity.Of(key)]; p == nil && holder != nil && holder.host.Name == "" {
 		p = holder // it came to us while NRLS was out of reach
 		a.rename(p, name)
+	} else if holder != nil && holder != p && holder.host.Name == "" {
+		a.forget(holder) // it came with a new key then, and will come again
 	} else if p == nil {
 		if err := a.makeRoom(now, false); err != nil {
 			return nil, err
@@ -152,6 +157,7 @@ func (a *agent) learn(name config.Name, h nrls.Host, now time.Time) (*peer, erro
 		defer a.reroute(p)
 	}
 	a.setKey(p, key)
+	a.remember(p, h, now)
 	return p, nil
 }
 

@@ -56,6 +56,9 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 	if err := a.startPolicy(); err != nil {
 		return err
 	}
+	if err := a.startTrust(); err != nil {
+		return err
+	}
 	a.addHandlers()
 	a.probes = a.api.Counter("nira_agent_probes_total", "Probes sent.").WithLabelValues()
 	if a.prober, err = probe.Open(steering.Exempt); err != nil {

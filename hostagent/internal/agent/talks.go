@@ -263,6 +263,11 @@ func (a *agent) vouch(ctx context.Context, key keys.Public, name config.Name) nr
 // admit finds or makes the peer that holds a key.
 func (a *agent) admit(key keys.Public, host nrls.Host, now time.Time) (*peer, error) {
 	id, name := identity.Of(key), config.Name(host.Name)
+	if name != "" {
+		if err := a.believe(name, host); err != nil {
+			return nil, err
+		}
+	}
 	holder := a.identities[id]
 	switch {
 	case id == a.identity:

@@ -29,6 +29,7 @@ nrls:
 {{- end}}
   # It signs the updates. Each server needs a copy.
   key_file: tsig.key
+  # If the zone is signed, add trust_anchor, with the name of a file that has its DS record.
 
 resolver:
   # Programs that ask here get addresses whose connections outlive a route's failure.
