@@ -49,8 +49,8 @@ func (s *testServer) delv(trusted *testServer, zone, question string) string {
 	return string(out)
 }
 
-func (s *testServer) validator(zone string) *testServer {
-	return newServer(s.t).stock("unbound", stockdns.Server{Zone: zone, Primary: s.address, Anchor: s.path("anchor")})
+func (s *testServer) validator(trusted *testServer, zone string) *testServer {
+	return newServer(s.t).stock("unbound", stockdns.Server{Zone: zone, Primary: s.address, Anchor: trusted.path("anchor")})
 }
 
 func (s *testServer) exchange(name string, kind uint16, proofs bool) *dns.Msg {
@@ -93,13 +93,51 @@ func TestDelvValidatesEachKindOfAnswer(t *testing.T) {
 // Unbound denies names from the NSEC records that it has cached, so one that says too much fails a later question.
 func TestUnboundAndTheClientValidateAndGiveTheUnsignedAnswer(t *testing.T) {
 	s := serveAwkward(t)
-	unbound, names := s.validator("awkward.test"), map[string]bool{}
+	s.compareWith(s.validator(s, "awkward.test"), nil)
+}
+
+func TestAStockSecondaryServesASignedZoneWithoutTheKey(t *testing.T) {
+	for _, program := range []string{"knotd", "nsd"} {
+		t.Run(program, func(t *testing.T) {
+			t.Parallel()
+			s := serveAwkward(t)
+			copied := newServer(t).stock(program, stockdns.Server{Zone: "awkward.test", Primary: s.address})
+			// Unbound takes NSD's proof for a wildcard that has no records, and not Knot 3.2's.
+			s.compareWith(copied.validator(s, "awkward.test"), func(name string, _ bool) bool {
+				return program == "knotd" && strings.HasSuffix(name, ".star.awkward.test.")
+			})
+
+			primary, secondary := newServer(t), newServer(t)
+			const config = "{name: nira.test, file: zone, secondaries: [%q], transfer_key: transfer, sign: %t}"
+			primary.serve(fmt.Sprintf(config, secondary.address, false))
+			secondary.stock(program, stockdns.Server{Zone: "nira.test", Primary: primary.address})
+			primary.configure(fmt.Sprintf(config, secondary.address, true))
+			primary.reload()
+			primary.exportAnchors()
+			secondary.until("nira.test DNSKEY", "257 3 13")
+			primary.update("add www.nira.test 60 AAAA 3fff::80")
+			secondary.until("www.nira.test AAAA", "3fff::80")
+			testbed.Contains(t, secondary.delv(primary, "nira.test", "www.nira.test AAAA"), "; fully validated")
+			testbed.Contains(t, secondary.delv(primary, "nira.test", "x.nira.test AAAA"), "fully validated", "nxdomain")
+			primary.configure(fmt.Sprintf(config, secondary.address, false))
+			primary.reload()
+			secondary.until("nira.test DNSKEY", "NOERROR []")
+		})
+	}
+}
+
+// compareWith asks a validator about every name of the awkward zone, and many near them.
+func (s *testServer) compareWith(unbound *testServer, except func(name string, _ bool) bool) {
+	t, names := s.t, map[string]bool{}
 	for _, rr := range s.transferred("awkward.test.") {
 		for _, start := range dns.Split(rr.Header().Name) {
 			for _, label := range []string{"", "absent.", "two.deep.", "*.", "a.", strings.Repeat("z", 63) + "."} {
 				names[label+rr.Header().Name[start:]] = true
 			}
 		}
+	}
+	if except != nil {
+		maps.DeleteFunc(names, except)
 	}
 	asked, client := 0, &Client{Servers: []netip.AddrPort{s.address}, Anchors: s.digests("awkward.test.")}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
@@ -140,7 +178,7 @@ func TestUpdatesAndEndedLeasesAreSigned(t *testing.T) {
 	s := newServer(t)
 	testbed.Write(t, s.path("zone"), strings.Replace(zoneText, "86400 60", "86400 0", 1))
 	s.serve(signedZone).exportAnchors()
-	unbound := s.validator("nira.test")
+	unbound := s.validator(s, "nira.test")
 	expect := func(question string, rcode int, part string) {
 		t.Helper()
 		name, kind, _ := strings.Cut(question, " ")
@@ -227,7 +265,7 @@ func TestAKeyIsChangedWithNoGap(t *testing.T) {
 	testbed.Write(t, s.path(zoneKeyFile), string(old)+next)
 	s.reload()
 	s.exportAnchors()
-	unbound := s.validator("nira.test") // which keeps these keys for an hour
+	unbound := s.validator(s, "nira.test") // which keeps these keys for an hour
 	for i, text := range []string{string(old) + next, next + string(old), next} {
 		testbed.Write(t, s.path(zoneKeyFile), text)
 		s.reload()
@@ -241,7 +279,6 @@ func TestAKeyIsChangedWithNoGap(t *testing.T) {
 func TestASecondarySignsWithItsPrimarysKey(t *testing.T) {
 	primary, secondary := newServer(t), newServer(t)
 	primary.serve(fmt.Sprintf("{name: nira.test, file: zone, sign: true, secondaries: [%q]}", secondary.address)).exportAnchors()
-	testbed.Contains(t, primary.log(), "a transfer has no signatures")
 	secondary.serve(fmt.Sprintf("{name: nira.test, primaries: [%q]}", primary.address))
 	testbed.Eventually(t, func() error {
 		if !strings.Contains(secondary.log(), "the primary has other DNSSEC keys") {
@@ -261,7 +298,9 @@ func TestASecondarySignsWithItsPrimarysKey(t *testing.T) {
 	secondary.until("www.nira.test AAAA", "3fff::80")
 	testbed.Contains(t, secondary.delv(primary, "nira.test", "www.nira.test AAAA"), "; fully validated")
 	testbed.Contains(t, secondary.delv(primary, "nira.test", "absent.nira.test AAAA"), "fully validated", "nxdomain")
-	if strings.Contains(secondary.log(), "other DNSSEC keys") {
-		t.Error("the secondary still warns")
+	primary.update("delete www.nira.test")
+	secondary.until("www.nira.test AAAA", "NXDOMAIN")
+	if log := secondary.log(); strings.Contains(log, "other DNSSEC keys") || !strings.Contains(primary.log(), "incremental=true signed=false") {
+		t.Error("the secondary still warns, or got the whole zone again")
 	}
 }

@@ -78,6 +78,26 @@ func TestInventedNamesStayOnTheirOwnShelves(t *testing.T) {
 	}
 }
 
+func TestACopysSignaturesLastUntilItExpires(t *testing.T) {
+	s := newSigner(t, NewCache())
+	rr, _ := dns.NewRR("test. 60 SOA ns. hostmaster. 1 3600 600 604800 60")
+	_, soa, _ := records.From(rr)
+	s.Sign(text("a"), false, nil) // for an answer, which must not be taken for it
+	count := 0
+	for set := range s.Whole(soa, []records.Owned{text("a"), {Name: origin}}) {
+		signature, ok := decode[dns.RR](t, set.Name, set.List.First()).(*dns.RRSIG)
+		if !ok {
+			continue
+		}
+		if count++; !signature.ValidityPeriod(time.Now().AddDate(0, 0, 8)) || signature.ValidityPeriod(time.Now().AddDate(0, 0, 9)) {
+			t.Error(signature)
+		}
+	}
+	if count != 5 {
+		t.Errorf("%d sets are signed", count)
+	}
+}
+
 // The labels are those at which counting up or down has a corner.
 func TestADenialCoversItsNameAndNoneThatExists(t *testing.T) {
 	label := rapid.Custom(func(t *rapid.T) string {

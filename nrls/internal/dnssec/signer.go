@@ -22,6 +22,9 @@ import (
 // lengthen the time for which an old answer can be replayed.
 const reuse, tolerance = 6 * 3600, 24 * 3600
 
+// Renewal is how often a copy of a zone should get new signatures.
+const Renewal = reuse * time.Second
+
 // inceptionAt is where an RRSIG record's data has the start of its validity.
 const inceptionAt = 12
 
@@ -35,6 +38,7 @@ type Signer struct {
 	key    *ecdsa.PrivateKey
 	cache  *Cache
 	id     uint64 // keeps its signatures apart from others' in the cache
+	extra  uint32 // seconds of validity
 }
 
 // NewSigner reads keys in PEM.
@@ -52,6 +56,14 @@ func NewSigner(origin records.Name, text string, cache *Cache) (*Signer, error) 
 		s.DNSKEY, s.DS = s.DNSKEY.With(record), append(s.DS, key.DS())
 	}
 	return s, nil
+}
+
+// Keys describes the public keys, in order.
+func (s *Signer) Keys() (text string) {
+	for _, ds := range s.DS {
+		text += ds.Digest
+	}
+	return text
 }
 
 // Sign returns the RRSIG record of a set. A set is invented if its name comes from the
@@ -74,14 +86,14 @@ func (s *Signer) Sign(set records.Owned, invented bool, afford func() bool) reco
 
 // digest finds a signature by what it signs, so no change of a zone need tell the cache.
 func (s *Signer) digest(set records.Owned) uint64 {
-	return maphash.Comparable(s.cache.seed, set) ^ s.id
+	return maphash.Comparable(s.cache.seed, set) ^ s.id ^ uint64(s.extra)
 }
 
 // sign relies on names and lists being kept in canonical form.
 func (s *Signer) sign(set records.Owned, now uint32) records.Record {
 	first := set.List.First()
 	data := append(binary.BigEndian.AppendUint16(nil, first.Type()), dns.ECDSAP256SHA256, labels(set.Name))
-	for _, field := range []uint32{first.TTL(), now + reuse + tolerance, now - tolerance} {
+	for _, field := range []uint32{first.TTL(), now + reuse + tolerance + s.extra, now - tolerance} {
 		data = binary.BigEndian.AppendUint32(data, field)
 	}
 	data = append(binary.BigEndian.AppendUint16(data, s.DS[0].KeyTag), s.origin...)

@@ -62,15 +62,28 @@ func (r *Replica) Serve(request *dnsserver.Request, reply *dns.Msg) *zone.Refusa
 		out.add(soa)
 		return nil
 	}
+	// The journal has no signatures, so whoever needs those gets the whole zone.
+	signer := r.Signer()
+	signed := signer != nil && !signsItself(request.Msg)
 	var changes []*zone.Change
-	if incremental {
+	if incremental && !signed {
 		changes = r.Since(theirs.Serial)
 	}
-	if len(changes) == 0 {
+	switch {
+	case signed:
+		soa, all := r.Snapshot()
+		out.add(soa)
+		for set := range signer.Whole(soa, all) {
+			if out.addAll(set); out.err != nil {
+				break
+			}
+		}
+		out.add(soa)
+	case len(changes) == 0:
 		soa, all := r.Snapshot()
 		out.add(soa, all...)
 		out.add(soa)
-	} else {
+	default:
 		out.add(changes[len(changes)-1].To)
 		for _, c := range changes {
 			out.add(c.From, c.Removed...)
@@ -81,7 +94,7 @@ func (r *Replica) Serve(request *dnsserver.Request, reply *dns.Msg) *zone.Refusa
 	if out.err != nil {
 		return zone.Refuse(dns.RcodeServerFailure, "%v", out.err)
 	}
-	r.log.Info("transfer sent", "to", request.From, "incremental", len(changes) > 0)
+	r.log.Info("transfer sent", "to", request.From, "incremental", len(changes) > 0, "signed", signed)
 	return nil
 }
 

@@ -122,9 +122,13 @@ func (r *Replica) refreshFrom(ctx context.Context, primary netip.AddrPort) error
 		} else if !records.Newer(theirs.Serial, ours.Field(records.Serial)) {
 			return r.Confirm(time.Now())
 		}
+	}
+	// Changes without signatures would leave behind those that a copy has from before it had the key.
+	if ours != "" && (r.Signer() == nil || !r.Presigned()) {
 		query := new(dns.Msg).SetQuestion(origin, dns.TypeIXFR)
 		query.Ns = []dns.RR{ours.RR(origin)}
-		if err = r.fetch(ctx, primary, query); err == nil {
+		err := r.fetch(ctx, primary, query)
+		if err == nil {
 			return nil
 		}
 		r.log.Info("the changes could not be had, so the whole zone is asked for", "primary", primary, "reason", err)
@@ -138,6 +142,9 @@ func (r *Replica) fetch(ctx context.Context, primary netip.AddrPort, query *dns.
 	conn, err := r.dial(ctx, "tcp", primary)
 	if err != nil {
 		return err
+	}
+	if r.Signer() != nil {
+		declineSignatures(query)
 	}
 	envelopes, err := (&dns.Transfer{Conn: conn, ReadTimeout: 6 * patience, TsigProvider: r.sign(query)}).In(query, "")
 	if err != nil {

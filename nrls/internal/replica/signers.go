@@ -3,12 +3,29 @@ package replica
 import (
 	"context"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/nira/nira/internal/dnsserver"
 	"github.com/nira/nira/nrls/internal/records"
 )
+
+// This file is what a secondary does that signs for itself.
+
+// ownSigner is an EDNS option of the range for local use, which other servers ignore.
+const ownSigner = 65301
+
+// declineSignatures asks for a transfer of the zone as it is before signing.
+func declineSignatures(query *dns.Msg) {
+	query.SetEdns0(dnsserver.UDPSize, false).IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_LOCAL{Code: ownSigner}}
+}
+
+func signsItself(query *dns.Msg) bool {
+	edns := query.IsEdns0()
+	return edns != nil && slices.ContainsFunc(edns.Option, func(o dns.EDNS0) bool { return o.Option() == ownSigner })
+}
 
 // comparePause spares a busy zone a query for each change.
 const comparePause = time.Minute

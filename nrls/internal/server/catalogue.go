@@ -150,12 +150,9 @@ func (s *server) load(old *served, from source, backup *store.DB) (*served, erro
 	if err != nil {
 		return old, err
 	}
-	if z.SetSigner(signer); old == nil {
+	z.SetSigner(signer)
+	if s.renew(z); old == nil {
 		s.log.Info("zone loaded", "zone", z.Origin, "names", z.Names(), "file", from.File, "signed", from.Sign)
-	}
-	if from.Sign && len(from.Secondaries)+len(from.AllowTransfer)+len(from.TransferKey) > 0 {
-		s.log.Warn("a transfer has no signatures, so each secondary must sign the zone with the same key, or validators will refuse its answers",
-			"zone", z.Origin, "key_file", from.keyPath(s.started.Data))
 	}
 	for _, name := range hidden {
 		s.log.Warn("an update hides records of the zone file, since an alias stands alone", "name", name, "file", from.File)

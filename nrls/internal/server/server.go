@@ -102,7 +102,7 @@ func Run(ctx context.Context, configure func() (*config.NRLS, error), readSegmen
 	log.Info("name server started", "listen", fmt.Sprint(cfg.Listen), "zones", len(cfg.Zones))
 	tasks.Go(func() error { return s.api.Serve(ctx) })
 	tasks.Go(func() error { return sockets.Serve(ctx, s.service()) })
-	tasks.Go(func() error { s.expireLeases(ctx); return nil })
+	tasks.Go(func() error { s.keepTime(ctx); return nil })
 	for {
 		select {
 		case <-hangUps:
@@ -129,9 +129,11 @@ func Check(cfg *config.NRLS) error {
 	return err
 }
 
-func (s *server) expireLeases(ctx context.Context) {
+// keepTime ends leases, and renews signatures.
+func (s *server) keepTime(ctx context.Context) {
 	for loop.Sleep(ctx, time.Second) {
 		for _, z := range *s.catalogue.Load() {
+			s.renew(z.Zone)
 			names, err := z.Expire(time.Now())
 			if err != nil {
 				s.refused("leases cannot be ended", "zone", z.Origin, "error", err)

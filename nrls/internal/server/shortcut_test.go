@@ -82,12 +82,15 @@ func fuzzFastPath(f *testing.F, sign bool) {
 }
 
 func TestCommonQueriesAllocateNothing(t *testing.T) {
-	_, service := newService(t, 1_000_000, false)
-	shortcut, buffer, from := service.Shortcut(), make([]byte, 0, dnsserver.UDPSize), netip.MustParseAddr("3fff::1")
-	for _, message := range [][]byte{
+	expectNoAllocation(t, false,
 		query("NS.", dns.TypeAAAA, false), query("_nira.ns.", dns.TypeSVCB, true), query("absent.", dns.TypeA, true), query("ns.", dns.TypeA, false),
-		query("x.wild.", dns.TypeA, false), query("one.", dns.TypeA, false), query("www.child.", dns.TypeA, true),
-	} {
+		query("x.wild.", dns.TypeA, false), query("one.", dns.TypeA, false), query("www.child.", dns.TypeA, true))
+}
+
+func expectNoAllocation(t *testing.T, sign bool, messages ...[]byte) {
+	_, service := newService(t, 1_000_000, sign)
+	shortcut, buffer, from := service.Shortcut(), make([]byte, 0, dnsserver.UDPSize), netip.MustParseAddr("3fff::1")
+	for _, message := range messages {
 		if n := testing.AllocsPerRun(100, func() {
 			if reply, ok := shortcut.Answer(message, buffer, from, false); !ok || len(reply) <= len(message) {
 				t.Fatalf("%q was not answered", message)

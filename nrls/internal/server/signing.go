@@ -37,6 +37,12 @@ func newSigning() signing {
 	return signing{dnssec.NewCache(), share(datagramSignatures), share(streamSignatures)}
 }
 
+func (s *server) renew(z *zone.Zone) {
+	if err := z.Renew(time.Now()); err != nil {
+		s.refused("secondaries cannot be given new signatures", "zone", z.Origin, "error", err)
+	}
+}
+
 // sign completes an answer. If that is too much work, it sends the asker to TCP.
 func (s *server) sign(a *zone.Answer, like likeness, from netip.Addr, stream bool) {
 	if a.Sign(func() bool {

@@ -8,22 +8,10 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
-
-	"github.com/nira/nira/internal/dnsserver"
 )
 
 func TestARepeatedSignedAnswerAllocatesNothing(t *testing.T) {
-	_, service := newService(t, 0, true)
-	shortcut, buffer := service.Shortcut(), make([]byte, 0, dnsserver.UDPSize)
-	for _, message := range [][]byte{query("_nira.ns.", dns.TypeSVCB, true), query("one.", dns.TypeA, true), query("absent.", dns.TypeA, false)} {
-		if n := testing.AllocsPerRun(100, func() {
-			if _, ok := shortcut.Answer(message, buffer, netip.IPv6Loopback(), false); !ok {
-				t.Fatalf("%q was not answered", message)
-			}
-		}); n > 0 {
-			t.Errorf("%q allocates %v times", message, n)
-		}
-	}
+	expectNoAllocation(t, true, query("_nira.ns.", dns.TypeSVCB, true), query("one.", dns.TypeA, true), query("absent.", dns.TypeA, false))
 }
 
 // The clock stands still, so a flood gets only what may be spent at once.

@@ -27,6 +27,9 @@ type state struct {
 	Digest []byte `json:"digest,omitempty"`
 	// Refreshed is when a secondary last heard from a primary.
 	Refreshed time.Time `json:"refreshed,omitzero"`
+	// Keys are those that sign the zone, and Signed is when Serial last rose for their sake.
+	Keys   string    `json:"keys,omitempty"`
+	Signed time.Time `json:"signed,omitzero"`
 }
 
 // overlay is a stored name, in CBOR. An SOA record's serial number is 0 on a primary.
@@ -150,6 +153,7 @@ func (z *Zone) load(f *File, from *store.DB) (hidden []records.Name, err error) 
 		f.put(z.Origin, withSerial(f.get(z.Origin), next.Serial))
 	}
 	z.state, z.filed, z.hidden, z.leases, z.nextExpiry = next, filed, covered, leases, 0
+	z.unseen = !known && z.negative == ""
 	z.publish(z.changeTo(f.table), func() { z.table = f.table })
 	return slices.Sorted(maps.Keys(covered)), nil
 }

@@ -35,8 +35,9 @@ type Zone struct {
 	journal  journal
 	signer   *dnssec.Signer
 
-	token chan struct{}
-	state state
+	token  chan struct{}
+	state  state
+	unseen bool // it is new, so no secondary has a copy
 	// filed has the master file's records of each name that is stored. A secondary has none.
 	filed      map[records.Name]records.List
 	hidden     map[records.Name]records.List // of those, the ones that clash with an update

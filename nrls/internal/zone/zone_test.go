@@ -15,7 +15,7 @@ const seed = "$TTL 300\n@ SOA ns hostmaster 1 3600 600 86400 60\n@ NS ns\nns AAA
 
 const origin, alice records.Name = "\x04nira\x04test\x00", "\x05alice\x04nira\x04test\x00"
 
-func open(f *testing.F) *store.DB {
+func open(f testing.TB) *store.DB {
 	db, err := store.Open(f.TempDir(), "nrls")
 	if err != nil {
 		f.Fatal(err)
