@@ -314,6 +314,12 @@ func TestARouteServerChoosesForItsHosts(t *testing.T) {
 	open.Stop(0)
 	o.edit(`s/require: {domains: .fibre.}}$/require: {tags: [none]}}/`)
 	o.untilRefused(unnamed+":80", "Permission denied")
+
+	// The zone is not signed, so with an anchor no new name is believed.
+	o.gateway.try("nira resolve nobody").fails(t, "unknown name")
+	testbed.Write(t, o.gateway.path("etc/nira/anchor"), "nira.test. DS 1 13 2 "+strings.Repeat("00", 32))
+	testbed.Contains(t, o.edit(`s/nrls: {zone/nrls: {trust_anchor: anchor, zone/`), "route_server.nrls.trust_anchor")
+	o.gateway.try("nira resolve nobody").fails(t, "fails DNSSEC validation", "nira.test. has no keys")
 }
 
 func TestARouteServerMovesADestinationAndLeavesTheRestAlone(t *testing.T) {

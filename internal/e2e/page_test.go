@@ -35,6 +35,7 @@ func TestAClickMovesPacketsAndACutMovesTheMap(t *testing.T) {
 	p.fill(".picker input", "alice\r")
 	p.lights(peeringLinks)
 	p.shows(".route", "latency", "loss", "cost")
+	p.shows(".routes", "Its key is validated by DNSSEC")
 	p.shows("[aria-label=Peers]", alice, "N1 › R2 › R3 › N3")
 
 	// This route has every domain of the peering's, so only an exact choice tells them apart.
