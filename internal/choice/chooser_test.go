@@ -329,6 +329,20 @@ func TestAnOrderByLatencyDoesNotOscillate(t *testing.T) {
 	}
 }
 
+func TestASlowStartIsNotHeldAgainstARoute(t *testing.T) {
+	r := newRig(example())
+	r.SetPolicy(Policy{{Order: []Metric{Latency, Hops}}})
+	for _, phase := range []struct{ peering, others int }{{5000, 5000}, {1100, 300}, {300, 300}} {
+		r.rtt = func(path string) time.Duration {
+			return time.Duration(map[bool]int{true: phase.peering, false: phase.others}[path == peering]) * time.Microsecond
+		}
+		r.run(10*time.Second, true)
+	}
+	if r.active.Path.Join(" ") != peering {
+		t.Errorf("on %v, since %s", r.active.Path, r.Why())
+	}
+}
+
 func TestWhatIsLearnedGuidesANewChooser(t *testing.T) {
 	r, random := newRig(example()), rand.New(rand.NewPCG(3, 3))
 	r.rtt = func(path string) time.Duration {

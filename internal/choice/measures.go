@@ -17,7 +17,7 @@ type measures struct {
 	recent       []time.Duration
 	probes, lost float64
 	presumed     []time.Time // the probes last counted as lost
-	// Routes are ordered by these, which move only when the truth has moved far.
+	// Routes are ordered by these, which do not follow noise.
 	rankedRTT  time.Duration
 	rankedLoss float64
 }
@@ -57,7 +57,8 @@ func (m *measures) loss() float64 { return m.lost / max(1, m.probes) }
 func (m *measures) rerank() bool {
 	const enough = 20 // probes, before one loss stops looking like many
 	rtt, loss := m.rankedRTT, m.rankedLoss
-	if least := slices.Min(m.recent); rtt == 0 || (least-rtt).Abs() > max(rtt/8, time.Millisecond) {
+	// Noise only ever adds to a round trip, so a shorter one is believed at once.
+	if least := slices.Min(m.recent); rtt == 0 || least < rtt || least-rtt > max(rtt/8, time.Millisecond) {
 		m.rankedRTT = least
 	}
 	if now := m.lost / max(enough, m.probes); math.Abs(now-loss) > 0.05 {
