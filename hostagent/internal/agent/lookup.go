@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/nrls"
 )
@@ -160,6 +161,11 @@ func (a *agent) resolve(ctx context.Context, name config.Name) (addr netip.Addr,
 		}
 	}) == nil && unheard {
 		a.meet(ctx, p, main, resolveTime)
+		// It drops our packets until it has proved our address anew, and only then answers.
+		a.await(ctx, p, resolveTime, func(now time.Time) condition {
+			a.probe(p, main, choice.Output{Probes: main.carriers}, now)
+			return func(time.Time) bool { return p.failure != nil || p.answeredAt.After(start) }
+		})
 	}
 	stopped := a.loop.Call(func() { addr, err = a.addressFor(p) })
 	return addr, errors.Join(stopped, err)
