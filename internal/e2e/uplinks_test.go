@@ -191,7 +191,13 @@ func TestAConnectionMovesAndReturnsThroughFirewalls(t *testing.T) {
 				host.sh("systemctl restart nira-agent")
 				speak("after the restart of the agent of " + host.name)
 			}
+			// The fibre has failed twice, so it is held back for a while. It is tried only under traffic.
+			tcp = r.laptop.stream(stream.TCP, "server")
+			r.laptop.untilOn("eth0", true)
+			tcp.Stop(0)
 			_, _ = idle.Close(), served.Close()
+			// Each end leaves UDP by its own clock, and one that is still there would draw the other back.
+			r.server.until("! nira status | grep 'the peer.*in UDP'")
 			r.laptop.until("! nira status | grep 'in UDP'")
 			r.laptop.stream(stream.TCP, "server")
 			r.laptop.untilOn("eth0", false)
