@@ -17,14 +17,14 @@ import (
 	"github.com/nira/nira/internal/identity"
 )
 
-const tunnelAdvice = `ask your provider for IPv6; or join a border by a tunnel, which works over IPv4: run "nira tunnel invite" there, and "nira tunnel accept" here`
+const tunnelAdvice = `ask your provider for IPv6; or join a border by a tunnel, which works over IPv4: run "nira tunnel invite" there, and "nira tunnel accept" here, and restart the agent`
 
 func (e *exam) addresses(context.Context) {
 	if e.isHost() {
 		e.hostAddresses()
 	}
 	if e.border != nil {
-		for _, device := range e.borderDevices() {
+		for _, device := range slices.Concat(e.borderDevices(), e.uplinkDevices()) {
 			e.device(device, Warning)
 		}
 		e.advertisedRoutes()
@@ -39,7 +39,7 @@ func (e *exam) addresses(context.Context) {
 }
 
 func (e *exam) hostAddresses() {
-	held := e.running["agent"].Addresses
+	held, bordered := e.running["agent"].Addresses, e.agent != nil && e.agent.Interface != ""
 	switch {
 	case len(held) > 0:
 		var prefixes []string
@@ -47,12 +47,17 @@ func (e *exam) hostAddresses() {
 			prefixes = append(prefixes, a.Prefix.String()+" by "+a.Path.Join("/"))
 		}
 		e.note(OK, "", "the agent has %s", strings.Join(prefixes, ", "))
-	case e.agent != nil && (e.agent.Tunnel != nil || e.agent.Interface != ""):
-		if (e.agent.Tunnel != nil || e.device(string(e.agent.Interface), Problem)) && e.isRunning("agent") {
-			e.note(Problem, `see "nira status" here, and run "nira doctor" on the border`, "the agent has had no address from its border")
+	case bordered && e.agent.Tunnel == nil && !e.device(string(e.agent.Interface), Problem):
+	case !e.isRunning("agent"):
+		if !bordered {
+			e.uplinks()
 		}
+	case e.running["agent"].Problem == "":
+		e.note(Problem, `see "nira status" here, and run "nira doctor" on the border`, "the agent has had no address from its border")
+	case bordered:
+		e.note(Problem, "run: sudo systemctl restart nira-agent", "the agent was started before it had a border")
 	default:
-		e.uplinks()
+		e.note(Problem, tunnelAdvice, "there is no IPv6 uplink that the agent can use")
 	}
 }
 
@@ -79,6 +84,8 @@ func (e *exam) uplinks() {
 		case described.Ignore:
 		case device.Flags&net.FlagRunning == 0:
 			e.note(Warning, "check its cable, or its radio", "%s has %s, but no carrier", device.Name, prefix)
+		case !hasRoom(prefix, a.LinkIndex):
+			e.note(Warning, "ask its provider for a /64", "%s has %s, which has no room for the agent's addresses", device.Name, prefix)
 		case !described.Router.IsValid() && !slices.ContainsFunc(routed, func(r netlink.Route) bool { return r.LinkIndex == a.LinkIndex }):
 			e.note(Warning, "if it is an uplink, let it take router advertisements, or give it a default route", "%s has %s, but no router", device.Name, prefix)
 		default:
@@ -89,6 +96,22 @@ func (e *exam) uplinks() {
 	if len(working) == 0 {
 		e.note(Problem, tunnelAdvice, "there is no IPv6 uplink")
 	}
+}
+
+// hasRoom takes a lone address, such as DHCPv6 gives, to be in the prefix of its link.
+func hasRoom(prefix netip.Prefix, link int) bool {
+	const longest = 96
+	if !prefix.IsSingleIP() {
+		return prefix.Bits() <= longest
+	}
+	routes, _ := netlink.RouteListFiltered(unix.AF_INET6, &netlink.Route{LinkIndex: link}, netlink.RT_FILTER_OIF) // none is the finding
+	return slices.ContainsFunc(routes, func(r netlink.Route) bool {
+		if r.Dst == nil || r.Gw != nil {
+			return false
+		}
+		bits, _ := r.Dst.Mask.Size()
+		return bits >= 64 && bits <= longest && r.Dst.Contains(prefix.Addr().AsSlice())
+	})
 }
 
 // described returns what the agent's configuration says of an address.
@@ -136,6 +159,15 @@ func (e *exam) borderDevices() (names []string) {
 	return names
 }
 
+func (e *exam) uplinkDevices() (names []string) {
+	for _, u := range e.border.Uplinks {
+		if !slices.Contains(names, string(u.Interface)) {
+			names = append(names, string(u.Interface))
+		}
+	}
+	return names
+}
+
 // device reports whether TIPP can use an interface. The state is that of a missing carrier.
 func (e *exam) device(name string, state State) bool {
 	const leastMTU = 1280
@@ -161,10 +193,11 @@ func (e *exam) device(name string, state State) bool {
 }
 
 // advertisedRoutes warns of what a border would lose, since a kernel that forwards heeds routers only under accept_ra=2.
+// The border sets that itself on its uplinks.
 func (e *exam) advertisedRoutes() {
 	for _, r := range defaultRoutes() {
 		device, err := net.InterfaceByIndex(r.LinkIndex)
-		if err != nil || r.Protocol != unix.RTPROT_RA {
+		if err != nil || r.Protocol != unix.RTPROT_RA || slices.Contains(e.uplinkDevices(), device.Name) {
 			continue
 		} else if mode, _ := os.ReadFile("/proc/sys/net/ipv6/conf/" + device.Name + "/accept_ra"); string(mode) == "1\n" {
 			e.note(Warning, "run: sudo sysctl net/ipv6/conf/"+device.Name+"/accept_ra=2", "%s will lose its default route when the border turns forwarding on", device.Name)

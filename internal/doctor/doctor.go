@@ -60,6 +60,8 @@ type exam struct {
 	// running has the status of each role's daemon that answers.
 	running map[string]api.Status
 	clients map[string]*api.Client
+	// tunnels are a running border's, with its invitations.
+	tunnels []api.Tunnel
 	// skews are how far ahead of ours the clocks of NRLS servers are.
 	skews []skew
 }

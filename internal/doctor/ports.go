@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/doctor/firewall"
 	"github.com/nira/nira/tipp"
 )
@@ -41,9 +42,27 @@ func (e *exam) packets() (list []firewall.Packet) {
 	}
 	if e.border != nil {
 		devices := e.borderDevices()
+		for _, t := range e.tunnels {
+			if t.Interface != "" {
+				devices = append(devices, string(t.Interface))
+			}
+		}
+		if slices.ContainsFunc(e.tunnels, func(t api.Tunnel) bool { return len(t.Addresses) == 0 }) { // the other end dials
+			add(e.outside(), unix.IPPROTO_UDP, uint16(e.border.Tunnels.Port), firewall.Input)
+		}
 		add(devices, unix.IPPROTO_UDP, tipp.Port, firewall.Input, firewall.Output)
+		forward := func(in, out string) {
+			list = append(list, firewall.Packet{Hook: firewall.Forward, Protocol: unix.IPPROTO_TCP, Port: anyPort, In: in, Out: out})
+		}
 		for i := 0; len(devices) > 1 && i < min(len(devices), mostDevices); i++ {
-			list = append(list, firewall.Packet{Hook: firewall.Forward, Protocol: unix.IPPROTO_TCP, Port: anyPort, In: devices[i], Out: devices[(i+1)%len(devices)]})
+			forward(devices[i], devices[(i+1)%len(devices)])
+		}
+		// A site may well refuse what comes the other way.
+		for i, uplinks := 0, e.uplinkDevices(); len(devices) > 0 && i < len(uplinks); i++ {
+			forward(devices[0], uplinks[i])
+		}
+		if e.border.RouteServer != nil || e.border.Advertise && len(e.border.Resolver.External) == 0 {
+			add([]string{string(e.border.LAN)}, unix.IPPROTO_UDP, dnsPort, firewall.Input)
 		}
 		for i := 0; e.border.Core != nil && i < min(len(e.border.Core.Neighbours), mostDevices); i++ {
 			add([]string{string(e.border.Core.Neighbours[i].Interface)}, unix.IPPROTO_TCP, bgpPort, firewall.Input, firewall.Output)

@@ -23,6 +23,8 @@ func (e *exam) resolver(context.Context) {
 	if e.agent == nil {
 		if len(servers) == 0 {
 			e.note(Warning, "add a nameserver line to it", "%s names no server", resolvconf.Path)
+		} else if e.isRunning("agent") && !servers[0].IsLoopback() { // flags may have put its resolver elsewhere
+			e.note(Warning, `put "nameserver ::1" first in `+resolvconf.Path+`, or use "nira resolve NAME"`, "programs do not seem to ask the agent, so their connections cannot change routes")
 		}
 		e.otherwise(OK, "%s names %v", resolvconf.Path, servers)
 		return

@@ -128,6 +128,10 @@ func (e *exam) health(ctx context.Context, role string) {
 			e.note(Problem, "see: journalctl -u nira-"+role, "nira %s is unwell: %s", role, strings.ReplaceAll(err.Error(), "\n", "; "))
 		}
 	}
+	if role == "border" {
+		all, _ := e.clients[role].Tunnels(ctx) // without them, the rest can still be checked
+		e.tunnels = all.Tunnels
+	}
 	down := 0
 	for _, n := range status.Neighbours {
 		if n.State != tipp.Down {

@@ -156,6 +156,27 @@ func TestTheDoctorExaminesABorderAndANameServer(t *testing.T) {
 	testbed.Contains(t, m.diagnosis("echo 'socket: /run/other.sock' >>/etc/nira/nrls.yaml;"), "problem addresses: another program has [::]:53")
 }
 
+func TestTheDoctorExaminesAnOffice(t *testing.T) {
+	w := newToday(t)
+	m := w.machine("gateway")
+	m.cable("lan", w.backbone, "lan")
+	m.sh(`nira init border --interface lan; printf 'advertise: true\nuplinks: [{name: fibre, interface: wan}]\n' >>/etc/nira/border.yaml`)
+	testbed.Contains(t, m.diagnosis(""), "problem addresses: there is no interface wan")
+	m.cable("wan", w.backbone, "wan")
+	m.until("nira doctor")
+	// A wall that lets the LAN out is no fault, and the border keeps its uplink's default route.
+	m.wall(true)
+	testbed.Contains(t, m.diagnosis("ip route add default via fe80::1 dev wan proto ra;"), "ok addresses", "ok firewall")
+	testbed.Contains(t, m.diagnosis("ip6tables-nft -P FORWARD DROP; ip6tables-nft -A INPUT -p udp --dport 53 -j DROP;"), "drops forwarded packets", "drops incoming UDP to port 53")
+}
+
+func TestTheDoctorKnowsThatALoneAddressIsNoUplink(t *testing.T) {
+	_, m := patient(t)
+	m.sh("ip address del 2001:db8:1::2/64 dev eth0; ip address add 2001:db8:1::2/128 dev eth0; ip route replace default via fe80::1 dev eth0")
+	testbed.Contains(t, m.diagnosis(""), "has no room for the agent's addresses", "problem addresses: there is no IPv6 uplink")
+	testbed.Contains(t, m.diagnosis("ip route add 2001:db8:1::/64 dev eth0;"), "ok addresses: eth0 is an uplink")
+}
+
 func TestCleanRemovesOnlyWhatHasOurMarks(t *testing.T) {
 	_, m := patient(t)
 	m.sh(`sed -i 1d /etc/resolv.conf; ip tuntap add vpn0 mode tun; ip link add nira-veth type veth peer name other; nft add table ip6 niranda
