@@ -89,6 +89,9 @@ func (h Host) config() (*config.Agent, error) {
 			return nil, err
 		}
 	}
+	if _, err := os.Stat(config.TunnelFile(cfg.Data)); err == nil && len(cfg.Uplinks) > 0 {
+		return nil, errors.New(`this host has accepted a tunnel, and then uses no uplinks; leave out --label and --metered, or run "nira tunnel end"`)
+	}
 	cfg.UseAcceptedTunnel()
 	return cfg, nil
 }

@@ -79,7 +79,7 @@ func find(agentFile string) (all []Item, err error) {
 		return nil, err
 	}
 	for _, list := range []func() ([]Item, error){
-		func() ([]Item, error) { return resolver(agentFile) },
+		func() ([]Item, error) { return resolver(agentFile, own) },
 		func() ([]Item, error) { return programs(links) },
 		tables, routing,
 	} {

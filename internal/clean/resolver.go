@@ -6,18 +6,24 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"syscall"
 
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/resolvconf"
 )
 
-const dnsPort = 53
+const dnsPort, agentDevice = 53, "nira0"
 
 // resolver takes the agent out of resolv.conf. What systemd-resolved was told goes with the agent's device.
-func resolver(agentFile string) ([]Item, error) {
+func resolver(agentFile string, devices []Item) ([]Item, error) {
 	// A configuration whose keys are gone still names the addresses.
 	agent, _ := config.Load(agentFile, config.DecodeAgent)
+	// An agent that flags have started leaves no file, but it does leave its device.
+	if agent == nil && slices.ContainsFunc(devices, func(device Item) bool { return device.Name == agentDevice }) {
+		agent = config.NewAgent()
+		agent.Resolver.Listen = []config.Server{{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), dnsPort)}}
+	}
 	text, err := os.ReadFile(resolvconf.Path)
 	if agent == nil || errors.Is(err, fs.ErrNotExist) {
 		return nil, nil

@@ -313,6 +313,36 @@ printf 'name: %s.nira.test\nkey_file: agent.pem\nnrls: {servers: [%s], key_file:
 	testbed.Contains(t, hub.sh("nft list table ip6 watch"), "packets 0 ")
 }
 
+func TestAnAgentWithOnlyFlagsIsLedToATunnel(t *testing.T) {
+	w := newToday(t, "laptop")
+	w.knotOverIPv4("laptop")
+	hub, _ := w.rented("Hub", 1)
+	w.behindNAT("laptop", 2)
+	laptop := w.machine("laptop")
+	hub.runBorder(hubCore)
+	const agent = "nira agent --name laptop.nira.test --nrls $NRLS --key-file /etc/nira/tsig.key"
+	const start, stop = agent + " >>agent.log 2>&1 & echo $! >pid", "kill $(cat pid); while [ -S /run/nira/agent.sock ]; do sleep 0.05; done"
+	before := laptop.sh("cat /etc/resolv.conf")
+	laptop.sh(start)
+	laptop.until("nira status | grep '^Problem: this machine has no IPv6 uplink.*nira tunnel accept'")
+	testbed.Contains(t, laptop.diagnosis(""), "problem addresses: there is no IPv6 uplink", "warning resolver: programs do not seem to ask the agent")
+
+	laptop.sh("nira tunnel accept " + hub.sh("nira tunnel invite laptop --host") + stop)
+	laptop.try(agent+" --metered eth0").fails(t, "has accepted a tunnel")
+	laptop.sh("sed -i '1i nameserver ::1' /etc/resolv.conf; " + start)
+	laptop.until("nira status | grep ' yes'; ping -c 1 -W 1 3fff:a::1; ! nira status | grep Problem")
+	testbed.Contains(t, laptop.isWell(), "the agent has 3fff:a::/64 by Hub", "ok resolver")
+
+	const closed = "nft 'table inet f { chain in { type filter hook input priority 0; policy drop; }; }';"
+	testbed.Contains(t, hub.diagnosis(closed), "drops incoming UDP to port 6474", "drops incoming UDP to port 6472")
+
+	laptop.sh(stop)
+	laptop.until("nira clean")
+	if after := laptop.sh("cat /etc/resolv.conf"); after != before {
+		t.Errorf("the resolver was\n%s\nand is\n%s", before, after)
+	}
+}
+
 func TestAPlainTUNIsALinkWithEitherBackEnd(t *testing.T) {
 	w := newToday(t)
 	hub, _ := w.rented("Hub", 1)

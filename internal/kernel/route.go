@@ -97,7 +97,8 @@ func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags,
 		return nil
 	})
 	if _, err := k.request(kind, flags|netlink.Acknowledge, header, attributes); err != nil && !errors.Is(err, unix.ESRCH) {
-		return fmt.Errorf("changing the route %+v: %w", r, err)
+		all := netip.PrefixFrom(netip.IPv6Unspecified(), 0)
+		return fmt.Errorf("changing the route to %s from %s, on interface %d: %w", cmp.Or(r.To, all), cmp.Or(r.From, all), r.Link, err)
 	}
 	return nil
 }

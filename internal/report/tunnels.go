@@ -3,6 +3,7 @@ package report
 import (
 	"fmt"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/nira/nira/internal/api"
@@ -23,7 +24,12 @@ func Tunnels(w io.Writer, all api.Tunnels) {
 
 // Invited writes an invitation alone, so that a script can take it, and tells people the rest.
 func Invited(w, remarks io.Writer, i api.Invited) {
-	fmt.Fprintf(remarks, "This lets %s join as a %s at %v, once, until %s. Keep it secret.\nThere, run \"nira tunnel accept\" with:\n", i.Name, i.Relationship, i.Addresses, moment(i.Expires))
+	var addresses []string
+	for _, a := range i.Addresses {
+		addresses = append(addresses, string(a))
+	}
+	fmt.Fprintf(remarks, "This lets %s join as a %s at %s, once, until %s. Keep it secret.\nThere, run \"nira tunnel accept\" with:\n",
+		i.Name, i.Relationship, strings.Join(addresses, " or "), moment(i.Expires))
 	fmt.Fprintln(w, i.Invitation)
 }
 
