@@ -66,7 +66,7 @@ func (p plan) filter() nft.Table {
 		{Name: "ingress", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityRaw, Rules: shortcuts},
 		// After the operator's own rules, so that what those drop is not counted.
 		{Name: "meters", Type: filter, Hook: nftables.ChainHookForward, Priority: *nftables.ChainPrioritySELinuxLast, Rules: append(forward, counting...)},
-		{Name: "errors", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Rules: p.errorSources()},
+		{Name: "errors", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Rules: append(p.errorSources(), p.ownSources()...)},
 	}}
 }
 
@@ -108,6 +108,17 @@ func (p plan) errorSources() []nft.Rule {
 		for _, own := range p.held() {
 			rules = append(rules, nft.When(isError(), address.In(own), nft.Source().Set(addressing.BorderAddress(own)), nft.Accept()))
 		}
+	}
+	return rules
+}
+
+// ownSources is for the machine's own programs. The kernel routes a new connection before it has a source,
+// so the system's default route may take it to another provider. A change of mark makes it look again.
+func (p plan) ownSources() (rules []nft.Rule) {
+	const rerouted = 0x6e697262
+	for _, own := range p.held() {
+		rules = append(rules, nft.When(nft.Source().Is(addressing.BorderAddress(own).AsSlice()...),
+			nft.Meta(expr.MetaKeyMARK, nft.Number(0)...), nft.Value(nft.Number(rerouted)), nft.SetMark()))
 	}
 	return rules
 }

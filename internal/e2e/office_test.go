@@ -140,6 +140,8 @@ func TestAnOfficesHostsLeaveAFailedUplinkWithNoAgent(t *testing.T) {
 		o.untilLeaves("www.nira.test:80,bind=["+o.untilDesk("preferred", prefix)+"]", source)
 	}
 	testbed.Contains(t, o.gateway.sh("ip -6 route"), "default via fe80::1 dev wan1 proto ra", "unreachable 2001:db8:1:100::/56 dev lo proto dhcp")
+	// With no address on an uplink, the machine takes the cable's, which the system's default route would send by the fibre.
+	o.gateway.until(fetch("[2001:db8:3:1::9]:80") + " | grep " + byCable)
 	// The machine's own address on an uplink goes on working, by the system's default route.
 	o.fibre.sh("ip route add 2001:db8:1:9::/64 dev lan")
 	o.gateway.sh("ip address add 2001:db8:1:9::2/64 dev wan1 nodad")
