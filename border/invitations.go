@@ -96,6 +96,10 @@ func (r *router) invite(kept invitation, addresses []config.Endpoint) (none api.
 	i := overlay.Invitation{From: r.domain, To: kept.Name, As: kept.Relationship, Key: keys.PublicOf(r.config.Key), Expires: kept.Expires.Unix()}
 	if i.Addresses, err = r.dialledAt(addresses); err != nil {
 		return none, err
+	} else if first := i.Addresses[0]; i.As == tipp.Host {
+		if i.Addresses = slices.DeleteFunc(i.Addresses, r.onLAN); len(i.Addresses) == 0 {
+			return none, api.Errorf(http.StatusConflict, "%s is in the LAN's prefix, which a host reaches through the tunnel itself; give an IPv4 address, or one on an uplink", first)
+		}
 	}
 	_, _ = rand.Read(i.Secret[:]) // never fails
 	kept.Digest = i.Secret.Digest()
@@ -132,6 +136,11 @@ func (r *router) dialledAt(asked []config.Endpoint) (addresses []config.Endpoint
 		addresses = append(addresses, e.WithPort(r.config.Tunnels.Port))
 	}
 	return addresses, nil
+}
+
+func (r *router) onLAN(e config.Endpoint) bool {
+	address, _ := netip.ParseAddrPort(string(e)) // a name is in no prefix
+	return slices.ContainsFunc(r.speaker.Chains(), func(c tipp.Chain) bool { return addressing.LAN(c.Prefix, r.config.SlotBits).Contains(address.Addr()) })
 }
 
 func (r *router) openInvitations() map[string]invitation {
