@@ -35,6 +35,8 @@ type Chain struct {
 	Hops []Hop `json:"hops"`
 	// Expires is set once the prefix is withdrawn. It works until then.
 	Expires time.Time `json:"expires,omitzero"`
+	// Proof has each grant from the root down.
+	Proof Proof `json:"proof,omitempty"`
 }
 
 // Withdrawn reports whether the prefix is in its grace period.
@@ -56,7 +58,7 @@ func union(lists ...[]string) []string {
 }
 
 func (c Chain) equal(other Chain) bool {
-	return c.Equal(other.Segment) && slices.EqualFunc(c.Hops, other.Hops, Hop.equal) && c.Expires.Equal(other.Expires)
+	return c.Equal(other.Segment) && slices.EqualFunc(c.Hops, other.Hops, Hop.equal) && c.Expires.Equal(other.Expires) && c.Proof == other.Proof
 }
 
 // Validate checks a chain that came from someone else.
@@ -65,6 +67,8 @@ func (c Chain) Validate() error {
 		return err
 	} else if len(c.Hops) != len(c.Path) {
 		return fmt.Errorf("the chain of %s has %d domains and %d hops", c.Prefix, len(c.Path), len(c.Hops))
+	} else if len(c.Proof) > MaxProof {
+		return fmt.Errorf("the proof of %s has %d bytes; the limit is %d", c.Prefix, len(c.Proof), MaxProof)
 	}
 	_, mtu, tags := Total(c.Hops)
 	for _, tag := range tags {

@@ -99,7 +99,7 @@ func (n *neighbour) report(link Link, depth int) (Record, bool) {
 			prefixes = append(prefixes, l.Prefix)
 		}
 	}
-	return Record{link, n.up, prefixes[:1:1], prefixes[1:]}, true
+	return Record{Link: link, Up: n.up, Forward: prefixes[:1:1], Back: prefixes[1:]}, true
 }
 
 // export returns the topology messages that a neighbour is due. This is

@@ -23,7 +23,7 @@ const Port = 6472
 const (
 	// MaxMessage is the size of an encoded message, in bytes. It holds the
 	// largest offer that the other limits allow.
-	MaxMessage = 512 << 10
+	MaxMessage = 2 << 20
 	// MaxChains bounds the prefixes in an offer, a request, an allocation, or
 	// either direction of a link record.
 	MaxChains = 128
@@ -83,13 +83,16 @@ func CheckTag(tag string) error {
 // and Transits. A message is never modified once it is sent or received.
 type Message interface{ kind() kind }
 
-// Hello opens a session.
+// Hello opens a session. It comes again when the sender renews its statements.
 type Hello struct {
 	From addressing.Domain
 	// To is empty from a host, which need not know its border's name.
 	To addressing.Domain
 	// Role is what the sender takes itself to be to the receiver.
 	Role Relationship
+	// Clock is the sender's, to the second, and Proof binds the session to its certificate.
+	Clock time.Time
+	Proof Proof
 }
 
 // Offer lists every prefix that a provider would give its customer.
@@ -102,7 +105,11 @@ type Request struct{ Prefixes []netip.Prefix }
 type Allocation struct{ Prefixes []netip.Prefix }
 
 // Notice tells a peer when the peering ends. A zero time means that it goes on.
-type Notice struct{ Ends time.Time }
+type Notice struct {
+	Ends time.Time
+	// Proof is the sender's word that the two peer.
+	Proof Proof
+}
 
 // Transits lists every offer of transit that the receiver may use.
 type Transits struct{ Offers []Transit }
@@ -113,8 +120,8 @@ type Assignment struct {
 	Chains []Chain
 }
 
-// Topology changes the link records that the sender has in force. Records
-// carry no sequence numbers: the session keeps them in order.
+// Topology changes the link records that the sender has in force. The session
+// keeps them in order.
 type Topology struct {
 	Set    []Record
 	Forget []Link

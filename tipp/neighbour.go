@@ -35,10 +35,12 @@ type Memory struct {
 	Held []Chain `json:"held,omitempty"`
 	// Granted is what we have allocated to a customer.
 	Granted []netip.Prefix `json:"granted,omitempty"`
+	// Peering is a peer's word that it peers with us.
+	Peering Proof `json:"peering,omitempty"`
 }
 
 func (m Memory) equal(other Memory) bool {
-	return slices.EqualFunc(m.Held, other.Held, Chain.equal) && slices.Equal(m.Granted, other.Granted)
+	return slices.EqualFunc(m.Held, other.Held, Chain.equal) && slices.Equal(m.Granted, other.Granted) && m.Peering == other.Peering
 }
 
 // Status is a neighbour's present state.
@@ -132,6 +134,9 @@ func (n *neighbour) nextDeadline(now time.Time) time.Time {
 
 func (n *neighbour) memory() Memory {
 	m := Memory{Granted: n.granted}
+	if n.peering != nil {
+		m.Peering = n.peering.proof
+	}
 	for _, l := range n.leases {
 		if l.allocated {
 			m.Held = append(slices.Grow(m.Held, len(n.leases)-len(m.Held)), l.Chain)

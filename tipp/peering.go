@@ -23,6 +23,7 @@ const minOffered = 16
 type peering struct {
 	halves [2]netip.Prefix // theirs, then ours
 	notice time.Time       // when the peer says that it ends
+	proof  Proof           // its word that there is one
 	chain  int             // its index in peerings.chains, or -1 once it has ended
 }
 
@@ -50,7 +51,7 @@ func (p *peerings) add(self addressing.Domain, n *neighbour) error {
 	} else if p.byPrefix == nil {
 		p.byPrefix = map[uint64]*neighbour{}
 	}
-	n.peering = &peering{halves: [2]netip.Prefix{addressing.PeeringHalf(n.Name, self), ours}}
+	n.peering = &peering{halves: [2]netip.Prefix{addressing.PeeringHalf(n.Name, self), ours}, proof: n.remembered.Peering}
 	p.peers, p.byPrefix[peeringKey(ours)], p.stale = insertByName(p.peers, n), n, true
 	return nil
 }
@@ -86,7 +87,7 @@ func (p *peerings) update(now time.Time, config Config) bool {
 		if n.peering.chain = len(p.chains); ends.IsZero() {
 			p.offered = append(p.offered, len(p.chains))
 		}
-		p.chains = append(p.chains, Chain{addressing.Segment{Prefix: n.peering.halves[1], Path: self, Peer: n.Name}, hops, ends})
+		p.chains = append(p.chains, Chain{addressing.Segment{Prefix: n.peering.halves[1], Path: self, Peer: n.Name}, hops, ends, n.peering.proof})
 	}
 	slices.SortFunc(p.offered, func(a, b int) int { return cmp.Compare(peeringKey(p.chains[a].Prefix), peeringKey(p.chains[b].Prefix)) })
 	p.offered = slices.Clone(p.offered[:min(len(p.offered), max(minOffered, config.Budget.Peering))])
@@ -98,10 +99,15 @@ func (p *peerings) records(self addressing.Domain, room int) database {
 	records := make(database, 0, len(p.chains)+room)
 	for _, n := range p.peers {
 		if halves := &n.peering.halves; n.peering.chain >= 0 {
-			records = append(records, Record{Link{self, n.Name}, n.up, halves[:1:1], halves[1:]})
+			records = append(records, Record{Link: Link{self, n.Name}, Up: n.up, Forward: halves[:1:1], Back: halves[1:]})
 		}
 	}
 	return records
+}
+
+func (p *peerings) hear(n *neighbour, m Notice) {
+	p.stale = p.stale || !m.Ends.Equal(n.peering.notice) || m.Proof != n.peering.proof
+	n.peering.notice, n.peering.proof = m.Ends, m.Proof
 }
 
 // giveNotice tells a peer, once in each session, whether the contract ends. A
@@ -111,5 +117,5 @@ func (n *neighbour) giveNotice() []Message {
 		return nil
 	}
 	n.session.settled = true
-	return []Message{Notice{n.Ends}}
+	return []Message{Notice{Ends: n.Ends}}
 }

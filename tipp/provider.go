@@ -118,6 +118,7 @@ func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
 		Segment: addressing.Segment{Prefix: prefix, Path: extended(c.Path, n.Name), Peer: c.Peer},
 		Hops:    extended(c.Hops, n.hop(nil)),
 		Expires: deadline.Earliest(c.Expires, n.Ends),
+		Proof:   c.Proof,
 	}
 	return sub, sub.fits()
 }

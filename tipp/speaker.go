@@ -166,11 +166,13 @@ func (s *Speaker) Receive(from addressing.Domain, m Message) error {
 			n.session.wanted, n.session.asked, n.session.settled = sorted(m.Prefixes), true, false
 			return nil
 		}
+	case Hello:
+		return nil
 	case Transits:
 		return s.hearTransits(n, m)
 	case Notice:
 		if n.Relationship == Peer {
-			n.peering.notice, s.peerings.stale = m.Ends, s.peerings.stale || !m.Ends.Equal(n.peering.notice)
+			s.peerings.hear(n, m)
 			return nil
 		}
 	}

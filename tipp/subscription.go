@@ -59,6 +59,8 @@ func (s *Subscriber) Receive(m Message) error {
 		}
 		s.Assignment = m
 		return nil
+	case Hello:
+		return nil
 	case Transits:
 		s.Transits = m.Offers
 		return nil

@@ -67,10 +67,12 @@ type Record struct {
 	// Forward is what a packet can reach by crossing from From to To, and Back
 	// what it can reach the other way. They are the link's transit policy.
 	Forward, Back []netip.Prefix
+	// Proof is From's signature.
+	Proof Proof
 }
 
 func (r Record) equal(other Record) bool {
-	return r.Link == other.Link && r.Up == other.Up && slices.Equal(r.Forward, other.Forward) && slices.Equal(r.Back, other.Back)
+	return r.Link == other.Link && r.Up == other.Up && r.Proof == other.Proof && slices.Equal(r.Forward, other.Forward) && slices.Equal(r.Back, other.Back)
 }
 
 // carries reports whether packets for prefix come back across the link.

@@ -30,6 +30,8 @@ type envelope struct {
 	Set      []wireRecord   `cbor:"9,keyasint,omitempty"`
 	Forget   []wireRecord   `cbor:"10,keyasint,omitempty"`
 	Transits [][2]wireChain `cbor:"11,keyasint,omitempty"`
+	Proof    []byte         `cbor:"12,keyasint,omitempty"`
+	Clock    int64          `cbor:"13,keyasint,omitempty"`
 }
 
 type wireChain struct {
@@ -38,6 +40,7 @@ type wireChain struct {
 	Peer    string    `cbor:"3,keyasint,omitempty"`
 	Hops    []wireHop `cbor:"4,keyasint"`
 	Expires remaining `cbor:"5,keyasint,omitempty"`
+	Proof   []byte    `cbor:"6,keyasint,omitempty"`
 }
 
 type wireHop struct {
@@ -54,6 +57,7 @@ type wireRecord struct {
 	Up      bool     `cbor:"3,keyasint,omitempty"`
 	Forward [][]byte `cbor:"4,keyasint,omitempty"`
 	Back    [][]byte `cbor:"5,keyasint,omitempty"`
+	Proof   []byte   `cbor:"6,keyasint,omitempty"`
 }
 
 // remaining is a deadline in milliseconds from now, so that neighbours need
@@ -81,14 +85,16 @@ func encode(m Message, now time.Time) ([]byte, error) {
 		hops := convert(c.Hops, func(h Hop) wireHop {
 			return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, maxMTU)), h.LinkTags, h.Draining}
 		})
-		return wireChain{packPrefix(c.Prefix), path, string(c.Peer), hops, until(c.Expires, now)}
+		return wireChain{packPrefix(c.Prefix), path, string(c.Peer), hops, until(c.Expires, now), []byte(c.Proof)}
 	}
 	record := func(r Record) wireRecord {
-		return wireRecord{string(r.From), string(r.To), r.Up, convert(r.Forward, packPrefix), convert(r.Back, packPrefix)}
+		return wireRecord{string(r.From), string(r.To), r.Up, convert(r.Forward, packPrefix), convert(r.Back, packPrefix), []byte(r.Proof)}
 	}
 	switch m := m.(type) {
 	case Hello:
-		e.From, e.To, e.Role = string(m.From), string(m.To), string(m.Role)
+		if e.From, e.To, e.Role, e.Proof = string(m.From), string(m.To), string(m.Role), []byte(m.Proof); !m.Clock.IsZero() {
+			e.Clock = m.Clock.Unix()
+		}
 	case Offer:
 		e.Chains = convert(m.Chains, chain)
 	case Request:
@@ -96,7 +102,7 @@ func encode(m Message, now time.Time) ([]byte, error) {
 	case Allocation:
 		e.Prefixes = convert(m.Prefixes, packPrefix)
 	case Notice:
-		e.Ends = until(m.Ends, now)
+		e.Ends, e.Proof = until(m.Ends, now), []byte(m.Proof)
 	case Assignment:
 		e.Block, e.Chains = m.Block, convert(m.Chains, chain)
 	case Transits:
@@ -160,7 +166,10 @@ func (d *decoder) check(err error) {
 func (d *decoder) message(e envelope) Message {
 	switch e.Kind {
 	case kindHello:
-		h := Hello{From: d.domain(e.From), Role: Relationship(e.Role)}
+		h := Hello{From: d.domain(e.From), Role: Relationship(e.Role), Proof: d.statement(e.Proof)}
+		if e.Clock != 0 {
+			h.Clock = time.Unix(e.Clock, 0)
+		}
 		if e.To != "" {
 			h.To = d.domain(e.To)
 		}
@@ -175,7 +184,7 @@ func (d *decoder) message(e envelope) Message {
 	case kindAllocation:
 		return Allocation{d.prefixes(e.Prefixes)}
 	case kindNotice:
-		return Notice{e.Ends.from(d.now)}
+		return Notice{e.Ends.from(d.now), d.statement(e.Proof)}
 	case kindAssignment:
 		return Assignment{e.Block, bounded(d, "prefixes", MaxHostChains, e.Chains, d.chain)}
 	case kindTransits:
@@ -225,13 +234,21 @@ func (d *decoder) chain(w wireChain) Chain {
 		Segment: addressing.Segment{Prefix: d.prefix(w.Prefix), Path: convert(w.Path, d.domain), Peer: addressing.Domain(w.Peer)},
 		Hops:    convert(w.Hops, func(h wireHop) Hop { return Hop{union(h.Tags), h.Cost, h.Draining, int(h.MTU), union(h.LinkTags)} }),
 		Expires: w.Expires.from(d.now),
+		Proof:   Proof(w.Proof),
 	}
 	d.check(c.Validate())
 	return c
 }
 
 func (d *decoder) record(w wireRecord) Record {
-	return Record{Link{d.domain(w.From), d.domain(w.To)}, w.Up, d.prefixes(w.Forward), d.prefixes(w.Back)}
+	return Record{Link{d.domain(w.From), d.domain(w.To)}, w.Up, d.prefixes(w.Forward), d.prefixes(w.Back), d.statement(w.Proof)}
+}
+
+func (d *decoder) statement(b []byte) Proof {
+	if len(b) > maxStatement {
+		d.check(fmt.Errorf("a statement has %d bytes; the limit is %d", len(b), maxStatement))
+	}
+	return Proof(b)
 }
 
 func (d *decoder) transit(w [2]wireChain) Transit {

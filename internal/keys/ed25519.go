@@ -4,6 +4,7 @@
 package keys
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"crypto/x509"
 	"encoding/base64"
@@ -12,6 +13,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 
 	"github.com/nira/nira/internal/textfile"
 )
@@ -40,34 +42,80 @@ func (p *Public) UnmarshalText(text []byte) error {
 	return nil
 }
 
+const keyBlock = "PRIVATE KEY"
+
 // Create writes a new private key, as PKCS #8 in PEM.
 func Create(path string) (Public, error) {
 	public, private, err := ed25519.GenerateKey(nil)
 	if err != nil {
 		return Public{}, err
 	}
-	der, err := x509.MarshalPKCS8PrivateKey(private)
+	return Public(public), writeSecret(path, encode(private))
+}
+
+func encode(keys ...ed25519.PrivateKey) (text []byte) {
+	for _, key := range keys {
+		der, _ := x509.MarshalPKCS8PrivateKey(key) // fails only for another type of key
+		text = append(text, pem.EncodeToMemory(&pem.Block{Type: keyBlock, Bytes: der})...)
+	}
+	return text
+}
+
+// Rotate adds a key to a file, for a new certificate. The first key stays, since neighbours
+// may have pinned it; and so do the latest others, since one of them is still certified.
+func Rotate(path string) (Public, error) {
+	const kept = 7
+	all, err := LoadAll(path)
 	if err != nil {
 		return Public{}, err
 	}
-	return Public(public), writeSecret(path, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
+	public, private, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return Public{}, err
+	}
+	all = slices.Delete(all, 1, max(1, len(all)-kept))
+	return Public(public), textfile.Replace(path, encode(append(all, private)...), 0o600)
 }
 
-// Load reads a private key.
+// Load reads the key that identifies a node on its links, which is the file's first.
 func Load(path string) (ed25519.PrivateKey, error) {
+	all, err := LoadAll(path)
+	if err != nil {
+		return nil, err
+	}
+	return all[0], nil
+}
+
+// LoadAll reads a file's private keys, the oldest first. There is at least one.
+func LoadAll(path string) (all []ed25519.PrivateKey, err error) {
 	text, err := textfile.Read(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf(`%s does not exist; make it with "nira keys create"`, path)
 	} else if err != nil {
 		return nil, err
 	}
-	if block, _ := pem.Decode(text); block != nil {
+	blocks, err := Blocks(text)
+	for _, block := range blocks {
 		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
 		if key, ok := parsed.(ed25519.PrivateKey); ok {
-			return key, nil
+			all = append(all, key)
 		}
 	}
-	return nil, fmt.Errorf(`%s is not an Ed25519 private key in PEM; make one with "nira keys create"`, path)
+	if err != nil || len(all) == 0 {
+		return nil, fmt.Errorf(`%s is not an Ed25519 private key in PEM; make one with "nira keys create"`, path)
+	}
+	return all, nil
+}
+
+// Blocks decodes PEM. The library would pass over a damaged block, which may be a revocation.
+func Blocks(text []byte) (blocks []*pem.Block, err error) {
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+		blocks = append(blocks, block)
+	}
+	if len(blocks) != bytes.Count(text, []byte("-----BEGIN")) {
+		return nil, errors.New("a PEM block is damaged, or cut short; fetch the file again")
+	}
+	return blocks, nil
 }
 
 // writeSecret makes a file for its owner alone, and never replaces one.

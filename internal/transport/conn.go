@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -32,14 +33,14 @@ type Conn struct {
 	Remote netip.AddrPort
 
 	quic       *quic.Conn
-	queue      chan tipp.Message
+	queue      chan func() tipp.Message
 	overflowed atomic.Bool
 	session    *tipp.Session // set by Hello
 }
 
 func newConn(conn *quic.Conn) *Conn {
 	remote, _ := conn.RemoteAddr().(*net.UDPAddr)
-	c := &Conn{Key: keys.Proved(conn.ConnectionState().TLS), Remote: remote.AddrPort(), quic: conn, queue: make(chan tipp.Message, maxQueued)}
+	c := &Conn{Key: keys.Proved(conn.ConnectionState().TLS), Remote: remote.AddrPort(), quic: conn, queue: make(chan func() tipp.Message, maxQueued)}
 	go c.write()
 	return c
 }
@@ -49,8 +50,8 @@ func (c *Conn) write() {
 	session := tipp.NewSession(halves{Writer: stream})
 	for err == nil {
 		select {
-		case m := <-c.queue:
-			err = session.Send(m)
+		case message := <-c.queue:
+			err = session.Send(message())
 		case <-c.quic.Context().Done():
 			return
 		}
@@ -65,7 +66,10 @@ type halves struct {
 }
 
 // Send queues a message, and never blocks. An error shows in Receive.
-func (c *Conn) Send(m tipp.Message) {
+func (c *Conn) Send(m tipp.Message) { c.SendLater(func() tipp.Message { return m }) }
+
+// SendLater is Send for a message that takes work to make. The connection's own goroutine does that.
+func (c *Conn) SendLater(m func() tipp.Message) {
 	if c.overflowed.Load() {
 		return
 	}
@@ -75,6 +79,13 @@ func (c *Conn) Send(m tipp.Message) {
 		c.overflowed.Store(true) // so that none is sent after one that is lost
 		go c.Close(fmt.Errorf("%d messages are waiting to be read", maxQueued))
 	}
+}
+
+// Binding returns what both ends of this connection know, and nobody else.
+func (c *Conn) Binding() (binding [sha256.Size]byte) {
+	state := c.quic.ConnectionState().TLS
+	secret, _ := state.ExportKeyingMaterial("EXPORTER-nira-tipp", nil, len(binding)) // never fails in TLS 1.3
+	return [sha256.Size]byte(secret)
 }
 
 // Hello waits for the other end's hello, and checks it against ours.

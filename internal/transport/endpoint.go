@@ -83,7 +83,7 @@ func quicConfig() *quic.Config {
 		KeepAlivePeriod: keepAlive, MaxIdleTimeout: HoldTime, HandshakeIdleTimeout: handshakeTime,
 		// This fits a link of 1280 bytes, which the library's default does not.
 		InitialPacketSize: 1200, DisablePathMTUDiscovery: true,
-		MaxIncomingStreams: -1, MaxIncomingUniStreams: 1, MaxStreamReceiveWindow: tipp.MaxMessage,
+		MaxIncomingStreams: -1, MaxIncomingUniStreams: 1, MaxStreamReceiveWindow: 512 << 10,
 	}
 }
 

@@ -36,7 +36,7 @@ func (a *agent) onView(view uplink.View) {
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
 		a.relocated = true
-		a.saver.put(saveView(view))
+		a.saver.Put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})
 	}
 }

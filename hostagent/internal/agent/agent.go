@@ -28,6 +28,7 @@ import (
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/probe"
+	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
 )
@@ -39,7 +40,7 @@ type agent struct {
 	log        *slog.Logger
 	refusals   rate.Sometimes // logs what others can cause at will
 	loop       *loop.Loop
-	saver      *saver
+	saver      *store.Saver
 	api        *api.Service
 	probes     prometheus.Counter
 	prober     *probe.Prober
@@ -134,7 +135,7 @@ func (a *agent) flush(ctx context.Context, now time.Time) time.Time {
 		}
 		if deadline.Due(p.saveAt, now) {
 			p.saveAt = time.Time{}
-			a.saver.put(savePeer(p))
+			a.saver.Put(savePeer(p))
 		}
 		next = deadline.Earliest(next, a.negotiate(ctx, p, now), a.knock(p, now), p.refreshAt(), p.saveAt)
 		p.wake(now)

@@ -154,7 +154,7 @@ func (a *agent) setBindings(bindings []binding) {
 		loop.Signal(a.bound)
 	}
 	a.bindings = bindings
-	a.saver.put(saveBindings(slices.Clone(bindings)))
+	a.saver.Put(saveBindings(slices.Clone(bindings)))
 	a.classify()
 }
 

@@ -140,12 +140,12 @@ func (a *agent) choose(p *peer, rule choice.Rule) (main *channel, err error) {
 	var change store.Change
 	if err := a.settle(func(time.Time) error { change = saveChoice(p, rule); return a.checkChoice(p, rule) }); err != nil {
 		return nil, err
-	} else if err := a.saver.write(change); err != nil {
+	} else if err := a.saver.Write(change); err != nil {
 		return nil, err
 	}
 	err = a.settle(func(time.Time) error {
 		p.chosen, main, a.stale = rule, p.main(), true
-		a.saver.put(saveChoice(p, rule)) // after any that a lookup has queued
+		a.saver.Put(saveChoice(p, rule)) // after any that a lookup has queued
 		a.applyRules(p)
 		main.chooser.SetPolicy(main.policy) // even the same choice again forgives
 		return nil

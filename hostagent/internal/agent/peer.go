@@ -151,7 +151,7 @@ func (a *agent) learn(name config.Name, h nrls.Host, now time.Time) (*peer, erro
 	if p.lookedUp = now; !reflect.DeepEqual(h, p.host) {
 		p.host, p.retryAt = h, time.Time{}
 		if !p.chosen.IsZero() {
-			a.saver.put(saveChoice(p, p.chosen))
+			a.saver.Put(saveChoice(p, p.chosen))
 		}
 		p.save(now)
 		defer a.reroute(p)
@@ -163,7 +163,7 @@ func (a *agent) learn(name config.Name, h nrls.Host, now time.Time) (*peer, erro
 
 func (a *agent) rename(p *peer, name config.Name) {
 	delete(a.peers, p.name)
-	a.saver.put(forgetPeer(p.name))
+	a.saver.Put(forgetPeer(p.name))
 	p.name, a.peers[name] = name, p
 	a.applyRules(p)
 }

@@ -60,7 +60,7 @@ func (a *agent) onProfiles(next profiles.Profiles) {
 		a.log.Info("policy loaded", "profiles", len(next.Profiles))
 		a.api.Publish(api.Event{Type: "policy", State: "loaded"})
 	}
-	a.saver.put(savePolicy(next.Text))
+	a.saver.Put(savePolicy(next.Text))
 	a.profiles, a.prefetchAt = next, time.Time{}
 	a.classify()
 }

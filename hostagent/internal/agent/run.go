@@ -45,10 +45,10 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 			return err
 		}
 	}
-	if a.saver.db, err = store.Open(cfg.Data, "agent"); err != nil {
+	if a.saver.DB, err = store.Open(cfg.Data, "agent"); err != nil {
 		return err
 	}
-	defer a.saver.db.Close()
+	defer a.saver.DB.Close()
 	if a.api, err = api.Listen(cfg.Socket, "agent", a.serveStatus); err != nil {
 		return err
 	}
@@ -114,7 +114,7 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 	a := &agent{
 		config: cfg, identity: identity.Of(keys.PublicOf(cfg.Key)), boot: 1 + rand.Uint64N(1<<53), log: log, loop: loop.New(),
-		saver:      &saver{log: log, wake: make(chan struct{}, 1), pending: map[[2]string]store.Change{}},
+		saver:      store.NewSaver(nil),
 		policyFile: &profiles.File{Path: cfg.PolicyFile}, bound: make(chan struct{}, 1),
 		peers: map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, flows: map[uint32]*flow{},
 	}
@@ -147,7 +147,8 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	tasks, ctx := errgroup.WithContext(ctx)
 	names := resolver.Resolver{Zone: a.config.NRLS.Scope, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
 	for _, task := range []func(context.Context){
-		a.publisher.Run, a.saver.run, a.upkeep, a.keepPinholes,
+		a.publisher.Run, a.upkeep, a.keepPinholes,
+		func(ctx context.Context) { a.saver.Run(ctx, a.noteSaving) },
 		func(ctx context.Context) { a.port.Serve(ctx, func(x *session.Exchange) { a.serveExchange(ctx, x) }) },
 		func(ctx context.Context) {
 			watcher.Poll(ctx, func(r activity.Reading) { a.loop.Post(func() { a.onReading(r) }) })
@@ -190,7 +191,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 		err = nil
 	}
 	for _, p := range a.peers {
-		a.saver.put(savePeer(p))
+		a.saver.Put(savePeer(p))
 	}
-	return errors.Join(err, a.saver.write())
+	return errors.Join(err, a.saver.Write())
 }

@@ -1,13 +1,10 @@
 package agent
 
 import (
-	"context"
 	"errors"
-	"log/slog"
 	"maps"
 	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/nira/nira/addressing"
@@ -17,7 +14,6 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
@@ -102,7 +98,7 @@ func savePeer(p *peer) store.Change {
 }
 
 func (a *agent) startPolicy() error {
-	text, _, err := store.Get[string](a.saver.db, policyBucket, "last")
+	text, _, err := store.Get[string](a.saver.DB, policyBucket, "last")
 	if err != nil {
 		return err
 	}
@@ -114,10 +110,10 @@ func (a *agent) startPolicy() error {
 }
 
 func (a *agent) restore(now time.Time) error {
-	views, viewErr := store.Load[storedView](a.saver.db, borderBucket)
-	choices, choiceErr := store.Load[storedChoice](a.saver.db, choiceBucket)
-	peers, peerErr := store.Load[storedPeer](a.saver.db, peerBucket)
-	bindings, bindingErr := store.Load[[]binding](a.saver.db, bindingBucket)
+	views, viewErr := store.Load[storedView](a.saver.DB, borderBucket)
+	choices, choiceErr := store.Load[storedChoice](a.saver.DB, choiceBucket)
+	peers, peerErr := store.Load[storedPeer](a.saver.DB, peerBucket)
+	bindings, bindingErr := store.Load[[]binding](a.saver.DB, bindingBucket)
 	if err := errors.Join(viewErr, choiceErr, peerErr, bindingErr); err != nil {
 		return err
 	}
@@ -169,47 +165,9 @@ func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.R
 	}
 }
 
-// saver writes in the background, so that the loop never waits for the disk.
-type saver struct {
-	db   *store.DB
-	log  *slog.Logger
-	wake chan struct{}
-
-	writing sync.Mutex // keeps the batches in order
-	mu      sync.Mutex
-	pending map[[2]string]store.Change
-}
-
-// put replaces any change to the same key that is still waiting.
-func (s *saver) put(change store.Change) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.pending[change.Key()] = change
-	loop.Signal(s.wake)
-}
-
-// write stores what is waiting, and then some more changes.
-func (s *saver) write(more ...store.Change) error {
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	s.mu.Lock()
-	batch := slices.Collect(maps.Values(s.pending))
-	clear(s.pending)
-	s.mu.Unlock()
-	return s.db.Write(append(batch, more...)...)
-}
-
-// run only logs a failure, since what it stores can be learned again.
-func (s *saver) run(ctx context.Context) {
-	const pause = 20 * time.Millisecond // gathers a burst into one write
-	for ctx.Err() == nil {
-		select {
-		case <-s.wake:
-		case <-ctx.Done():
-		}
-		if err := s.write(); err != nil {
-			s.log.Error("a change is not stored; free some disk space", "error", err)
-		}
-		loop.Sleep(ctx, pause)
+// noteSaving only logs a failure, since what is stored can be learned again.
+func (a *agent) noteSaving(err error) {
+	if err != nil {
+		a.log.Error("a change is not stored; free some disk space", "error", err)
 	}
 }

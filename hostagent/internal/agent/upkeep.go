@@ -170,5 +170,5 @@ func (a *agent) forget(p *peer) {
 	p.waiters = nil
 	delete(a.peers, p.name)
 	delete(a.identities, p.identity)
-	a.saver.put(forgetPeer(p.name))
+	a.saver.Put(forgetPeer(p.name))
 }

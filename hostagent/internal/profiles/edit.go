@@ -4,13 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
-	"path/filepath"
 	"reflect"
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/goccy/go-yaml"
 	"github.com/goccy/go-yaml/lexer"
@@ -64,7 +61,7 @@ func (f *File) Edit(name addressing.Domain, profile *api.Profile) error {
 	} else if _, err := f.parse(text); err != nil {
 		return withoutLine(err)
 	}
-	if err := replace(f.Path, text); err != nil {
+	if err := textfile.Replace(f.Path, text, 0o644); err != nil {
 		return fmt.Errorf("the agent cannot write the policy file: %w; let it write to that folder, or edit the file by hand", err)
 	}
 	return nil
@@ -167,27 +164,4 @@ func flow(value any) string {
 	})
 	text, _ := yaml.MarshalWithOptions(value, yaml.Flow(true), quoted) // what it cannot write fails the reading back
 	return strings.TrimSpace(string(text))
-}
-
-// replace writes a file whole or not at all. It keeps the owner and the mode, and
-// follows a link.
-func replace(path string, text []byte) error {
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
-	}
-	file, err := os.CreateTemp(filepath.Dir(path), ".policy")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	mode := fs.FileMode(0o644)
-	if info, err := os.Stat(path); err == nil {
-		owner := info.Sys().(*syscall.Stat_t)
-		mode, _ = info.Mode(), file.Chown(int(owner.Uid), int(owner.Gid)) // which takes a right that we may lack
-	}
-	_, err = file.Write(text)
-	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
 }
