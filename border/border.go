@@ -20,6 +20,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/icmp6"
+	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/transport"
@@ -40,6 +41,14 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 		return err
 	}
 	defer r.db.Close()
+	trustDB, err := store.Open(cfg.Data, "audit")
+	if err != nil {
+		return err
+	}
+	defer trustDB.Close()
+	if err := r.openTrust(trustDB, notary.TamperOf(ctx)); err != nil {
+		return err
+	}
 	if r.api, err = api.Listen(cfg.Socket, "border", r.serveStatus); err != nil {
 		return err
 	}
@@ -90,7 +99,7 @@ func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <
 	if err := r.start(stored); err != nil {
 		return err
 	}
-	for _, task := range []func(context.Context) error{r.api.Serve, r.kernel.Watch, r.failures.AnswerNames, r.accept, r.hearEchoes, r.saveCounters, r.runEdge} {
+	for _, task := range []func(context.Context) error{r.api.Serve, r.kernel.Watch, r.failures.AnswerNames, r.accept, r.hearEchoes, r.saveCounters, r.runEdge, r.watchTime, r.saveTrust} {
 		r.tasks.Go(func() error { return task(r.ctx) })
 	}
 	r.tasks.Go(func() error {

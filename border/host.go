@@ -7,6 +7,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/border/internal/blocks"
+	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
 )
@@ -16,15 +17,16 @@ const maxHostConnections = blocks.Max + 256
 
 // host is an agent's subscription.
 type host struct {
-	name  addressing.Domain
-	block uint16
-	conn  *transport.Conn
-	feed  *tipp.Feed
+	name   addressing.Domain
+	block  uint16
+	conn   *transport.Conn
+	outbox *notary.Outbox
+	feed   *tipp.Feed
 }
 
 func (h *host) update(s *tipp.Speaker) {
 	for _, m := range h.feed.Update(s) {
-		h.conn.Send(m)
+		h.outbox.Send(m)
 	}
 }
 
@@ -49,14 +51,15 @@ func (r *router) serveHost(conn *transport.Conn) error {
 	theirs, err := conn.Hello(ours)
 	if err != nil {
 		return err
+	} else if !r.running.Load().Access.AdmitsHost(conn.Key, conn.Remote.Addr().Zone()) {
+		return errHostRefused
 	}
 	block, err := r.blocks.Take(conn.Key, time.Now())
 	if err != nil {
 		return err
 	}
 	defer func() { r.blocks.Release(conn.Key, time.Now()) }()
-	conn.Send(ours)
-	h := &host{theirs.From, block, conn, tipp.NewFeed(block)}
+	h := &host{theirs.From, block, conn, r.outbox("", conn), tipp.NewFeed(block)}
 	r.log.Info("host joined", "name", h.name, "key", conn.Key, "block", block)
 	r.loop.Post(func() {
 		if old := r.hosts[conn.Key]; old != nil {
@@ -64,6 +67,7 @@ func (r *router) serveHost(conn *transport.Conn) error {
 		}
 		_, tunnelled := r.tunnelledHost(conn.Remote.Addr().Zone())
 		r.hosts[conn.Key], r.stale = h, r.stale || tunnelled // its block needs routes
+		h.outbox.Send(ours)
 		h.update(r.speaker)
 	})
 	defer r.loop.Post(func() {

@@ -16,6 +16,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
 )
@@ -23,7 +24,7 @@ import (
 // Both ends dial, so that one that restarts need not wait to be missed. The end
 // with the lower key arbitrates: its hello admits a connection.
 const (
-	// headStart usually lets the arbiter's connection be the only one.
+	// headStart, for the end with the lower name, usually lets its connection be the only one.
 	headStart = 100 * time.Millisecond
 	// crossing is the age under which a session wins over a new connection.
 	// Past it, a new one means that the neighbour has lost the old.
@@ -53,16 +54,18 @@ var (
 type neighbour struct {
 	contracts.Contract
 	// These never change, so any goroutine may read them.
-	hello    tipp.Hello
-	pinned   keys.Public
-	arbiter  bool
-	customer bool
-	pace     *rate.Limiter
-	knocks   *rate.Limiter
-	seats    chan struct{}
+	hello      tipp.Hello
+	pinned     keys.Public // zero if it is known by its certificate
+	is         tipp.Relationship
+	customer   bool
+	pace       *rate.Limiter
+	knocks     *rate.Limiter
+	signatures *rate.Limiter
+	seats      chan struct{}
 
 	adjacency *adjacency
 	conn      *transport.Conn // nil while there is no session
+	outbox    *notary.Outbox  // of conn
 	link      int             // of conn, or of the attempt
 	since     time.Time
 	stopDial  context.CancelFunc // nil unless dialling
@@ -73,9 +76,8 @@ type neighbour struct {
 }
 
 func (r *router) newNeighbour(c contracts.Contract) *neighbour {
-	own := keys.PublicOf(r.config.Key)
 	return &neighbour{
-		Contract: c, hello: r.speaker.Config().HelloTo(c.Neighbour()), pinned: c.Key, arbiter: string(own[:]) < string(c.Key[:]), customer: c.Relationship == tipp.Customer,
+		Contract: c, hello: r.speaker.Config().HelloTo(c.Neighbour()), pinned: c.Key, is: c.Relationship, signatures: notary.NewBudget(), customer: c.Relationship == tipp.Customer,
 		pace: rate.NewLimiter(messageRate, messageBurst), knocks: rate.NewLimiter(messageRate, messageBurst/connectionCost), seats: make(chan struct{}, maxConnections),
 	}
 }
@@ -118,7 +120,7 @@ func (r *router) dial(n *neighbour) {
 		return
 	}
 	wait := n.backoff
-	if !n.arbiter {
+	if n.Name.Fold() < r.domain.Fold() {
 		wait += headStart
 	}
 	n.backoff = min(max(2*n.backoff, firstRetry), lastRetry)
@@ -192,14 +194,16 @@ func (r *router) converse(n *neighbour, conn *transport.Conn) {
 		conn.Close(transport.Interruption("there are too many connections on this link"))
 		return
 	}
+	inspector := r.inspector(n, conn)
+	defer inspector.Close()
 	err := n.pace.WaitN(r.ctx, connectionCost)
 	if err == nil && (!n.customer || r.awaitOpening()) {
-		err = r.greet(n, conn)
+		err = r.greet(n, conn, inspector)
 	}
 	for err == nil && r.ctx.Err() == nil {
 		var m tipp.Message
 		if m, err = conn.Receive(); err == nil && n.pace.Wait(r.ctx) == nil {
-			r.loop.Post(func() { r.receive(n, conn, m) })
+			err = inspector.Take(m)
 		}
 	}
 	if r.ctx.Err() != nil {
@@ -209,37 +213,43 @@ func (r *router) converse(n *neighbour, conn *transport.Conn) {
 	r.loop.Post(func() { r.lost(n, conn, err) })
 }
 
-func (r *router) greet(n *neighbour, conn *transport.Conn) error {
-	if conn.Key != n.pinned {
+func (r *router) greet(n *neighbour, conn *transport.Conn, inspector *notary.Inspector) error {
+	if !n.pinned.IsZero() && conn.Key != n.pinned {
 		return fmt.Errorf("wrong key: %s expects %s to have %s, and found %s; correct the key in its configuration", n.hello.From, n.hello.To, n.pinned, conn.Key)
 	}
-	if !n.arbiter {
-		conn.Send(n.hello)
+	own, outbox := keys.PublicOf(r.running.Load().Key), r.outbox(n.hello.To, conn)
+	arbiter := string(own[:]) < string(conn.Key[:])
+	if !arbiter {
+		outbox.Send(n.hello)
 	}
-	if _, err := conn.Hello(n.hello); err != nil {
+	if theirs, err := conn.Hello(n.hello); err != nil {
+		return err
+	} else if err := inspector.Take(theirs); err != nil {
 		return err
 	}
 	var refusal error
-	if err := r.loop.Call(func() { refusal = r.admit(n, conn) }); err != nil {
+	if err := r.loop.Call(func() { refusal = r.admit(n, conn, outbox, arbiter) }); err != nil {
 		return errStopping
 	}
 	return refusal
 }
 
-func (r *router) admit(n *neighbour, conn *transport.Conn) error {
+func (r *router) admit(n *neighbour, conn *transport.Conn, outbox *notary.Outbox, arbiter bool) error {
 	link := slices.IndexFunc(n.adjacency.links, func(l config.Link) bool { return string(l.Interface) == conn.Remote.Addr().Zone() })
 	switch {
 	case r.neighbours[n.Name.Fold()] != n || link < 0:
 		return transport.Interruption("the contract has changed")
 	case !n.adjacency.carrier[link]:
 		return transport.Interruption("the link has no carrier")
-	case n.arbiter && n.conn != nil && time.Since(n.since) < crossing:
+	case arbiter && n.conn != nil && time.Since(n.since) < crossing:
 		return errCrossed
-	case n.arbiter:
-		conn.Send(n.hello)
+	case arbiter:
+		outbox.Send(n.hello)
+	case outbox.Stale():
+		outbox.Renew()
 	}
 	n.hangUp(transport.Interruption("a newer connection replaces this one"))
-	n.conn, n.link, n.since, n.failure, n.heldUntil = conn, link, time.Now(), "", time.Time{}
+	n.conn, n.outbox, n.link, n.since, n.failure, n.heldUntil = conn, outbox, link, time.Now(), "", time.Time{}
 	if status, _ := r.speaker.Neighbour(n.Name); status.Up {
 		r.speaker.Resume(n.since, n.Name)
 	} else {
@@ -266,11 +276,11 @@ func (r *router) lost(n *neighbour, conn *transport.Conn, reason error) {
 	switch _, interrupted := errors.AsType[transport.Interruption](reason); {
 	case n.conn == conn && interrupted:
 		r.interrupt(n, reason)
-	case n.conn == conn || !n.heldUntil.IsZero() && !interrupted && conn.Key == n.pinned: // a refusal is no restart
+	case n.conn == conn || !n.heldUntil.IsZero() && !interrupted && r.isOf(n, conn.Key): // a refusal is no restart
 		r.endSession(n, reason)
 		r.dial(n)
 	}
-	if n.adjacency.works && (n.conn == nil || conn.Key != n.pinned) && !strings.Contains(reason.Error(), errCrossed.Error()) {
+	if n.adjacency.works && (n.conn == nil || !r.isOf(n, conn.Key)) && !strings.Contains(reason.Error(), errCrossed.Error()) {
 		r.noteFailure(n, reason)
 	}
 }

@@ -20,6 +20,8 @@ import (
 
 func (r *router) addHandlers() {
 	r.api.Collect(metrics{r})
+	r.api.Collect(r.trust.checker)
+	r.api.V1.GET("/audit", api.Handle(func(*gin.Context) (any, error) { return r.trust.ring.Export(r.domain) }))
 	r.api.Root.GET("/health", api.Handle(func(*gin.Context) (any, error) { return api.Judge(r.ailments()) }))
 	r.api.Root.GET("/ready", api.Handle(r.serveReady))
 	r.api.V1.GET("/lookup", api.HandleLookup(func(src, dst netip.Addr) (lookup api.Lookup, err error) {

@@ -91,6 +91,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 		err = errors.Join(err, r.setContract(c, moved))
 	}
 	r.cable(moved)
+	r.adoptTrust(cfg)
 	r.adoptTunnels()
 	err = errors.Join(err, r.adoptEdge(cfg))
 	r.onKernel()

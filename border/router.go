@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"reflect"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -45,6 +47,7 @@ type router struct {
 	failures *failures.Reporter
 	blocks   *blocks.Blocks
 	ledger   *ledger.Ledger
+	trust    trustSide
 	opened   chan struct{} // closed once customers and hosts may come
 
 	dialling, answering *rate.Limiter // of customers
@@ -145,8 +148,8 @@ func (r *router) flush(now time.Time) time.Time {
 
 func (r *router) tell(out tipp.Output) {
 	for _, e := range out.Messages {
-		if conn := r.neighbours[e.To.Fold()].conn; conn != nil {
-			conn.Send(e.Message)
+		if n := r.neighbours[e.To.Fold()]; n.conn != nil {
+			n.outbox.Send(e.Message)
 		}
 	}
 	if out.View {
@@ -160,8 +163,11 @@ func (r *router) remember(out tipp.Output) {
 	for _, name := range out.Remember {
 		status, _ := r.speaker.Neighbour(name)
 		if n := r.neighbours[name.Fold()]; n != nil {
+			renewed := onlyRenewed(n.Memory, status.Memory)
 			n.Memory = status.Memory
-			r.unsaved = append(r.unsaved, n.Save())
+			if r.unsaved = append(r.unsaved, n.Save()); renewed {
+				continue
+			}
 		} else {
 			r.unsaved = append(r.unsaved, r.edge.uplinks[name.Fold()].save(status.Memory))
 		}
@@ -179,6 +185,14 @@ func (r *router) remember(out tipp.Output) {
 	if len(out.Remember)+len(out.Ended) > 0 {
 		r.note("store", "prefixes are not stored, and a restart may change them; free some disk space", r.save())
 	}
+}
+
+// onlyRenewed reports whether two memories differ in their proofs alone.
+func onlyRenewed(old, next tipp.Memory) bool {
+	return slices.Equal(old.Granted, next.Granted) && slices.EqualFunc(old.Held, next.Held, func(a, b tipp.Chain) bool {
+		a.Proof = b.Proof
+		return reflect.DeepEqual(a, b)
+	})
 }
 
 func (r *router) save() (err error) {

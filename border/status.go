@@ -15,7 +15,10 @@ import (
 )
 
 func (r *router) serveStatus(context.Context) (status api.Status, err error) {
-	err = r.loop.Call(func() { status = r.status() })
+	var verify func(*api.Status)
+	if err = r.loop.Call(func() { status, verify = r.status(), r.verifier() }); err == nil {
+		verify(&status)
+	}
 	return status, err
 }
 
@@ -23,6 +26,7 @@ func (r *router) status() api.Status {
 	s := api.NewStatus("border", r.speaker.Chains(), r.speaker.UpGraph(), addressing.BorderAddress)
 	s.Name, s.Key, s.Tables, s.Neighbours = string(r.domain), keys.PublicOf(r.config.Key).String(), fib.List(r.tables), r.describeNeighbours()
 	s.Forwarding, s.Fallbacks = r.kernel.BackEnd()
+	r.describeTrust(&s)
 	for key, h := range r.hosts {
 		s.Hosts = append(s.Hosts, api.Host{Name: h.name, Key: key.String(), Block: h.block})
 	}

@@ -20,12 +20,12 @@ var epoch = time.Unix(1_000_000, 0)
 
 func samples() []Message {
 	prefix := netip.MustParsePrefix("3fff:1:1000::/36")
-	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: maxMTU}, {nil, 3, false, 1400, []string{"fibre"}}}, epoch.Add(time.Minute)}
-	other := Chain{addressing.Segment{Prefix: netip.MustParsePrefix("3fff:2:1000::/36"), Path: addressing.Path{"B2", "R1"}}, []Hop{{MTU: maxMTU}, {Draining: true, MTU: 1500}}, time.Time{}}
+	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: maxMTU}, {nil, 3, false, 1400, []string{"fibre"}}}, epoch.Add(time.Minute), "\x00\xff"}
+	other := Chain{addressing.Segment{Prefix: netip.MustParsePrefix("3fff:2:1000::/36"), Path: addressing.Path{"B2", "R1"}}, []Hop{{MTU: maxMTU}, {Draining: true, MTU: 1500}}, time.Time{}, ""}
 	return []Message{
-		Hello{"R1", "B1", Customer}, Offer{[]Chain{chain}}, Request{[]netip.Prefix{prefix}}, Allocation{}, Notice{epoch.Add(time.Hour)},
-		Assignment{7, []Chain{chain}}, Topology{[]Record{{Link{"R1", "B1"}, true, []netip.Prefix{netip.MustParsePrefix("::/0")}, []netip.Prefix{prefix}}}, []Link{{"R2", "R3"}}},
-		Transits{[]Transit{{chain, other}}},
+		Hello{From: "R1", To: "B1", Role: Customer}, Offer{[]Chain{chain}}, Request{[]netip.Prefix{prefix}}, Allocation{}, Notice{epoch.Add(time.Hour), "word"},
+		Assignment{7, []Chain{chain}}, Topology{[]Record{{Link{"R1", "B1"}, true, []netip.Prefix{netip.MustParsePrefix("::/0")}, []netip.Prefix{prefix}, "word"}}, []Link{{"R2", "R3"}}},
+		Transits{[]Transit{{chain, other}}}, Hello{"R1", "B1", Customer, epoch, "word"},
 	}
 }
 
@@ -57,7 +57,8 @@ func frame(value any) []byte {
 func TestBadMessagesAreRefused(t *testing.T) {
 	type object = map[int]any
 	for want, wire := range map[string][]byte{
-		"oversized message":  {0, 8, 0, 1},
+		"oversized message":  {0, 32, 0, 1},
+		"a statement has":    frame(object{0: 1, 1: 5, 12: make([]byte, maxStatement+1)}),
 		"malformed message":  {0, 0, 0, 2, 0xff, 0xff},
 		"version 2":          frame(object{0: 2, 1: 1}),
 		"unknown message":    frame(object{0: 1, 1: 99}),
@@ -80,13 +81,13 @@ func TestBadMessagesAreRefused(t *testing.T) {
 }
 
 func TestHellosMustAgree(t *testing.T) {
-	ours := Hello{"B1", "R1", Provider}
+	ours := Hello{From: "B1", To: "R1", Role: Provider}
 	for want, theirs := range map[string]Message{
-		"B1 lists R1 as its customer, but R1 lists B1 as its peer": Hello{"R1", "B1", Peer},
-		"B1 expects R1, and found R2":                              Hello{"R2", "B1", Customer},
-		"R1 expects B2, and found B1":                              Hello{"R1", "B2", Customer},
+		"B1 lists R1 as its customer, but R1 lists B1 as its peer": Hello{From: "R1", To: "B1", Role: Peer},
+		"B1 expects R1, and found R2":                              Hello{From: "R2", To: "B1", Role: Customer},
+		"R1 expects B2, and found B1":                              Hello{From: "R1", To: "B2", Role: Customer},
 		"must be a hello":                                          Request{},
-		"":                                                         Hello{"r1", "b1", Customer},
+		"":                                                         Hello{From: "r1", To: "b1", Role: Customer},
 	} {
 		session := NewSession(new(bytes.Buffer))
 		_ = session.Send(theirs)

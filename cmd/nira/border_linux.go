@@ -51,7 +51,7 @@ func borderCommands() []*cobra.Command {
 		}
 		return show(c, lookup, report.Lookup)
 	}))
-	return []*cobra.Command{reloadCommand(), drain, counters, lookup}
+	return []*cobra.Command{reloadCommand(), drain, counters, lookup, auditCommand()}
 }
 
 func borderOf(c *cobra.Command) *api.Client { return daemonAmong(c, "border") }

@@ -12,8 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nira/nira/internal/check"
-	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/report"
 )
 
@@ -54,36 +52,4 @@ func checkCommand() *cobra.Command {
 			}
 		})
 	})
-}
-
-func keysCommand() *cobra.Command {
-	type shown struct {
-		Key keys.Public `json:"key"`
-	}
-	showKey := func(c *cobra.Command, key keys.Public) error {
-		return show(c, shown{key}, func(w io.Writer, s shown) { fmt.Fprintln(w, s.Key) })
-	}
-	var tsig string
-	create := command("create FILE", "Make a private key, and print its public half", 1, 1, func(c *cobra.Command, args []string) error {
-		if !c.Flags().Changed("tsig") {
-			key, err := keys.Create(args[0])
-			if err != nil {
-				return err
-			}
-			return showKey(c, key)
-		}
-		name, err := config.ParseName(tsig)
-		if err == nil {
-			_, err = keys.CreateTSIG(args[0], string(name))
-		}
-		return err
-	})
-	create.Flags().StringVar(&tsig, "tsig", "", "make the TSIG key that may update `NAME` instead")
-	return parent("keys", "Make and show keys", create, command("show FILE", "Print a private key's public half", 1, 1, func(c *cobra.Command, args []string) error {
-		key, err := keys.Load(args[0])
-		if err != nil {
-			return err
-		}
-		return showKey(c, keys.PublicOf(key))
-	}))
 }

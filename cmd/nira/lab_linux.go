@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -95,6 +96,7 @@ func labCommand() *cobra.Command {
 		cut,
 		onNodes("blackhole DOMAIN", "Make a domain forward nothing, while it still talks to its neighbours", 1, 1,
 			func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Blackhole(n[0]) }),
+		lieCommand(),
 		onNodes("heal [A [B]]", "Undo one fault, or all", 0, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Heal(n...) }),
 		onNodes("kill NODE", "Send SIGKILL to a node's daemon", 1, 1, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Kill(n[0]) }),
 		onNodes("start NODE", "Start a node's daemon again, on its stored state", 1, 1,
@@ -102,9 +104,35 @@ func labCommand() *cobra.Command {
 		onLab("status", "List the nodes and the links", 0, 0, func(c *cobra.Command, l lab.Lab, _ []string) error { return showLab(c, l, report.Lab) }),
 		withListen(onLab("web", "Serve the lab's page, and print its address", 0, 0, serveLab)),
 		onLab("down", "Remove every trace of the lab", 0, 0, labDown),
-		relayCommand(),
+		relayCommand(), liarCommand(),
 	)
 	c.PersistentFlags().String("name", lab.DefaultName, "which `LAB`, so that several can run side by side")
+	return c
+}
+
+func lieCommand() *cobra.Command {
+	var lie lab.Lie
+	c := onNodes("lie DOMAIN", "Make a domain's border lie to its customers and hosts, until it is healed", 1, 1, func(c *cobra.Command, l lab.Lab, n addressing.Path) error {
+		if lie == (lab.Lie{}) {
+			return usageError(c, errors.New("give any of --claim, --prefix, --replay, --contradict, --flood and --clock"))
+		}
+		return l.Lie(c.Context(), n[0], lie)
+	})
+	c.Flags().StringVar((*string)(&lie.Claim), "claim", "", "offer a chain through `OTHER`, which is not its provider")
+	c.Flags().StringVar((*string)(&lie.Prefix), "prefix", "", "offer a part of the prefix of `OTHER`")
+	c.Flags().BoolVar(&lie.Replay, "replay", false, "follow each link record with an older one, which says that the link is down")
+	c.Flags().BoolVar(&lie.Contradict, "contradict", false, "sign one prefix over to two customers")
+	c.Flags().BoolVar(&lie.Flood, "flood", false, "send bad signatures as fast as they are read")
+	c.Flags().DurationVar(&lie.Clock, "clock", 0, "set its clock wrong by a `TIME`, such as 48h or -48h")
+	return c
+}
+
+// liarCommand is what a lab starts in place of a border.
+func liarCommand() *cobra.Command {
+	c := onLab("liar DOMAIN", "", 1, 1, func(c *cobra.Command, l lab.Lab, args []string) error {
+		return l.RunLiar(survivingHangUps(c), addressing.Domain(args[0]), logger(c))
+	})
+	c.Hidden = true
 	return c
 }
 

@@ -13,7 +13,7 @@ func portableProgram(system string) *cobra.Command {
 	root := newRoot([]group{
 		{"Try it:", []*cobra.Command{simCommand()}},
 		{"Run a name server:", []*cobra.Command{nrlsCommand(), statusCommand(), reloadCommand(), webCommand()}},
-		{"Set a node up:", []*cobra.Command{initCommand(), checkCommand(), keysCommand()}},
+		{"Set a node up:", []*cobra.Command{initCommand(), checkCommand(), keysCommand(), auditCommand()}},
 	})
 	root.Long = root.Short + ".\n\nThe agent, the border, labs and their commands need Linux."
 	root.Args, root.FParseErrWhitelist.UnknownFlags = cobra.ArbitraryArgs, true

@@ -37,6 +37,7 @@ type Segment struct {
 	Peer     addressing.Domain `json:"peer,omitempty"`
 	Transit  addressing.Domain `json:"transit,omitempty"`
 	Priority int               `json:"priority"`
+	Verified bool              `json:"verified,omitempty"`
 	// Down is what the host has published.
 	Down bool `json:"down,omitempty"`
 }
@@ -46,7 +47,7 @@ func NewRoutes(chosen Choice, chooser *choice.Chooser, ends []choice.End, down [
 	routes := Routes{Choice: chosen, Why: chooser.Why(), Routes: []Route{}, Down: down}
 	for _, r := range chooser.Routes() {
 		route := Route{
-			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Transit: r.Transit, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active,
+			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Transit: r.Transit, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active, Verified: r.Verified,
 			Loss: math.Round(r.Loss*1000) / 1000, Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
 		}
 		if r.State == tipp.Up {
@@ -55,7 +56,7 @@ func NewRoutes(chosen Choice, chooser *choice.Chooser, ends []choice.End, down [
 		routes.Routes = append(routes.Routes, route)
 	}
 	for _, end := range ends {
-		segment := Segment{Address: end.Addr, Path: end.Path, Peer: end.Peer, Priority: end.Priority}
+		segment := Segment{Address: end.Addr, Path: end.Path, Peer: end.Peer, Priority: end.Priority, Verified: end.Verified}
 		if end.Way != nil {
 			segment.Transit = end.Way.At
 		}
@@ -70,6 +71,7 @@ type Choice struct {
 	Route     addressing.Path `json:"route,omitempty"`
 	Via       addressing.Path `json:"via,omitempty"`
 	Avoid     addressing.Path `json:"avoid,omitempty"`
+	Verified  bool            `json:"verified,omitempty"`
 	Redundant bool            `json:"redundant,omitempty"`
 }
 
@@ -111,6 +113,8 @@ type Route struct {
 	Dst     netip.Addr        `json:"dst"`
 	State   tipp.State        `json:"state"`
 	Active  bool              `json:"active"`
+	// Verified means that every domain of Path has signed its part.
+	Verified bool `json:"verified"`
 	// RTT is null unless the route is up.
 	RTT *float64 `json:"rtt_ms"`
 	// Loss is the share of recent probes that were lost, from 0 to 1.
@@ -149,10 +153,10 @@ type Hop struct {
 
 // Rule returns the choice as a rule.
 func (c Choice) Rule() choice.Rule {
-	return choice.Rule{Route: c.Route, Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Redundant: c.Redundant}
+	return choice.Rule{Route: c.Route, Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Verified: c.Verified, Redundant: c.Redundant}
 }
 
 // ChoiceOf undoes Rule.
 func ChoiceOf(name string, rule choice.Rule) Choice {
-	return Choice{Name: name, Route: rule.Route, Via: rule.Prefer.Domains, Avoid: rule.Avoid.Domains, Redundant: rule.Redundant}
+	return Choice{Name: name, Route: rule.Route, Via: rule.Prefer.Domains, Avoid: rule.Avoid.Domains, Verified: rule.Verified, Redundant: rule.Redundant}
 }

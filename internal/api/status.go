@@ -20,6 +20,8 @@ type Status struct {
 	// Problem is why the node can do nothing.
 	Problem string `json:"problem,omitempty"`
 
+	Trust *Trust `json:"trust,omitempty"`
+
 	Addresses  []Address   `json:"addresses"`
 	UpGraph    []Link      `json:"up_graph"`
 	Neighbours []Neighbour `json:"neighbours"`
@@ -48,6 +50,16 @@ type Address struct {
 	MTU   int        `json:"mtu"`
 	Tags  []string   `json:"tags,omitempty"`
 	State tipp.State `json:"state"`
+	// Verified means that each domain on the chain has signed it. Unverified says why not, if the node has roots.
+	Verified   bool   `json:"verified"`
+	Unverified string `json:"unverified,omitempty"`
+}
+
+// SetVerified takes the result of checking the chain.
+func (a *Address) SetVerified(err error, explain bool) {
+	if a.Verified = err == nil; err != nil && explain {
+		a.Unverified = err.Error()
+	}
 }
 
 // Link is a link of the up-graph.
@@ -65,7 +77,8 @@ func NewStatus(role string, chains []tipp.Chain, graph tipp.UpGraph, address fun
 	seen := map[tipp.Link]bool{}
 	for _, c := range chains {
 		cost, mtu, tags := tipp.Total(c.Hops)
-		s.Addresses = append(s.Addresses, Address{address(c.Prefix), c, cost, mtu, tags, graph.SegmentState(c.Segment)})
+		c.Proof = ""
+		s.Addresses = append(s.Addresses, Address{Address: address(c.Prefix), Chain: c, Cost: cost, MTU: mtu, Tags: tags, State: graph.SegmentState(c.Segment)})
 		for _, l := range tipp.Links(c.Segment) {
 			if folded := (tipp.Link{From: l.From.Fold(), To: l.To.Fold()}); !seen[folded] {
 				seen[folded] = true

@@ -58,7 +58,7 @@ func (t Terms) filter(r Route, crossed bool) (names []string) {
 	return names
 }
 
-// Rule is what one party asks of routes. Require, Avoid and MaxCost are hard.
+// Rule is what one party asks of routes. Require, Avoid, MaxCost and Verified are hard.
 type Rule struct {
 	// Source says whose rule it is, as in "the profile work".
 	Source string `json:"-" yaml:"-"`
@@ -68,13 +68,14 @@ type Rule struct {
 	Prefer    Terms           `json:"prefer,omitzero" yaml:"prefer,omitempty"`
 	Avoid     Terms           `json:"avoid,omitzero" yaml:"avoid,omitempty"`
 	MaxCost   *int            `json:"max_cost,omitempty" yaml:"max_cost,omitempty" range:"0 1000000000"`
+	Verified  bool            `json:"verified,omitempty" yaml:"verified,omitempty"`
 	Order     []Metric        `json:"order,omitempty" yaml:"order,omitempty"`
 	Redundant bool            `json:"redundant,omitempty" yaml:"redundant,omitempty"`
 }
 
 // Hard reports whether the rule can forbid a route.
 func (rule Rule) Hard() bool {
-	return !rule.Require.IsZero() || !rule.Avoid.IsZero() || rule.MaxCost != nil
+	return !rule.Require.IsZero() || !rule.Avoid.IsZero() || rule.MaxCost != nil || rule.Verified
 }
 
 // IsZero reports whether the rule asks for nothing.
@@ -111,6 +112,8 @@ func (rule Rule) objection(r Route) string {
 		return "requires " + strings.Join(missed, ", ")
 	}
 	switch {
+	case rule.Verified && !r.Verified:
+		return "requires a verified route"
 	case rule.MaxCost != nil && r.Cost > uint64(*rule.MaxCost):
 		return fmt.Sprint("limits the cost to ", *rule.MaxCost)
 	case r.Partial && !rule.Avoid.IsZero():

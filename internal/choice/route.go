@@ -30,6 +30,8 @@ type End struct {
 	Way *Way
 	// Ordinary marks one of our own uplinks. Its name means nothing at the other end.
 	Ordinary bool
+	// Verified means that the chain is proved from its root.
+	Verified bool
 }
 
 // Way is the transit on a chain.
@@ -74,6 +76,8 @@ type Route struct {
 	Draining bool
 	// Transit is the domain that carries it through a valley, if one does.
 	Transit addressing.Domain
+	// Verified means that both chains are.
+	Verified bool
 
 	// Cost, MTU and Tags leave out the peer's half unless it is Described, and
 	// always the inside of the Core.
@@ -149,7 +153,7 @@ func Combine(own, far []End, down []tipp.Link) []Route {
 }
 
 func join(src, dst End) (Route, bool) {
-	r := Route{Pairs: []Pair{{src.Addr, dst.Addr}}, far: dst.Priority, own: src.Priority, Described: len(dst.Hops) > 0}
+	r := Route{Pairs: []Pair{{src.Addr, dst.Addr}}, far: dst.Priority, own: src.Priority, Described: len(dst.Hops) > 0, Verified: src.Verified && dst.Verified}
 	var ok bool
 	if r.Partial = len(dst.Path) == 0; r.Partial {
 		r.Path, ok = slices.Clone(src.Path), !src.Peering() && addressing.Global().Contains(dst.Addr)

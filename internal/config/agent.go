@@ -33,6 +33,10 @@ type Agent struct {
 	Keepalive time.Duration `yaml:"keepalive,omitempty" range:"1s 1h"`
 	// BorderKey, if set, is the only border that the agent believes.
 	BorderKey keys.Public `yaml:"border_key,omitempty"`
+	// Border, if set, must prove that name by its certificate.
+	Border addressing.Domain `yaml:"border,omitempty"`
+	Trust  Trust             `yaml:"trust,omitempty"`
+	Access AgentAccess       `yaml:"access,omitempty"`
 	// Prefer lists domains, best first. Segments through them come first.
 	Prefer []addressing.Domain `yaml:"prefer,omitempty"`
 	// PolicyFile need not exist.
@@ -114,6 +118,7 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 	}
 	a.NRLS.checkScope(doc)
 	a.checkUplinks(doc)
+	a.checkTrust(doc)
 	if len(a.NRLS.Servers) == 0 {
 		doc.Failf(&a.NRLS.Servers, "there are no servers; list at least one address")
 	}

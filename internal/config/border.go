@@ -36,6 +36,8 @@ type Border struct {
 	Forwarding   Forwarding        `yaml:"forwarding,omitempty"`
 	Monitor      *netip.AddrPort   `yaml:"monitor,omitempty"`
 	Transit      []addressing.Path `yaml:"transit,omitempty"`
+	Trust        BorderTrust       `yaml:"trust,omitempty"`
+	Access       BorderAccess      `yaml:"access,omitempty"`
 	Neighbours   []Neighbour       `yaml:"neighbours,omitempty"`
 	Edge         `yaml:",inline"`
 	Tunnelling   `yaml:",inline"`
@@ -76,6 +78,7 @@ func (b *Border) Speaker() tipp.Config {
 // DecodeBorder checks a border's configuration, and reads its key.
 func DecodeBorder(doc *textfile.Document) (*Border, error) {
 	b := &Border{Daemon: defaultDaemon("border"), SlotBits: 8, Grace: time.Hour, MaxHoldDown: time.Minute, RestartGrace: 2 * time.Minute, Forwarding: "kernel"}
+	b.Trust.Lifetime, b.Trust.Audit = 24*time.Hour, 10000
 	if err := doc.Decode(b); err != nil {
 		return nil, err
 	}
@@ -93,6 +96,7 @@ func DecodeBorder(doc *textfile.Document) (*Border, error) {
 	if b.Key = loadFile(doc, &b.KeyFile, keys.Load); doc.Err() != nil {
 		return nil, doc.Err()
 	}
+	b.checkTrust(doc)
 	b.RouteServer.defaultPrefix(b.Key)
 	for i := range b.Neighbours {
 		if n := &b.Neighbours[i]; n.Key == keys.PublicOf(b.Key) {

@@ -25,6 +25,13 @@ func (b *Border) Settings() Settings {
 	if b.RouteServer != nil && b.RouteServer.NRLS != nil && b.RouteServer.NRLS.Anchors != nil { // a file may change under its name
 		s["route_server.nrls.trust_anchor"] = strings.Join(strings.Fields(fmt.Sprint(b.RouteServer.NRLS.Anchors)), " ")
 	}
+	// These files may change under the same names.
+	if b.Trust.Roots != nil {
+		s["trust.roots"] = b.Trust.Roots.String()
+	}
+	if b.Trust.Signer != nil {
+		s["trust.certificate"] = b.Trust.Signer.String()
+	}
 	return s
 }
 

@@ -30,10 +30,11 @@ func (a Adjacency) Links() []Link { return append([]Link{{a.Interface, a.Address
 type Neighbour struct {
 	Adjacency    `yaml:",inline"`
 	Relationship Relationship `yaml:"relationship"`
-	Key          keys.Public  `yaml:"key"`
-	Cost         *int         `yaml:"cost,omitempty" range:"0 1000000"`
-	Tags         []Tag        `yaml:"tags,omitempty"`
-	Terms        `yaml:",inline"`
+	// Key is pinned. Without one, the neighbour is known by its certificate.
+	Key   keys.Public `yaml:"key,omitempty"`
+	Cost  *int        `yaml:"cost,omitempty" range:"0 1000000"`
+	Tags  []Tag       `yaml:"tags,omitempty"`
+	Terms `yaml:",inline"`
 }
 
 // Contract returns what TIPP needs to know of the neighbour, but for its slot.

@@ -47,11 +47,16 @@ func (m Match) ByFlow() bool { return len(m.Ports)+len(m.Users)+len(m.Cgroups) >
 
 // Covers reports whether one of the patterns fits a name.
 func (m Match) Covers(name Name) bool {
-	return slices.ContainsFunc(m.Names, func(p Pattern) bool { ok, _ := path.Match(string(p), string(name)); return ok })
+	return slices.ContainsFunc(m.Names, func(p Pattern) bool { return p.covers(name) })
 }
 
 // Pattern is a name, "*.ZONE" for those below a zone, or "*" for all.
 type Pattern string
+
+func (p Pattern) covers(name Name) bool {
+	ok, _ := path.Match(string(p), string(name))
+	return ok
+}
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (p *Pattern) UnmarshalText(text []byte) error {

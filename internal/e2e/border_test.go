@@ -73,7 +73,7 @@ func TestAnEndedContractWithdrawsAddressesAfterItsGrace(t *testing.T) {
 }
 
 func TestABadNeighbourLosesOnlyItsOwnSession(t *testing.T) {
-	n := start(t, "")
+	n := start(t, pinned)
 	reason := func(node string, neighbour addressing.Domain) string {
 		list := n.status(node).Neighbours
 		return list[slices.IndexFunc(list, func(n api.Neighbour) bool { return n.Name == neighbour })].Reason
@@ -94,7 +94,7 @@ func TestABadNeighbourLosesOnlyItsOwnSession(t *testing.T) {
 	huge := tipp.Record{Link: tipp.Link{From: "N2", To: "R2"}, Back: slices.Repeat([]netip.Prefix{netip.MustParsePrefix("3fff::/96")}, 128)}
 	for want, m := range map[string]tipp.Message{
 		"malformed message":       tipp.Topology{Forget: []tipp.Link{{From: "N2\nlevel=ERROR", To: "R2"}}},
-		"oversized message":       tipp.Topology{Set: slices.Repeat([]tipp.Record{huge}, 400)},
+		"oversized message":       tipp.Topology{Set: slices.Repeat([]tipp.Record{huge}, 1600)},
 		"a customer may not send": tipp.Offer{},
 	} {
 		testbed.Contains(t, n.impersonate("N2", "R2", tipp.Hello{From: "N2", To: "R2", Role: tipp.Customer}, m), want)

@@ -37,7 +37,11 @@ func (l Lab) spawn(name addressing.Domain, args []string, inherited []*os.File) 
 
 func (l Lab) startDaemon(n *node) (err error) {
 	role := map[string]string{api.KindDomain: "border", api.KindHost: "agent", api.KindNRLS: "nrls"}[n.Kind]
-	n.PID, err = l.spawn(n.Name, []string{role, "--config", l.Path(n.Name, configFile)}, nil)
+	args := []string{role, "--config", l.Path(n.Name, configFile)}
+	if n.Lie != nil {
+		args = []string{"lab", "liar", "--name", l.name, string(n.Name)}
+	}
+	n.PID, err = l.spawn(n.Name, args, nil)
 	return err
 }
 
@@ -81,6 +85,10 @@ func (l Lab) Start(ctx context.Context, name addressing.Domain) error {
 	}); err != nil {
 		return err
 	}
+	return l.awaitDaemon(ctx, n)
+}
+
+func (l Lab) awaitDaemon(ctx context.Context, n *node) error {
 	return l.await(ctx, []*node{n}, func(ctx context.Context) error {
 		_, err := l.Client(n.Name).Status(ctx)
 		return err

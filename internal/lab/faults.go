@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/nira/nira/addressing"
@@ -56,9 +57,10 @@ func (p *plan) setBlackhole(n *node, on bool) (touched []*link) {
 }
 
 // Heal undoes the fault of the link between two nodes; or of one node, which is
-// its blackhole if it has one, and else the faults of its links; or every fault.
+// its blackhole and its lie if it has either, and else the faults of its links; or every fault.
 func (l Lab) Heal(names ...addressing.Domain) error {
-	return l.change(func(p *plan) error {
+	var reformed []*node
+	err := l.change(func(p *plan) error {
 		nodes, links := p.Nodes, p.Links
 		switch len(names) {
 		case 1:
@@ -66,7 +68,7 @@ func (l Lab) Heal(names ...addressing.Domain) error {
 			if err != nil {
 				return err
 			}
-			if nodes, links = []*node{n}, nil; !n.Blackhole {
+			if nodes, links = []*node{n}, nil; !n.Blackhole && n.Lie == nil {
 				links = p.setBlackhole(n, false)
 			}
 		case 2:
@@ -81,6 +83,13 @@ func (l Lab) Heal(names ...addressing.Domain) error {
 			if n.Blackhole {
 				touched = append(touched, p.setBlackhole(n, false)...)
 			}
+			lied := n.Lie != nil
+			if n.Lie = nil; lied && l.running(n) {
+				if err := l.restart(n); err != nil {
+					return err
+				}
+				reformed = append(reformed, n)
+			}
 		}
 		for _, link := range links {
 			if link.Fault != "" {
@@ -89,6 +98,10 @@ func (l Lab) Heal(names ...addressing.Domain) error {
 		}
 		return l.applyFaults(p, touched)
 	})
+	for i := 0; err == nil && i < len(reformed); i++ {
+		err = l.awaitDaemon(context.Background(), reformed[i])
+	}
+	return err
 }
 
 // applyFaults makes some wires as the plan says.

@@ -59,11 +59,18 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 		}
 	}
 	f.writeZoneKeys()
+	if !t.Keys.Pinned() {
+		f.err = f.certify()
+	}
 	for _, d := range t.Domains {
-		f.writeConfig(d.Name, f.border(d))
+		b := f.border(d)
+		f.trustBorder(&b)
+		f.writeConfig(d.Name, b)
 	}
 	for _, h := range t.Hosts {
-		f.writeConfig(h.Name, f.agent(h))
+		a := f.agent(h)
+		f.trustAgent(&a, h.Domain)
+		f.writeConfig(h.Name, a)
 	}
 	for _, n := range p.ofKind(api.KindNRLS) {
 		f.writeNameServer(n)

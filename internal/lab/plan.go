@@ -10,6 +10,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/lab/liar"
 	"github.com/nira/nira/internal/lab/limits"
 	"github.com/nira/nira/internal/lab/wire"
 	"github.com/nira/nira/internal/textfile"
@@ -41,6 +42,7 @@ type node struct {
 	Addresses []netip.Addr `json:"addresses,omitempty"`
 	PID       int          `json:"pid,omitempty"`
 	Blackhole bool         `json:"blackhole,omitempty"`
+	Lie       *liar.Lie    `json:"lie,omitempty"`
 
 	// These are only while the lab starts.
 	zone   config.Name // that it is in

@@ -28,6 +28,7 @@ type Node struct {
 	PID       int          `json:"pid"`
 	Addresses []netip.Addr `json:"addresses"`
 	Blackhole bool         `json:"blackhole,omitempty"`
+	Lying     bool         `json:"lying,omitempty"`
 }
 
 // Link is a wire.
@@ -49,7 +50,7 @@ func (l Lab) Status() (Status, error) {
 	}
 	s := Status{Name: l.name, Zone: p.Zone, Folder: l.folder, Links: []Link{}}
 	for _, n := range p.Nodes {
-		listed := Node{Name: n.Name, Kind: n.Kind, Blackhole: n.Blackhole}
+		listed := Node{Name: n.Name, Kind: n.Kind, Blackhole: n.Blackhole, Lying: n.Lie != nil}
 		if l.running(n) {
 			listed.PID = n.PID
 		}

@@ -160,7 +160,7 @@ func (r readiness) domain(ctx context.Context, d topology.Domain) error {
 		wires, _ := r.wires(d.Name, p) // the topology has been checked
 		for _, a := range r.settled[p].Addresses {
 			paid := wires[0].spec.Upstreams == nil || wires[0].spec.Upstreams.Contains(tipp.Links(a.Segment)[0].To)
-			if paid && r.usable(d.Name, p) && !a.Withdrawn() && a.Prefix.Bits()+addressing.SlotBits(len(r.customers[p])) <= addressing.MaxPrefixBits {
+			if paid && r.usable(d.Name, p) && (a.Verified || r.topology.Keys.Pinned()) && !a.Withdrawn() && a.Prefix.Bits()+addressing.SlotBits(len(r.customers[p])) <= addressing.MaxPrefixBits {
 				offered[a.Peering()]++
 			}
 		}
@@ -168,6 +168,8 @@ func (r readiness) domain(ctx context.Context, d topology.Domain) error {
 	for _, a := range status.Addresses {
 		if a.Withdrawn() {
 			return fmt.Errorf("%s is still choosing its prefixes", d.Name)
+		} else if !a.Verified && !r.topology.Keys.Pinned() && (len(a.Path) > 1 || !a.Peering() || r.usable(d.Name, a.Peer)) {
+			return fmt.Errorf("the chain of %s is not verified: %s", a.Prefix, a.Unverified)
 		} else if len(a.Path) > 1 {
 			held[a.Peering()]++
 		}

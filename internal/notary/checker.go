@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/trust"
 	"github.com/nira/nira/tipp"
@@ -54,11 +55,17 @@ func (c *Checker) inspectors() []*Inspector {
 
 // Review has each session that needs it judge again what it has accepted or refused, by the
 // present time and roots. It does not wait for them.
-func (c *Checker) Review() {
+func (c *Checker) Review() { c.review(false) }
+
+// ReviewAll is Review after a change to whom the node admits.
+func (c *Checker) ReviewAll() { c.review(true) }
+
+func (c *Checker) review(all bool) {
 	now, roots := c.now(), c.roots.Load()
 	for _, i := range c.inspectors() {
 		i.watchClock(now)
-		if v := i.verdict.Load(); v != nil && (v.roots != roots || v.untimely || !v.until.IsZero() && !v.until.After(now)) && i.reviewing.CompareAndSwap(false, true) {
+		v := i.verdict.Load()
+		if v != nil && (all || v.roots != roots || v.untimely || deadline.Due(v.until, now)) && i.reviewing.CompareAndSwap(false, true) {
 			go i.review()
 		}
 	}

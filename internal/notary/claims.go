@@ -29,14 +29,12 @@ func digest(c tipp.Chain, last int, withItsTags bool) [sha256.Size]byte {
 	return sha256.Sum256(text)
 }
 
-// grant is that to the domain at an index, but for its prefixes.
-func grant(c tipp.Chain, to int) trust.Claim {
+// Grant is that to the domain at an index, or past the last to its LAN. It lacks its prefixes.
+func Grant(c tipp.Chain, to int) trust.Claim {
+	if to == len(c.Path) {
+		return trust.Claim{Kind: trust.Grant, Issuer: c.Path[to-1], Digest: digest(c, to-1, true)}
+	}
 	return trust.Claim{Kind: trust.Grant, Issuer: c.Path[to-1], Subject: c.Path[to], Digest: digest(c, to, false)}
-}
-
-func lanGrant(c tipp.Chain) trust.Claim {
-	last := len(c.Path) - 1
-	return trust.Claim{Kind: trust.Grant, Issuer: c.Path[last], Digest: digest(c, last, true)}
 }
 
 func peering(issuer, with addressing.Domain) trust.Claim {
@@ -45,7 +43,7 @@ func peering(issuer, with addressing.Domain) trust.Claim {
 
 // transit is the offer of the domain at an index to the next.
 func transit(c tipp.Chain, at int) trust.Claim {
-	claim := grant(c, at+1)
+	claim := Grant(c, at+1)
 	claim.Kind, claim.Prefix = trust.Transit, c.Prefix
 	return claim
 }

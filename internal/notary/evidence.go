@@ -52,40 +52,34 @@ func (e *evidence) end() *evidence {
 	return e
 }
 
-// descend reads a chain's statements from its root to the domain at an index, and on to its LAN if asked.
-func descend(c tipp.Chain, last int, lan bool) *evidence {
+// descend reads a chain's statements from its root to the domain at an index, or past the last to its LAN.
+func descend(c tipp.Chain, last int) *evidence {
 	e, held := split(c.Proof), netip.Prefix{}
 	if c.Peering() {
 		e.next(peering(c.Peer, c.Path[0]))
 		e.next(peering(c.Path[0], c.Peer))
 		held = addressing.PeeringHalf(c.Path[0], c.Peer)
 	}
-	subdivide := func(want trust.Claim) {
-		s := e.next(want)
+	for i := 1; i <= last && e.err == nil; i++ {
+		s := e.next(Grant(c, i))
 		if !held.IsValid() {
 			held, e.core = s.Parent, s.Parent
 		}
 		e.require(s.Parent == held && held.IsValid() && addressing.Covers(held, s.Prefix), "%s gives %s, but holds %s", s.Issuer, s.Prefix, held)
 		held = s.Prefix
 	}
-	for i := 1; i <= last && e.err == nil; i++ {
-		subdivide(grant(c, i))
-	}
-	if lan {
-		subdivide(lanGrant(c))
-	}
 	e.require(held == c.Prefix, "the grants lead to %s", held)
 	return e
 }
 
-func ofOffered(c tipp.Chain) *evidence { return descend(c, len(c.Path)-1, false).end() }
+func ofOffered(c tipp.Chain) *evidence { return descend(c, len(c.Path)-1).end() }
 
-func ofLAN(c tipp.Chain) *evidence { return descend(c, len(c.Path)-1, true).end() }
+func ofLAN(c tipp.Chain) *evidence { return descend(c, len(c.Path)).end() }
 
 // ofTransit reads a chain down to the domain that offers transit, its offer to the next, and
 // the word of that one that the two are neighbours.
 func ofTransit(c tipp.Chain, at int) *evidence {
-	e := descend(c, at, false)
+	e := descend(c, at)
 	e.next(transit(c, at))
 	witness := peering(c.Path[at+1], c.Path[at])
 	if e.read < len(e.statements) && e.statements[e.read].Kind == trust.Grant {

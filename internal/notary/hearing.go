@@ -111,7 +111,7 @@ func (h *hearing) message(m tipp.Message) tipp.Message {
 		m.Chains = h.chains(m.Chains, ofLAN, false)
 		return m
 	case tipp.Notice:
-		if h.timelyUntil = h.from.addresses.timelyUntil; m.Proof != "" && !h.stands(ofOne(m.Proof, peering(h.from.Name, h.from.hello.To)), h.from.Certified, func() string { return "the peering" }) {
+		if h.timelyUntil = h.from.addresses.timelyUntil; m.Proof != "" && !h.stands(ofOne(m.Proof, peering(h.from.Name, h.from.To)), h.from.Certified, func() string { return "the peering" }) {
 			m.Proof = ""
 		}
 		return m
@@ -171,7 +171,7 @@ func (h *hearing) records(m tipp.Topology) tipp.Topology {
 	}
 	h.timelyUntil = i.addresses.timelyUntil
 	m.Set = slices.DeleteFunc(slices.Clone(m.Set), func(r tipp.Record) bool {
-		if i.Role == tipp.Provider && r.From.Is(i.Name) && r.To.Is(i.hello.To) {
+		if i.Role == tipp.Provider && r.From.Is(i.Name) && r.To.Is(i.To) {
 			return false
 		}
 		e, before := ofOne(r.Proof, record(r)), len(h.accepted)

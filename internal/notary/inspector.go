@@ -26,8 +26,9 @@ func NewBudget() *rate.Limiter { return rate.NewLimiter(signatureRate, signature
 
 // Sender is the other end of a session.
 type Sender struct {
-	Name addressing.Domain
-	Role tipp.Relationship
+	// To is our own name.
+	Name, To addressing.Domain
+	Role     tipp.Relationship
 	// Certified means that it must prove its name, and sign. Otherwise its key is what it is known by, and what
 	// cannot be checked is taken as unverified.
 	Certified bool
@@ -50,7 +51,7 @@ type Inspector struct {
 
 	clock     atomic.Pointer[reading]
 	verdict   atomic.Pointer[verdict]
-	reviewing atomic.Bool
+	reviewing atomic.Bool // a review is waiting to start
 
 	mu    sync.Mutex // keeps deliveries in order
 	hello tipp.Hello
@@ -155,9 +156,9 @@ func (i *Inspector) publish() {
 }
 
 func (i *Inspector) review() {
-	defer i.reviewing.Store(false)
 	i.mu.Lock()
 	defer i.mu.Unlock()
+	i.reviewing.Store(false)
 	defer i.publish()
 	if err := i.greet(); err != nil {
 		i.End(err)

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	markBucket, keyBucket = "marks", "keys"
+	markBucket, keyBucket = "marks", "proved"
 	maxMarks              = 2 * tipp.MaxRecords // of one sender
 	// A mark outlasts its record by so much, in case the clock is wrong.
 	markMargin = 30 * 24 * time.Hour

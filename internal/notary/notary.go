@@ -2,6 +2,7 @@ package notary
 
 import (
 	"hash/fnv"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -78,14 +79,17 @@ func (n *Notary) Become(id Identity) bool {
 		next.signed, n.own = recent.New[trust.Claim, tipp.Proof](keptStatements), map[tipp.Link]ownRecord{}
 	}
 	n.pen.Store(next)
-	return !same || len(old.Certified) != len(id.Certified)
+	return !same || !maps.Equal(old.Certified, id.Certified)
 }
 
-// Tick reports whether a new period has begun, so that every outbox must Renew.
-func (n *Notary) Tick() bool {
+// Due reports whether a new period has begun. Any goroutine may call it.
+func (n *Notary) Due() bool {
 	p := n.pen.Load()
-	return !p.period(n.now()).Equal(p.issued) && n.Become(p.Identity)
+	return !p.period(n.now()).Equal(p.issued)
 }
+
+// Tick starts the period that is due, and reports whether every outbox must Renew.
+func (n *Notary) Tick() bool { return n.Become(n.pen.Load().Identity) }
 
 func (id Identity) serial() string {
 	if id.Signer == nil {

@@ -18,6 +18,7 @@ type Outbox struct {
 	// The last of each message that we sign, and our own records that are in force.
 	hello, addresses, transits tipp.Message
 	records                    []tipp.Record
+	pen                        *pen // of the last message
 }
 
 // Outbox starts a session. Send gets each message in order, as a function that any goroutine
@@ -39,8 +40,12 @@ func (o *Outbox) Send(m tipp.Message) {
 		m = o.signRecords(typed)
 	}
 	p := o.notary.pen.Load()
+	o.pen = p
 	o.send(func() tipp.Message { return o.sign(p, m) })
 }
+
+// Stale reports whether the notary has changed since the last message.
+func (o *Outbox) Stale() bool { return o.pen != o.notary.pen.Load() }
 
 // Renew sends again all that we have signed.
 func (o *Outbox) Renew() {
@@ -86,13 +91,13 @@ func (o *Outbox) sign(p *pen, m tipp.Message) tipp.Message {
 	case tipp.Offer:
 		m.Chains = slices.DeleteFunc(slices.Clone(m.Chains), p.awaits)
 		for i, c := range m.Chains {
-			m.Chains[i] = p.subdivide(c, grant(c, len(c.Path)-1))
+			m.Chains[i] = p.subdivide(c, Grant(c, len(c.Path)-1))
 		}
 		return m
 	case tipp.Assignment:
 		m.Chains = slices.Clone(m.Chains)
 		for i, c := range m.Chains {
-			m.Chains[i] = p.subdivide(c, lanGrant(c))
+			m.Chains[i] = p.subdivide(c, Grant(c, len(c.Path)))
 		}
 		return m
 	case tipp.Transits:
@@ -106,7 +111,8 @@ func (o *Outbox) sign(p *pen, m tipp.Message) tipp.Message {
 }
 
 // Verifiable returns a chain that we hold as our LAN has it, which is how a Checker takes it.
+// Any goroutine may call it.
 func (n *Notary) Verifiable(c tipp.Chain, slotBits int) tipp.Chain {
 	c.Prefix = addressing.LAN(c.Prefix, slotBits)
-	return n.pen.Load().subdivide(c, lanGrant(c))
+	return n.pen.Load().subdivide(c, Grant(c, len(c.Path)))
 }

@@ -17,7 +17,7 @@ func Lab(w io.Writer, s lab.Status) {
 		if n.PID != 0 {
 			pid = fmt.Sprint(n.PID)
 		}
-		nodes.add(n.Name, n.Kind+when(n.Blackhole, " (blackhole)"), pid, strings.Trim(fmt.Sprint(n.Addresses), "[]"))
+		nodes.add(n.Name, n.Kind+when(n.Blackhole, " (blackhole)")+when(n.Lying, " (lying)"), pid, strings.Trim(fmt.Sprint(n.Addresses), "[]"))
 	}
 	links := newTable("Links", "LINK", "STATE")
 	for _, l := range append(s.Links, s.LANs...) {

@@ -10,19 +10,19 @@ import (
 )
 
 func choice(c api.Choice) string {
-	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Redundant, "redundant")), "auto")
+	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Verified, "verified only"), when(c.Redundant, "redundant")), "auto")
 }
 
 // Routes writes the routes to a name, and marks the active one.
 func Routes(w io.Writer, r api.Routes) {
 	fmt.Fprintf(w, "Routes to %s (%s)\n", r.Name, notes(choice(r.Choice), when(r.Profile != "", "profile "+r.Profile)))
-	t := newTable("", "  ROUTE", "STATE", "RTT", "LOSS", "FAILURES", "COST", "SOURCE", "DESTINATION", "")
+	t := newTable("", "  ROUTE", "STATE", "VERIFIED", "RTT", "LOSS", "FAILURES", "COST", "SOURCE", "DESTINATION", "")
 	for _, route := range r.Routes {
 		rtt := "-"
 		if route.RTT != nil {
 			rtt = milliseconds(*route.RTT)
 		}
-		t.add(cmp.Or(when(route.Active, "* "), "  ")+Path(route.Path)+when(route.Partial, " > ?"), route.State, rtt,
+		t.add(cmp.Or(when(route.Active, "* "), "  ")+Path(route.Path)+when(route.Partial, " > ?"), route.State, yesNo(route.Verified), rtt,
 			fmt.Sprintf("%.0f%%", 100*route.Loss), route.Failures, route.Cost, route.Src, route.Dst, notes(when(route.Forbidden != "", "forbidden: "+route.Forbidden), route.Reason))
 	}
 	t.write(w)

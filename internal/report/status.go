@@ -29,6 +29,7 @@ func Status(w io.Writer, s api.Status) {
 	if p := s.Policy; p != nil && len(p.Profiles)+len(p.Error) > 0 {
 		fmt.Fprintln(w, Plain(notes("Profiles in force: "+cmp.Or(strings.Join(p.Profiles, ", "), "none"), p.Error)))
 	}
+	rejected := trustLines(w, s.Trust)
 	Addresses(w, "Addresses", s.Addresses)
 	links := newTable("Up-graph", "LINK", "STATE")
 	for _, l := range s.UpGraph {
@@ -44,7 +45,7 @@ func Status(w io.Writer, s api.Status) {
 	}
 	servers := newTable("Name servers", "ADDRESS", "PUBLISHED", "")
 	for _, server := range s.Servers {
-		servers.add(server.Address, map[bool]string{true: "yes", false: "no"}[server.Published], server.Reason)
+		servers.add(server.Address, yesNo(server.Published), server.Reason)
 	}
 	choices := newTable("Choices", "NAME", "CHOICE")
 	for _, c := range s.Choices {
@@ -59,7 +60,7 @@ func Status(w io.Writer, s api.Status) {
 		rule, _ := json.Marshal(c.Rule) // has nothing that could fail
 		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, notes(when(c.InUDP, "in UDP"), c.Problem))
 	}
-	for _, t := range []*table{links, neighbours, hosts, servers, choices, channels, zoneTable(s.Zones)} {
+	for _, t := range []*table{links, neighbours, rejected, hosts, servers, choices, channels, zoneTable(s.Zones)} {
 		t.write(w)
 	}
 	if s.Tables != nil {
@@ -70,14 +71,16 @@ func Status(w io.Writer, s api.Status) {
 	}
 }
 
+func yesNo(b bool) string { return cmp.Or(when(b, "yes"), "no") }
+
 func ends(t time.Time) string { return when(!t.IsZero(), "ends "+t.Format(time.DateTime)) }
 
 // Addresses writes a node's addresses, with their chains from the top down.
 func Addresses(w io.Writer, title string, addresses []api.Address) {
-	t := newTable(title, "ADDRESS", "PREFIX", "CHAIN", "STATE", "MTU", "COST", "")
+	t := newTable(title, "ADDRESS", "PREFIX", "CHAIN", "STATE", "VERIFIED", "MTU", "COST", "")
 	for _, a := range addresses {
-		t.add(a.Address, a.Prefix, Path(a.Path), a.State, a.MTU, a.Cost,
-			notes(when(a.Peering(), "peering with "+string(a.Peer)), strings.Join(a.Tags, " "), ends(a.Expires)))
+		t.add(a.Address, a.Prefix, Path(a.Path), a.State, yesNo(a.Verified), a.MTU, a.Cost,
+			notes(when(a.Peering(), "peering with "+string(a.Peer)), strings.Join(a.Tags, " "), ends(a.Expires), a.Unverified))
 	}
 	t.write(w)
 }

@@ -35,12 +35,27 @@ hosts:
 type Topology struct {
 	Zone       config.Name       `yaml:"zone,omitempty"`
 	Forwarding config.Forwarding `yaml:"forwarding,omitempty"`
+	Keys       Keys              `yaml:"keys,omitempty"`
 	// Zones are delegated from Zone, or from each other.
 	Zones   []Zone   `yaml:"zones,omitempty"`
 	Domains []Domain `yaml:"domains"`
 	Hosts   []Host   `yaml:"hosts,omitempty"`
 	// Links has every link, whether or not the file describes it.
 	Links []Link `yaml:"links,omitempty"`
+}
+
+// Keys is how neighbours know each other: by certificates, unless it is pinned.
+type Keys string
+
+// Pinned reports whether nothing is signed.
+func (k Keys) Pinned() bool { return k == "pinned" }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (k *Keys) UnmarshalText(text []byte) error {
+	if *k = Keys(text); !k.Pinned() && *k != "certificates" {
+		return fmt.Errorf("%.70q is not valid; use certificates or pinned", text)
+	}
+	return nil
 }
 
 // Domain is a domain and its contracts.

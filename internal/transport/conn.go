@@ -144,3 +144,6 @@ func describe(err error) error {
 	}
 	return err
 }
+
+// Context ends with the connection.
+func (c *Conn) Context() context.Context { return c.quic.Context() }

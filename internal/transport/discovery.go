@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/nira/nira/tipp"
@@ -28,13 +29,21 @@ func (e *Endpoint) Advertise(ctx context.Context, serves func(device string) boo
 }
 
 // Discover returns the first border to answer on an interface. It asks often
-// at first, and then once a second.
-func (e *Endpoint) Discover(ctx context.Context, lan string) (netip.AddrPort, error) {
+// at first, and then once a second. One that has failed us counts only if no other
+// answers in that round, so a stranger gains nothing by being quick.
+func (e *Endpoint) Discover(ctx context.Context, lan string, failed []netip.AddrPort) (netip.AddrPort, error) {
 	routers := &net.UDPAddr{IP: net.IPv6linklocalallrouters, Port: tipp.Port, Zone: lan}
 	for wait := 20 * time.Millisecond; ; wait = min(2*wait, time.Second) {
 		_, _ = e.quic.WriteTo([]byte(solicitation), routers) // fails while the link is down
 		round, cancel := context.WithTimeout(ctx, wait)
 		border, err := e.await(round, advertisement, func(device string) bool { return device == lan })
+		for next := border; err == nil && slices.Contains(failed, border) && next.IsValid(); {
+			next, _ = e.await(round, advertisement, func(device string) bool { return device == lan })
+			// Of two that have failed, the one that did so longer ago has its turn.
+			if next.IsValid() && slices.Index(failed, next) < slices.Index(failed, border) {
+				border = next
+			}
+		}
 		expired := round.Err() != nil
 		cancel()
 		if err == nil || !expired || ctx.Err() != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
 )
@@ -31,7 +32,7 @@ type Contract struct {
 	Address      netip.Addr        `json:"address"`
 	MoreLinks    []config.Link     `json:"more_links,omitempty"`
 	Terms        *tipp.Terms       `json:"terms,omitempty"`
-	Key          keys.Public       `json:"key"`
+	Key          keys.Public       `json:"key,omitzero"`
 	Cost         uint32            `json:"cost"`
 	Tags         []string          `json:"tags,omitempty"`
 	Slot         uint32            `json:"slot,omitempty"`
@@ -75,6 +76,8 @@ type border struct {
 	// Holders has each slot's last holder, which gets it back if it returns. So a
 	// mistake in the configuration, once mended, has renumbered nobody.
 	Holders map[uint32]addressing.Domain `json:"holders,omitempty"`
+	// Signed has when each slot may go to another holder, if its contract ends with the last Load.
+	Signed map[uint32]time.Time `json:"signed,omitempty"`
 	// LeavesCore is when the domain's own prefix ends, if it is leaving the Core.
 	LeavesCore time.Time `json:"leaves_core,omitzero"`
 }
@@ -105,6 +108,7 @@ func Load(db *store.DB, cfg *config.Border, now time.Time) ([]Contract, error) {
 		self.LeavesCore = time.Time{}
 	}
 	contracts := merge(cfg, maps.Clone(stored), now)
+	self.quarantine(cfg, stored, now)
 	if err := self.giveSlots(contracts, cfg.SlotBits); err != nil {
 		return nil, err
 	}
@@ -154,6 +158,20 @@ func merge(cfg *config.Border, stored map[string]Contract, now time.Time) []Cont
 	return contracts
 }
 
+// quarantine keeps a slot from a new holder for as long as a grant to it would contradict the old holder's.
+func (b *border) quarantine(cfg *config.Border, stored map[string]Contract, now time.Time) {
+	if maps.DeleteFunc(b.Signed, func(_ uint32, until time.Time) bool { return until.Before(now) }); cfg.Trust.Signer == nil {
+		return
+	} else if b.Signed == nil {
+		b.Signed = map[uint32]time.Time{}
+	}
+	for _, c := range stored {
+		if c.Slot > 0 {
+			b.Signed[c.Slot] = deadline.Earliest(c.Ends, now.Add(cfg.Grace)).Add(notary.Quarantine(cfg.Trust.Lifetime))
+		}
+	}
+}
+
 func (b *border) giveSlots(contracts []Contract, bits int) error {
 	highest, taken := uint32(1)<<bits-1, map[uint32]bool{}
 	for _, c := range contracts {
@@ -172,6 +190,11 @@ func (b *border) giveSlots(contracts []Contract, bits int) error {
 			contracts[i].Slot, taken[slot] = slot, true
 		}
 	}
+	for slot := range b.Signed {
+		if slot <= highest {
+			taken[slot] = true
+		}
+	}
 	if b.Holders == nil {
 		b.Holders = map[uint32]addressing.Domain{}
 	}
@@ -179,7 +202,7 @@ func (b *border) giveSlots(contracts []Contract, bits int) error {
 		c := &contracts[i]
 		for c.Relationship == tipp.Customer && c.Slot == 0 {
 			if len(taken) == int(highest) {
-				return fmt.Errorf("there is no slot for %s until an ended contract's grace period is over; wait, or shorten grace", c.Name)
+				return fmt.Errorf("there is no slot for %s until an ended contract's grace period is over, and its grants have expired; wait, or shorten grace", c.Name)
 			}
 			if b.LastSlot = b.LastSlot%highest + 1; !taken[b.LastSlot] {
 				c.Slot, taken[b.LastSlot], b.Holders[b.LastSlot] = b.LastSlot, true, c.Name.Fold()

@@ -35,6 +35,7 @@ func (a *agent) onView(view uplink.View) {
 	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment) || !reflect.DeepEqual(view.Transits, a.view.Transits)
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
+		a.verdicts, _ = a.verify(a.addresses())
 		a.relocated = true
 		a.saver.Put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})
@@ -111,7 +112,7 @@ func (a *agent) renumber() {
 		}
 	}
 	for _, address := range a.addresses() {
-		a.own = append(a.own, steering.Address{End: address.End(), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
+		a.own = append(a.own, steering.Address{End: address.End(a.verdicts.verified(address.Addr)), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
 	}
 	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
 	slices.SortStableFunc(a.own, func(x, y steering.Address) int {

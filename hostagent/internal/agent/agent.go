@@ -27,6 +27,7 @@ import (
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
@@ -49,6 +50,8 @@ type agent struct {
 	detour     *detour.Device
 	machine    *ordinary.Watcher // nil if there is a border
 	nrls       *nrls.Client
+	checker    *notary.Checker
+	verifying  sync.Mutex // takes stored peers one at a time
 	publisher  *publish.Publisher
 	policyFile *profiles.File
 	bound      chan struct{} // signals the first binding
@@ -62,6 +65,7 @@ type agent struct {
 	connected bool
 	lost      string             // why there is no session with the border
 	own       []steering.Address // best first
+	verdicts  verdicts           // on our own addresses
 	down      []tipp.Link
 	mtu       int // of our interface
 	serial    uint64
@@ -75,7 +79,7 @@ type agent struct {
 	peers      map[config.Name]*peer
 	identities map[netip.Addr]*peer
 	keyring    map[uint32]*peer // by the IDs of their keys
-	trust      trust
+	known      keyMemory
 	dialling   int
 	flows      map[uint32]*flow
 	lastFlow   uint32

@@ -89,7 +89,7 @@ func (p *peer) matches(profile config.Profile) bool {
 // everyEnd returns what its agent has said, and then whatever else NRLS has.
 func (p *peer) everyEnd() (ends []choice.End) {
 	for _, a := range p.far.Addresses {
-		ends = resolver.AddEnds(ends, a.End())
+		ends = resolver.AddEnds(ends, a.End(p.verdicts.verified(a.Addr)))
 	}
 	return resolver.AddEnds(ends, resolver.Ends(p.host)...)
 }

@@ -30,6 +30,7 @@ import (
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/resolver"
 	"github.com/nira/nira/internal/store"
@@ -49,6 +50,10 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer a.saver.DB.Close()
+	if a.checker, err = notary.NewChecker(time.Now, a.saver, log); err != nil {
+		return err
+	}
+	a.checker.SetRoots(cfg.Trust.Roots)
 	if a.api, err = api.Listen(cfg.Socket, "agent", a.serveStatus); err != nil {
 		return err
 	}
@@ -56,10 +61,11 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 	if err := a.startPolicy(); err != nil {
 		return err
 	}
-	if err := a.startTrust(); err != nil {
+	if err := a.startKeys(); err != nil {
 		return err
 	}
 	a.addHandlers()
+	a.api.Collect(a.checker)
 	a.probes = a.api.Counter("nira_agent_probes_total", "Probes sent.").WithLabelValues()
 	if a.prober, err = probe.Open(steering.Exempt); err != nil {
 		return err
@@ -136,7 +142,7 @@ func (a *agent) follow(ctx context.Context, endpoint *transport.Endpoint) error 
 	}
 	host, _, _ := strings.Cut(string(a.config.Name), ".")
 	uplink.Uplink{
-		Endpoint: endpoint, Host: addressing.Domain(host), Interface: string(a.config.Interface), Key: a.config.BorderKey,
+		Endpoint: endpoint, Host: addressing.Domain(host), Interface: string(a.config.Interface), Key: a.config.BorderKey, Name: a.config.Border, Checker: a.checker,
 		Changed: func(view uplink.View) { a.loop.Post(func() { a.onView(view) }) },
 		Lost:    func(reason error) { a.loop.Post(func() { a.onLost(reason) }) },
 	}.Run(ctx)
@@ -147,7 +153,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	tasks, ctx := errgroup.WithContext(ctx)
 	names := resolver.Resolver{Zone: a.config.NRLS.Scope, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
 	for _, task := range []func(context.Context){
-		a.publisher.Run, a.upkeep, a.keepPinholes,
+		a.publisher.Run, a.upkeep, a.keepPinholes, a.watchTrust,
 		func(ctx context.Context) { a.saver.Run(ctx, a.noteSaving) },
 		func(ctx context.Context) { a.port.Serve(ctx, func(x *session.Exchange) { a.serveExchange(ctx, x) }) },
 		func(ctx context.Context) {

@@ -100,7 +100,7 @@ func (a *agent) status() api.Status {
 	s := api.NewStatus("agent", a.view.Assignment.Chains, a.view.UpGraph, a.address)
 	s.Name, s.Key, s.Identity = string(a.config.Name), keys.PublicOf(a.config.Key).String(), a.identity
 	s.Servers, s.Choices, s.Policy = a.publisher.Status(), a.choices(), &api.Policy{File: a.config.PolicyFile, Profiles: []string{}}
-	if a.machine != nil {
+	if a.describeTrust(&s); a.machine != nil {
 		a.describeUplinks(&s)
 	} else {
 		s.Neighbours = append(s.Neighbours, a.describeBorder())

@@ -34,6 +34,7 @@ const (
 // talks is what we and a peer's agent have told each other.
 type talks struct {
 	far, told session.State
+	verdicts  verdicts // on the addresses of far
 	// newsSerial is that of the latest word on its links, which a Move may bring.
 	newsSerial uint64
 	moves      map[session.Number]uint64 // the serial of each channel's last Move
@@ -186,13 +187,14 @@ func (a *agent) dial(ctx context.Context, p *peer, pairs []choice.Pair, key keys
 	if err != nil {
 		return err
 	}
+	verdicts := a.verifyPeer(theirs)
 	return a.settle(func(now time.Time) error {
 		if theirs.Name != p.name && p.host.Name != "" && p.key == key {
 			a.setKey(p, keys.Public{})
 			return fmt.Errorf("its key is that of %s", theirs.Name)
 		} else if p.key == key && a.peers[p.name] == p {
 			p.reached[x.Remote()] = true
-			a.agree(p, x, ours, theirs, true, now)
+			a.agree(p, x, ours, theirs, verdicts, true, now)
 		}
 		return nil
 	})
@@ -227,12 +229,16 @@ func (a *agent) serveExchange(ctx context.Context, x *session.Exchange) {
 	var ours session.State
 	if err == nil {
 		host = a.vouch(ctx, x.Key, theirs.Name)
+		verdicts := a.verifyPeer(theirs)
 		err = a.settle(func(now time.Time) error {
+			if !a.mayCome(x, config.Name(host.Name), theirs, verdicts) {
+				return errNotAdmitted
+			}
 			p, err := a.admit(x.Key, host, now)
 			if err == nil {
 				a.addKeys(p, x.Keys)
 				ours = a.tell(p)
-				a.agree(p, x, ours, theirs, false, now)
+				a.agree(p, x, ours, theirs, verdicts, false, now)
 			}
 			return err
 		})
@@ -295,7 +301,7 @@ func (a *agent) admit(key keys.Public, host nrls.Host, now time.Time) (*peer, er
 }
 
 // agree takes the result of an exchange, from either end.
-func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, dialled bool, now time.Time) {
+func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, v verdicts, dialled bool, now time.Time) {
 	if ours.Serial > p.told.Serial {
 		p.told = ours
 	}
@@ -307,7 +313,7 @@ func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, 
 		if theirs.Serial < p.newsSerial {
 			theirs.Down = p.far.Down
 		}
-		p.far, p.newsSerial = theirs, max(p.newsSerial, theirs.Serial)
+		p.far, p.verdicts, p.newsSerial = theirs, v, max(p.newsSerial, theirs.Serial)
 	}
 	p.sendKeys, p.failure = x.Keys, nil
 	// A peer that answers our call waits for our state, as we would for its.

@@ -1,115 +1,160 @@
 package agent
 
 import (
+	"context"
 	"errors"
-	"net/http"
+	"net/netip"
+	"os"
+	"slices"
 	"time"
 
-	"github.com/gin-gonic/gin"
-	"golang.org/x/time/rate"
-
-	"github.com/nira/nira/hostagent/internal/known"
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/store"
-	"github.com/nira/nira/nrls"
+	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/identity"
+	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/notary"
+	"github.com/nira/nira/internal/trust"
 )
 
-// This file is why a name's key is believed: DNSSEC vouches for it, or it is the first that we saw.
+// This file is which segments are proved from their roots, ours and our peers', and which peers may come.
 
-const (
-	keyBucket = "keys"
-	// warnEvery bounds the log of what NRLS can cause at will.
-	warnEvery = 10 * time.Second
-)
+// watchTrustEvery is how soon an edit of the roots, or a statement's expiry, takes effect.
+const watchTrustEvery = 2 * time.Second
 
-// trust belongs to the loop.
-type trust struct {
-	known.Keys
-	refused func(error)
+var errNotAdmitted = errors.New("access.peers does not admit it")
+
+// verdicts is what was last found of some addresses.
+type verdicts struct {
+	unverified map[netip.Addr]error // nil for those that are verified
+	// until is when to look again, or zero.
+	until time.Time
 }
 
-func (a *agent) startTrust() (err error) {
-	counts := a.api.Counter("nira_agent_answers_refused_total", "Answers of NRLS that were refused: by DNSSEC, or for a changed key.", "reason")
-	reporter := func(reason string) func(error) {
-		count, sometimes := counts.WithLabelValues(reason), &rate.Sometimes{Interval: warnEvery}
-		return func(err error) {
-			count.Inc()
-			sometimes.Do(func() { a.log.Warn("an answer of NRLS is refused", "reason", err) })
+func (v verdicts) verified(addr netip.Addr) bool {
+	err, judged := v.unverified[addr]
+	return judged && err == nil
+}
+
+// verify judges a host's addresses, in any goroutine. After a forgery it spends no more signatures on that host.
+func (a *agent) verify(addresses []session.Address) (v verdicts, forgery error) {
+	v.unverified = map[netip.Addr]error{}
+	for _, transits := range []bool{false, true} {
+		for _, address := range addresses {
+			if (address.Way != nil) != transits {
+				continue
+			}
+			segment := notary.Segment{Chain: address.Chain}
+			if address.Way != nil {
+				segment.At = address.Way.At
+				if i := slices.IndexFunc(addresses, func(host session.Address) bool { return host.Addr == address.Way.Host }); i >= 0 && v.verified(address.Way.Host) {
+					segment.Host = addresses[i].Chain
+				}
+			}
+			until, err := time.Time{}, forgery
+			if err == nil {
+				until, err = a.checker.Verify(segment)
+			}
+			switch trust.FaultOf(err) {
+			case "":
+				v.until = deadline.Earliest(v.until, until)
+			case trust.Early, trust.Expired: // a clock may be set
+				v.until = deadline.Earliest(v.until, time.Now().Add(time.Minute))
+			case trust.Forged:
+				forgery = err
+			}
+			// Of two claims to one address, the worse counts.
+			if v.unverified[address.Addr] == nil {
+				v.unverified[address.Addr] = err
+			}
 		}
 	}
-	a.nrls.Anchors, a.nrls.Refused, a.trust.refused = a.config.NRLS.Anchors, reporter("dnssec"), reporter("key")
-	a.trust.Limit, a.trust.Changed = known.MaxNames, func(name string, e known.Entry) {
-		if e.Key.IsZero() {
-			a.saver.put(store.Delete(keyBucket, name))
-		} else {
-			a.saver.put(store.Put(keyBucket, name, e))
+	return v, forgery
+}
+
+// verifyPeer runs in the goroutine of an exchange.
+func (a *agent) verifyPeer(theirs session.State) verdicts {
+	v, _ := a.verify(theirs.Addresses)
+	for _, address := range theirs.Addresses {
+		if err := v.unverified[address.Addr]; slices.Contains([]trust.Fault{trust.Forged, trust.Revoked, trust.Expired}, trust.FaultOf(err)) {
+			a.checker.Reject("peers", "the chain "+address.Path.Join("/")+", from "+string(theirs.Name), err)
 		}
 	}
-	a.trust.Names, err = store.Load[known.Entry](a.saver.db, keyBucket)
-	return err
+	return v
 }
 
-func keyOf(h nrls.Host) (key keys.Public) {
-	copy(key[:], h.Key)
-	return key
-}
-
-// believe refuses the result of a lookup if its key has changed. The peer is then left as it
-// was, so that its connections go on, but it is given to nobody new.
-func (a *agent) believe(name config.Name, h nrls.Host) (refusal error) {
-	if own := name == a.config.Name && keyOf(h) == keys.PublicOf(a.config.Key); !h.Validated && !own {
-		refusal = a.trust.Check(name, keyOf(h))
+// mayCome applies access.peers. A proof is public, so a chain counts only if the peer has come from its prefix.
+func (a *agent) mayCome(x *session.Exchange, name config.Name, theirs session.State, v verdicts) bool {
+	if p := a.identities[identity.Of(x.Key)]; p != nil && slices.ContainsFunc(p.channels, func(c *channel) bool { return c.Ours && c.Number != 0 }) && !p.stranger {
+		return true
+	} else if p != nil && name == "" {
+		name = config.Name(p.host.Name)
 	}
-	if p := a.peers[name]; p != nil {
-		p.refusal = refusal
-	}
-	if refusal != nil {
-		a.trust.refused(refusal)
-		a.nrls.Expire(string(name)) // it may have been read in the midst of an update
-	}
-	return refusal
-}
-
-func (a *agent) remember(p *peer, h nrls.Host, now time.Time) {
-	a.trust.Remember(p.name, known.Entry{Key: keyOf(h), Seen: now, Stranger: p.stranger})
-}
-
-func keyTrust(h nrls.Host) string {
-	switch {
-	case len(h.Key) == 0:
-		return ""
-	case h.Validated:
-		return api.KeyValidated
-	}
-	return api.KeyRemembered
-}
-
-func isRefusal(err error) bool { return errors.As(err, new(*known.Refusal)) }
-
-// serveAccept has a name's present key remembered, whatever the last one was.
-func (a *agent) serveAccept(c *gin.Context, name config.Name) (any, error) {
-	asked, err := api.Read[api.Acceptance](c, "acceptance")
-	if err != nil {
-		return nil, err
-	}
-	a.nrls.Expire(string(name))
-	h, err := a.nrls.Lookup(c.Request.Context(), string(name))
-	if err != nil {
-		return nil, err
-	} else if !asked.Key.IsZero() && asked.Key != keyOf(h) {
-		return nil, api.Errorf(http.StatusConflict, "NRLS does not have the key %s for %s, so nothing is accepted; check the key with its owner", asked.Key, name)
-	}
-	accepted := api.Accepted{Name: string(name), Key: keyOf(h), KeyTrust: keyTrust(h)}
-	if err := a.settle(func(now time.Time) (err error) {
-		accepted.Previous = a.trust.Names[string(name)].Key
-		if a.trust.Remember(name, known.Entry{Key: accepted.Key, Seen: now}); a.peers[name] != nil {
-			_, err = a.learn(name, h, now)
+	var chain addressing.Path
+	for _, address := range theirs.Addresses {
+		if address.Way == nil && address.Prefix.Contains(x.Remote()) && v.verified(address.Addr) {
+			chain = address.Path
 		}
-		return err
-	}); err != nil {
-		return nil, err
 	}
-	return accepted, a.saver.write()
+	return a.config.Access.AdmitsPeer(x.Key, name, chain)
+}
+
+// watchTrust follows the file of roots, and the time.
+func (a *agent) watchTrust(ctx context.Context) {
+	file := a.config.Trust.RootsFile
+	var last os.FileInfo
+	var problem error
+	for file != "" && loop.Sleep(ctx, watchTrustEvery) {
+		changed := false
+		if info, err := os.Stat(file); err != nil || last == nil || !os.SameFile(info, last) || !info.ModTime().Equal(last.ModTime()) {
+			var roots *trust.Roots
+			if roots, problem = trust.LoadRoots(file); problem == nil {
+				changed = a.checker.SetRoots(roots)
+				a.checker.WarnFor("roots", "", 0)
+			}
+			last = info
+		}
+		if problem != nil {
+			a.checker.Warn("roots", "the old roots stay in force: "+problem.Error())
+		}
+		a.checker.Review()
+		a.loop.Post(func() { a.reviewVerdicts(changed, time.Now()) })
+	}
+}
+
+func (a *agent) reviewVerdicts(all bool, now time.Time) {
+	if all || deadline.Due(a.verdicts.until, now) {
+		a.verdicts, _ = a.verify(a.addresses())
+		a.news = true
+	}
+	for _, p := range a.peers {
+		if all || deadline.Due(p.verdicts.until, now) {
+			// New roots know no signature, and there may be many peers.
+			p.verdicts.until = time.Time{}
+			go a.verifyAgain(p, p.far)
+		}
+	}
+}
+
+func (a *agent) verifyAgain(p *peer, far session.State) {
+	a.verifying.Lock()
+	defer a.verifying.Unlock()
+	v, _ := a.verify(far.Addresses)
+	a.loop.Post(func() {
+		if p.far.Boot == far.Boot && p.far.Serial == far.Serial && a.peers[p.name] == p {
+			p.verdicts = v
+			a.reroute(p)
+		}
+	})
+}
+
+func (a *agent) describeTrust(s *api.Status) {
+	s.Trust = a.checker.Status()
+	for i := range s.Addresses {
+		if err, judged := a.verdicts.unverified[s.Addresses[i].Address]; judged {
+			s.Addresses[i].SetVerified(err, a.checker.Roots() != nil)
+		}
+	}
 }

@@ -168,7 +168,7 @@ func (x *Exchange) Remote() netip.Addr { return x.conn.RemoteAddr().(*net.TCPAdd
 func (x *Exchange) Close() { _ = x.conn.Close() }
 
 // Send writes our state.
-func (x *Exchange) Send(s State) error { return json.NewEncoder(x.conn).Encode(s) }
+func (x *Exchange) Send(s State) error { return json.NewEncoder(x.conn).Encode(s.withinLimit()) }
 
 // Receive reads and checks the other end's state.
 func (x *Exchange) Receive() (State, error) { return decodeState(x.conn, x.first) }

@@ -26,7 +26,9 @@ const (
 	MaxServices = 64
 	// MaxDown links are named. Probes find any others.
 	MaxDown  = 32
-	maxState = 512 << 10
+	maxState = 1 << 20
+	// maxProofs is the bytes of proof in a state. Addresses past that go unproved.
+	maxProofs = 384 << 10
 )
 
 // Number names a channel. It is also the last part of the channel's locators.
@@ -93,8 +95,8 @@ type Address struct {
 }
 
 // End returns the address as the chooser takes it.
-func (a Address) End() choice.End {
-	return choice.End{Addr: a.Addr, Segment: a.Segment, Priority: int(a.Priority), Hops: a.Hops, Way: a.Way}
+func (a Address) End(verified bool) choice.End {
+	return choice.End{Addr: a.Addr, Segment: a.Segment, Priority: int(a.Priority), Hops: a.Hops, Way: a.Way, Verified: verified}
 }
 
 func (a Address) fits() bool {
@@ -102,6 +104,17 @@ func (a Address) fits() bool {
 		return a.Way.Valid() && a.Addr == a.Way.Address() && a.Prefix.Contains(a.Way.Far) && a.Path.Contains(a.Way.At)
 	}
 	return a.Prefix.Contains(a.Addr) && (addressing.Global().Contains(a.Addr) || a.Peering())
+}
+
+// withinLimit leaves out the proofs that would not fit.
+func (s State) withinLimit() State {
+	s.Addresses = slices.Clone(s.Addresses)
+	for i, total := 0, 0; i < len(s.Addresses); i++ {
+		if total += len(s.Addresses[i].Proof); total > maxProofs {
+			s.Addresses[i].Proof = ""
+		}
+	}
+	return s
 }
 
 // Channel is one that the sender has opened.
