@@ -31,6 +31,8 @@ type Policy struct {
 	Require, Prefer, Avoid Terms
 	// MaxCost is hard too. Zero is no limit.
 	MaxCost int
+	// Verified is hard as well: every domain of the route must have signed its part.
+	Verified bool
 	// Order lists "latency", "loss", "cost" or "hops".
 	Order []string
 	// Redundant sends each packet by the two most disjoint routes.
@@ -39,7 +41,7 @@ type Policy struct {
 
 // bind has the agent apply a policy to our socket, for as long as that is open.
 func (c Client) bind(ctx context.Context, p Policy, protocol string, port int, listen bool) error {
-	rule := choice.Rule{Require: choice.Terms(p.Require), Prefer: choice.Terms(p.Prefer), Avoid: choice.Terms(p.Avoid), Redundant: p.Redundant}
+	rule := choice.Rule{Require: choice.Terms(p.Require), Prefer: choice.Terms(p.Prefer), Avoid: choice.Terms(p.Avoid), Verified: p.Verified, Redundant: p.Redundant}
 	for _, metric := range p.Order {
 		rule.Order = append(rule.Order, choice.Metric(metric))
 	}

@@ -75,10 +75,13 @@ func serveSimulation(c *cobra.Command, path string, options study.Options) error
 			return nil, err
 		}
 		name := filepath.Base(cmp.Or(path, "the paper's example"))
+		if why := s.Unsigned(); why != "" {
+			fmt.Fprintf(c.ErrOrStderr(), "Signatures are left out, %s.\n", why)
+		}
 		if playable := s.Topology != nil && limits.Fits(s.Topology) == nil && options.Budget != study.All; !playable {
 			return atlas.Handler(c.Context(), name, s), nil
 		}
-		internet, err := live.New(c.Context(), s.Graph(), s.Topology, options.Seed)
+		internet, err := live.New(c.Context(), s.Graph(), s.Topology, options.Seed, s.Unsigned() == "")
 		if err != nil {
 			return nil, err
 		}

@@ -205,6 +205,28 @@ paths:
             application/json:
               schema: {type: object, required: [counters], properties: {counters: {type: array, items: {$ref: "#/components/schemas/Counter"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/audit:
+    get:
+      tags: [border]
+      summary: Export the ring of signed statements that the border has accepted
+      responses:
+        "200":
+          description: The oldest first
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [version, entries]
+                properties:
+                  version: {type: integer}
+                  domain: {type: string}
+                  entries:
+                    type: array
+                    items:
+                      type: object
+                      required: [at, from, statement]
+                      properties: {at: {$ref: "#/components/schemas/Time"}, from: {type: string}, statement: {type: string, description: In base64}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/drains/{name}:
     parameters: [{name: name, in: path, required: true, description: A neighbour, schema: {type: string}}]
     put:
@@ -498,6 +520,7 @@ components:
         avoid: {$ref: "#/components/schemas/Terms"}
         max_cost: {type: integer, minimum: 0}
         order: &order {type: array, items: {type: string, enum: [latency, loss, cost, hops]}}
+        verified: {type: boolean}
         redundant: {type: boolean}
     Profile:
       type: object
@@ -515,6 +538,7 @@ components:
         avoid: {$ref: "#/components/schemas/Terms"}
         max_cost: {type: integer, minimum: 0}
         order: *order
+        verified: {type: boolean}
         redundant: {type: boolean}
     Choice:
       type: object
@@ -523,6 +547,7 @@ components:
         route: {$ref: "#/components/schemas/Path"}
         via: {$ref: "#/components/schemas/Strings"}
         avoid: {$ref: "#/components/schemas/Strings"}
+        verified: {type: boolean}
         redundant: {type: boolean}
     Routes:
       type: object
@@ -532,6 +557,7 @@ components:
         route: {$ref: "#/components/schemas/Path"}
         via: {$ref: "#/components/schemas/Strings"}
         avoid: {$ref: "#/components/schemas/Strings"}
+        verified: {type: boolean}
         redundant: {type: boolean}
         identity: {type: string, description: Set if the name has an agent}
         key_trust: {$ref: "#/components/schemas/KeyTrust"}
@@ -554,6 +580,7 @@ components:
         dst: {type: string}
         state: {$ref: "#/components/schemas/State"}
         active: {type: boolean}
+        verified: {type: boolean, description: Every domain of the path has signed its part}
         rtt_ms: {type: number, nullable: true}
         loss: {type: number, minimum: 0, maximum: 1}
         failures: {type: integer}
@@ -571,6 +598,7 @@ components:
         peer: {type: string, description: The other side of the peering at its top}
         transit: {type: string, description: The domain that carries it through a valley}
         priority: {type: integer, description: The host's preference. 1 is best}
+        verified: {type: boolean}
         down: {type: boolean, description: As the host has published}
     Status:
       type: object
@@ -580,6 +608,7 @@ components:
         name: {type: string}
         key: {type: string}
         problem: {type: string, description: Why the node can do nothing}
+        trust: {$ref: "#/components/schemas/Trust"}
         addresses: {type: array, items: {$ref: "#/components/schemas/Address"}}
         up_graph:
           type: array
@@ -643,6 +672,27 @@ components:
         mtu: {type: integer}
         tags: {$ref: "#/components/schemas/Strings"}
         state: {$ref: "#/components/schemas/State"}
+        verified: {type: boolean, description: Every domain of the chain has signed its part}
+        unverified: {type: string, description: "Why not, on a node that has roots"}
+    Trust:
+      type: object
+      required: [roots, revoked]
+      properties:
+        roots: {$ref: "#/components/schemas/Strings"}
+        revoked: {type: integer, description: How many certificates the roots have revoked}
+        serial: {type: string, description: Of a border's own certificate}
+        expires: {$ref: "#/components/schemas/Time"}
+        warnings: {$ref: "#/components/schemas/Strings"}
+        rejected:
+          type: array
+          items:
+            type: object
+            required: [from, reason, count, last]
+            properties:
+              from: {type: string, description: "A neighbour; on a host, border or peers"}
+              reason: {type: string, enum: [unsigned, unknown_root, forged, revoked, expired, replayed]}
+              count: {type: integer, description: Since the daemon started}
+              last: {type: string}
     Neighbour:
       type: object
       required: [name, relationship, interface, state]

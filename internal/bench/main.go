@@ -70,7 +70,7 @@ func (b *bench) run(ctx context.Context, only string) error {
 		{"failover", b.failover}, {"distant", b.distant}, {"redundant", b.redundant}, {"steady", b.steadiness}, {"bulk", b.throughput},
 		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator}, {"names", b.names},
 		{"signed", b.signed}, {"cores", b.cores}, {"page", b.page}, {"forward", b.forwarding}, {"customers", b.customers},
-		{"uplinks", b.uplinks}, {"tunnel", b.tunnel},
+		{"signatures", b.signatures}, {"uplinks", b.uplinks}, {"tunnel", b.tunnel},
 	} {
 		if selected.MatchString(part.name) && ctx.Err() == nil {
 			if failure := part.run(ctx); failure != nil {

@@ -231,6 +231,7 @@ func (d described) exercise(n internet) {
 		{"border", ok, "GET /ready", ""},
 		{"border", ok, "GET /v1/settings", ""},
 		{"border", ok, "GET /v1/counters", ""},
+		{"border", ok, "GET /v1/audit", ""},
 		{"border", ok, "POST /v1/reload", ""},
 		{"border", ok, "PUT /v1/drains/B1", ""},
 		{"border", ok, "GET /v1/status", ""},

@@ -1,133 +1,192 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/audit"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/trust"
+	"github.com/nira/nira/tipp"
 )
 
-func withoutAnchor(text string) string {
-	return strings.Replace(text, "  trust_anchor: anchor\n", "", 1)
-}
-
-// rekeyAlice returns her new key, once she has published it.
-func (n internet) rekeyAlice() string {
-	n.lab("kill alice")
-	_ = os.Remove(n.Path("alice", "key.pem"))
-	key, err := keys.Create(n.Path("alice", "key.pem"))
-	if err != nil {
-		n.t.Fatal(err)
-	}
-	n.lab("start alice")
-	n.until("Alice has published", func() bool {
-		servers := n.status("alice").Servers
-		return servers[0].Published && servers[1].Published
-	})
-	return key.String()
-}
-
-func (n internet) removeAlicesKey(servers ...string) {
-	testbed.Write(n.t, n.Path("alice", "update"), "server ::1\nzone nira.test\nupdate delete _nira."+alice+"\nsend\n")
-	for _, server := range servers {
-		n.on(server, "nsupdate -k "+n.Path("alice", "tsig.key")+" "+n.Path("alice", "update"))
-	}
-}
-
-func (n internet) expectTrust(want string) {
+// keys runs "nira keys" in the lab's folder, where its root is.
+func (n internet) keys(line string) string {
 	n.t.Helper()
-	if got := decode[api.Routes](n.t, n.on("bob", "nira routes alice --json")).KeyTrust; got != want {
-		n.t.Errorf("key_trust is %q, and not %q", got, want)
+	command := n.labCommand("status")
+	command.Args, command.Dir = append([]string{program, "keys"}, strings.Fields(line)...), filepath.Dir(n.Path("x", ""))
+	return strings.TrimSpace(run(command).succeeds(n.t))
+}
+
+func appending(more string) func(string) string {
+	return func(text string) string { return text + more + "\n" }
+}
+
+func (n internet) reloadBorders() {
+	for _, node := range []string{"B1", "B2", "R1", "R2", "R3", "N1", "N3"} {
+		n.on(node, "nira reload")
 	}
 }
 
-func (n internet) metrics(node string) string {
-	return n.on(node, "curl -sS --unix-socket "+n.Socket(addressing.Domain(node))+" http://nira/metrics")
-}
-
-func TestWithNoAnchorAChangedKeyIsRefusedUntilItIsAccepted(t *testing.T) {
+func TestARotationDropsNoTrafficAndARevocationEndsADomain(t *testing.T) {
 	n := echoing(t, example)
-	n.reconfigure("bob", withoutAnchor)
-	n.untilRoutes(5, peering)
-	n.expectTrust("remembered")
-	testbed.Contains(t, n.on("bob", "nira routes alice"), "Key: remembered")
-	first, f := n.status("alice").Key, n.flow(stream.TCP)
-
-	n.removeAlicesKey("nrls1", "nrls2")
-	n.try("bob", "nira routes alice").fails(t, "had the key "+first, `"nira accept `+alice+`"`)
-	n.try("bob", "ping -c1 "+alice).fails(t)
-	f.lives("while its key is missing")
-	n.lab("kill alice")
-	n.lab("start alice")
-	n.until("the same key is believed again", func() bool { return n.try("bob", "nira resolve alice").ok })
-
-	second := n.rekeyAlice()
-	n.try("bob", "nira routes alice").fails(t, "from "+first+" to "+second, "nira accept")
-	n.try("bob", "nira resolve alice").fails(t, "nira accept")
-	n.untilLogged("bob", "an answer of NRLS is refused")
-	if strings.Contains(n.metrics("bob"), `refused_total{reason="key"} 0`) {
-		t.Error("nothing was counted")
+	held, udp := n.chains("bob"), n.flow(stream.UDP)
+	old, _ := os.ReadFile(n.Path("R2", "certificate.pem"))
+	testbed.Write(t, n.Path("R2", "old.pem"), string(old))
+	n.keys("issue R2 " + n.keys("rotate r2/key.pem") + " --out r2/certificate.pem")
+	testbed.Contains(t, n.on("R2", "nira reload"), "trust.certificate")
+	serial := decode[trust.Certificate](t, n.keys("show r2/certificate.pem --json")).Serial
+	if got := n.status("R2").Trust.Serial; got != serial {
+		t.Errorf("R2 signs under %s, not %s", got, serial)
 	}
-	n.reconfigure("bob", func(text string) string { return text })
-	n.until("Bob refuses after a restart", func() bool { return strings.Contains(n.try("bob", "nira routes alice").err, "nira accept") })
-	n.try("alice", "nira routes bob")
-	n.untilLogged("bob", "refused another agent")
-	n.try("bob", "nira accept alice --key "+first).fails(t, "nothing is accepted")
-	n.try("bob", "nira accept alice --key 7").fails(t, "not a public key")
-	n.try("bob", "nira accept nobody").fails(t, "unknown name")
-	if got := decode[api.Accepted](t, n.on("bob", "nira accept alice --json --key "+second)); got.Key.String() != second || got.Previous.String() != first {
-		t.Errorf("got %+v", got)
+	n.keys("revoke r2/old.pem")
+	n.reloadBorders()
+	n.until("Bob has read the revocation", func() bool { return n.status("bob").Trust.Revoked == 1 })
+	n.untilVerified(5, 0)
+	udp.lostNothing()
+	if got := n.chains("bob"); !slices.Equal(got, held) || strings.Contains(n.log("N1"), "link down") {
+		t.Errorf("Bob has %v, and N1 says:\n%s", got, n.log("N1"))
 	}
-	n.reconfigure("bob", func(text string) string { return text })
-	n.untilRoutes(5, peering)
-	if n.flow(stream.TCP); n.resolve("bob", alice) != n.status("alice").Identity {
-		t.Error("Bob does not use her new identity")
+	if info, err := os.Stat(n.Path("R2", "key.pem")); err != nil || info.Mode() != 0o600 {
+		t.Errorf("the key file is not private: %v, %v", info, err)
 	}
 
-	n.removeAlicesKey("nrls1", "nrls2")
-	testbed.Contains(t, n.on("bob", "nira accept alice"), "has no key", "forgot "+second)
-	n.expectTrust("")
+	udp = n.flow(stream.UDP)
+	n.keys("revoke r2/certificate.pem")
+	n.untilRejected("bob", "border", "revoked", "certificate of R2")
+	n.on("N1", "nira reload")
+	n.until("N1 refuses R2", func() bool {
+		r2 := n.neighbour("N1", "R2")
+		return r2.State == tipp.Down && strings.Contains(r2.Reason, "is revoked")
+	})
+	n.untilRoutes(2, viaR1)
+	udp.lives("without R2")
+	n.try("R2", "nira reload").fails(t, "is revoked", "the old configuration stays")
 }
 
-func TestWithAnAnchorOnlyTheZoneCanChangeAKey(t *testing.T) {
+func TestAllocationsAreRenewedAndWithoutThatExpire(t *testing.T) {
 	n := echoing(t, example)
-	n.expectTrust("dnssec")
-	testbed.Contains(t, n.on("bob", "nira routes alice"), "Key: validated by DNSSEC")
-	n.rekeyAlice()
-	n.untilRoutes(5, peering)
-	identity, f := n.status("alice").Identity, n.flow(stream.TCP)
+	n.reload("B1", func(text string) string { return strings.Replace(text, "trust:\n", "trust:\n  lifetime: 8s\n", 1) })
+	udp := n.flow(stream.UDP)
+	n.until("B1 has renewed its grant for longer than one lasts", func() bool {
+		renewals := 0
+		for _, e := range decode[audit.Export](t, n.on("N1", "nira audit export")).Entries {
+			if s, _ := trust.Split(string(e.Statement)); s[0].Issuer == "B1" && s[0].Subject == "R1" {
+				renewals++
+			}
+		}
+		return renewals > 6
+	})
+	n.untilVerified(5, 0)
+	n.rejectsNothing("R1", "N1", "bob")
+	n.lab("cut R1 B1")
+	n.untilRejected("N1", "R1", "expired", "the statement of B1")
+	n.until("Bob has lost that address", func() bool { return !strings.Contains(fmt.Sprint(n.chains("bob")), "B1/R1") })
+	n.lab("heal")
+	n.untilVerified(5, 0)
+	udp.lostNothing()
+}
 
-	// One server, and then both, say without a signature that she has no agent.
-	for _, server := range []string{"nrls1", "nrls2"} {
-		n.reconfigure(server, func(text string) string { return strings.Replace(text, "sign: true", "sign: false", 1) })
-		n.removeAlicesKey(server)
-		if n.expectTrust("dnssec"); n.resolve("bob", alice) != identity {
-			t.Errorf("Bob believes %s", server)
+// This follows docs/trust.md.
+func TestANetworkMovesFromPinnedKeysToCertificatesUnderTraffic(t *testing.T) {
+	n := echoing(t, "keys: pinned"+withTransit())
+	n.keys("create root.key --root Example")
+	for _, host := range []string{"bob", "alice"} {
+		n.reconfigure(host, appending("trust: {roots: ../roots.pem}"))
+	}
+	testbed.Write(t, n.Path("bob", "policy.yaml"), "profiles:\n  signed: {verified: true}\n")
+	n.untilRoutes(6, peering)
+	udp := n.flow(stream.UDP)
+	certify := func(domain, more string) {
+		folder := strings.ToLower(domain)
+		n.keys(fmt.Sprintf("issue %s %s --out %s/own.crt %s", domain, n.keys("show "+folder+"/key.pem"), folder, more))
+		n.reload(domain, appending("trust: {roots: ../roots.pem, certificate: own.crt}"))
+	}
+	certify("B1", "--prefix 3fff:1::/32")
+	for _, domain := range []string{"R1", "R3", "N1", "N3"} {
+		certify(domain, "")
+	}
+	n.untilVerified(1, 5)
+	for _, r := range decode[api.Routes](t, n.on("bob", "nira routes alice --profile signed --json")).Routes {
+		if allowed := r.Path.Join(" ") == viaR1; allowed != (r.Forbidden == "") || allowed != r.Verified {
+			t.Errorf("under the profile: %+v", r)
 		}
 	}
-	n.try("bob", "nira resolve nrls1").fails(t, "fails DNSSEC validation", "has no signature")
-	n.untilLogged("bob", "fails DNSSEC validation")
-	if metrics := n.metrics("bob"); strings.Contains(metrics, `{reason="dnssec"} 0`) || !strings.Contains(metrics, `{reason="key"} 0`) {
-		t.Errorf("got %s", metrics)
+	certify("B2", "--prefix 3fff:2::/32")
+	certify("R2", "")
+	n.untilVerified(6, 0)
+	for _, domain := range []string{"N1", "N3", "R1", "R2", "R3", "B1", "B2"} {
+		n.reload(domain, func(text string) string { return regexp.MustCompile(`(?m)^  key: .*\n`).ReplaceAllString(text, "") })
 	}
-	n.reconfigure("bob", func(text string) string { return text })
-	if n.untilRoutes(5, peering); n.resolve("bob", alice) != identity {
-		t.Error("a restart lost her key")
-	}
-	f.lives("while no answer is valid")
+	n.until("N1 has its sessions", func() bool { return n.neighbour("N1", "R1").Reason+n.neighbour("N1", "R2").Reason == "" })
+	n.untilVerified(6, 0)
+	udp.lostNothing()
 
-	for text, want := range map[string]string{
-		"nira.test. DS 1 13 2 00\n":                          "anchor, line 1",
-		"example.org. DS 1 13 2 " + strings.Repeat("00", 32): "would validate no name in nira.test",
-		"test. DS 1 13 2 " + strings.Repeat("00", 32):        "an anchor above nira.test",
-	} {
-		testbed.Write(t, n.Path("bob", "anchor"), text)
-		nira("check", n.Path("bob", "config.yaml")).fails(t, want)
-		n.try("B1", "nira agent --name bob.nira.test --nrls ::1 --data "+t.TempDir()+" --key-file "+n.Path("bob", "tsig.key")+" --trust-anchor "+n.Path("bob", "anchor")).fails(t, want)
+	// No secret is where others can read it.
+	secret, _ := os.ReadFile(n.Path("N1", "key.pem"))
+	public := n.log("N1") + n.on("N1", "nira status --json") + n.on("N1", "nira audit export") + n.get("N1", "/metrics").out + n.get("N1", "/v1/settings").out
+	if line := strings.Split(string(secret), "\n")[1]; strings.Contains(public, line[24:]) {
+		t.Error("the private key has leaked")
+	}
+}
+
+func TestAccessRulesSayWhoMayCome(t *testing.T) {
+	n := echoing(t, twoCustomers+"  carol: {domain: N2}\n  dave: {domain: N1}\n")
+	key := func(node string) string { return n.status(node).Key }
+	reason := func(node, neighbour, want string) {
+		t.Helper()
+		n.until(node+" says "+want, func() bool { return strings.Contains(n.neighbour(node, neighbour).Reason, want) })
+	}
+	reaches := func(host string) bool {
+		return !strings.Contains(n.try(host, "nira routes alice").out+n.on(host, "nira status"), "refused the exchange")
+	}
+	for _, host := range []string{"alice", "carol", "dave"} {
+		n.lab("kill " + host)
+		_ = os.Remove(n.Path(addressing.Domain(host), "agent.db"))
+	}
+	n.reconfigure("alice", appending("access: {peers: {allow: [{domain: N1}], deny: [{name: dave.nira.test}]}}"))
+	n.lab("start carol")
+	n.lab("start dave")
+	n.until("Carol and Dave are refused", func() bool { return !reaches("carol") && !reaches("dave") })
+	n.untilLogged("alice", "access.peers does not admit it")
+	udp := n.flow(stream.UDP)
+
+	n.reload("N1", appending(fmt.Sprintf("access: {hosts: {allow: [{key: %q}]}}", key("bob"))))
+	reason("dave", "N1", "does not admit this host")
+	n.reload("R2", appending("access: {neighbours: {allow: [{root: lab}], deny: [{name: N2, relationship: customer}]}}"))
+	reason("N2", "R2", "R2 does not admit N2")
+	udp.lostNothing()
+}
+
+func TestAStrangerOnTheLANCannotPoseAsTheBorder(t *testing.T) {
+	n := start(t, example+"  mallory: {domain: N1}\n")
+	held := n.chains("bob")
+	n.lab("kill mallory")
+	n.lab("kill N1")
+	n.keys("create other.key --root Other --roots other.pem")
+	n.keys("issue N1 " + n.keys("show mallory/key.pem") + " --root-key other.key --roots other.pem --prefix 3fff:9::/32")
+	for trusted, want := range map[string]string{"": "N1 shows no certificate", "trust: {roots: ../other.pem, certificate: ../N1.crt}": "Other, which is not among the roots"} {
+		config := n.Path("mallory", "border.yaml")
+		testbed.Write(t, config, "domain: N1\nkey_file: key.pem\ndata: .\nsocket: sock\nlan: eth0\ncore: {prefix: \"3fff:9::/32\", as: 65009}\n"+trusted)
+		stranger, _ := n.background("mallory", "nira border --config "+config)
+		n.untilLogged("bob", want)
+		if trusted != "" {
+			n.lab("start N1")
+			n.until("Bob finds the true border beside the stranger", func() bool { return n.neighbour("bob", "N1").State == tipp.Up })
+			n.lab("kill N1")
+		}
+		_ = stranger.Process.Kill()
+		n.until("the stranger has gone", func() bool { return !n.try("mallory", "nira status").ok })
+	}
+	if got := n.chains("bob"); !slices.Equal(got, held) {
+		t.Errorf("Bob has %v", got)
 	}
 }

@@ -19,6 +19,11 @@ func Simulation(w io.Writer, r study.Report) {
 		fmt.Fprintf(w, "%s have no global prefix, since it would pass /96: %s.\n", count(len(r.TooDeep)), r.TooDeep.Join(", "))
 	}
 	fmt.Fprintf(w, "If each domain took every chain, %s of the chains would pass /96.\n", count(r.PastLimit))
+	if s := r.Signatures; s.LeftOut != "" {
+		fmt.Fprintf(w, "Signatures are left out, %s.\n", s.LeftOut)
+	} else {
+		fmt.Fprintf(w, "Each domain signs and checks: %s of %s chains are verified, and %d statements rejected. The failures below leave signatures out.\n", count(s.Verified), count(s.Chains), s.Rejected)
+	}
 	if r.OnlyCounted != "" {
 		fmt.Fprintf(w, "These figures are only counted, and no link was failed: %s.\n", r.OnlyCounted)
 	}

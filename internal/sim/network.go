@@ -37,6 +37,7 @@ type domain struct {
 	ends    map[addressing.Domain]*end // by the neighbour's name
 	wakeAt  time.Time
 	busy    bool
+	signing *signing // nil unless the network signs
 }
 
 // Link is a contract's wire.
@@ -61,6 +62,7 @@ type end struct {
 	// the last of them at busyUntil.
 	session   int32
 	busyUntil time.Duration
+	signed    *signedEnd
 }
 
 func (e *end) other() *end {
@@ -200,21 +202,32 @@ func (n *Network) deliver(e event) {
 	case e.message == nil && e.session%2 == 1:
 		e.to.session = e.session
 		speaker.SessionUp(Instant(n.now), from)
+		n.open(e.to)
 	case e.message == nil:
 		e.to.session = e.session
 		speaker.SessionDown(Instant(n.now), from)
-	case e.session == e.to.link.session:
-		if n.err = cmp.Or(n.err, speaker.Receive(from, e.message)); n.Heard != nil {
-			n.Heard(e.to.link, e.message)
-		}
+	case e.session != e.to.link.session:
+	case e.to.signed != nil:
+		n.err = cmp.Or(n.err, e.to.signed.inspector.Take(e.message))
+	default:
+		n.receive(e.to, e.message)
+	}
+}
+
+func (n *Network) receive(at *end, m tipp.Message) {
+	if n.err = cmp.Or(n.err, at.domain.speaker.Receive(at.other().domain.name, m)); n.Heard != nil {
+		n.Heard(at.link, m)
 	}
 }
 
 func (n *Network) flush(d *domain) {
 	out := d.speaker.Flush(Instant(n.now))
 	for _, envelope := range out.Messages {
-		from := d.ends[envelope.To]
-		n.send(from.other(), envelope.Message, from.session)
+		if from := d.ends[envelope.To]; from.signed != nil {
+			from.signed.outbox.Send(envelope.Message)
+		} else {
+			n.send(from.other(), envelope.Message, from.session)
+		}
 	}
 	if !out.Deadline.IsZero() && !out.Deadline.Equal(d.wakeAt) {
 		d.wakeAt = out.Deadline

@@ -4,7 +4,7 @@ import { Action } from "./api.js";
 import { h } from "./dom.js";
 import { fold, upGraph } from "./graph.js";
 import { RouteMap } from "./map.js";
-import { badge, card, chainText, code, field, form, note, problem, table } from "./widgets.js";
+import { badge, card, chainText, code, field, form, note, problem, table, trustCard } from "./widgets.js";
 
 /** @import {Entry, Lookup, Neighbour, Status} from "./types.js" */
 
@@ -126,6 +126,7 @@ export function borderView(client) {
 				{ class: "third" },
 				table(["Customer", "Slot", "Prefixes"], filtered(customers), given, empty("This domain has no customer.")),
 			),
+			trustCard(status),
 			tables.map(tableCard),
 		];
 	};

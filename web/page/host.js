@@ -8,7 +8,7 @@ import { Peer } from "./peer.js";
 import { addressOf, go, place } from "./place.js";
 import { Profiles, ruleText } from "./profiles.js";
 import { domainButtons, routesCard } from "./routes.js";
-import { badge, button, card, chainText, code, field, form, note, pathText, problem, table } from "./widgets.js";
+import { badge, button, card, chainText, code, field, form, note, pathText, problem, table, trustCard, verifiedMark } from "./widgets.js";
 
 /** @import {Status} from "./types.js" */
 
@@ -61,7 +61,7 @@ export function addressesCard({ addresses }) {
 	const cells = (/** @type {import("./types.js").Address} */ address) => [
 		h("span.path", {}, chainText(address)),
 		code(address.address),
-		address.expires ? badge("unknown", "withdrawn") : badge(address.state),
+		[address.expires ? badge("unknown", "withdrawn") : badge(address.state), h("small", {}, verifiedMark(address.verified))],
 		address.cost,
 	];
 	const empty = 'None yet. They come from a provider, so check the neighbours in "nira status".';
@@ -115,6 +115,7 @@ export function hostView(client) {
 			!!peer && chart(peer.stream),
 			channelsCard(status),
 			addressesCard(status),
+			trustCard(status),
 			profiles?.view(status),
 		];
 	};

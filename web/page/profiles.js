@@ -21,7 +21,7 @@ const lists = /** @type {const} */ ([
 	["prefer", "tags", "Prefer tags", ""],
 ]);
 
-/** @typedef {{was: string, opened: Profile, redundant: boolean, texts: Record<string, string>}} Draft */
+/** @typedef {{was: string, opened: Profile, verified: boolean, redundant: boolean, texts: Record<string, string>}} Draft */
 
 /** @param {string} text */
 function split(text) {
@@ -40,6 +40,7 @@ export function ruleText(rule) {
 		terms("avoid"),
 		terms("prefer"),
 		cost,
+		rule.verified && "verified only",
 		rule.order && `by ${rule.order.join(", then ")}`,
 		rule.redundant && "redundant",
 	];
@@ -53,14 +54,14 @@ export function ruleText(rule) {
 function draftOf(profile) {
 	const listed = lists.map(([part, key, label]) => [label, (Reflect.get(profile[part] ?? {}, key) ?? []).join(", ")]);
 	const texts = { ...Object.fromEntries(listed), Name: profile.name, Order: profile.order?.join(", ") ?? "", Cost: String(profile.max_cost ?? "") };
-	return { was: profile.name, opened: profile, redundant: !!profile.redundant, texts };
+	return { was: profile.name, opened: profile, verified: !!profile.verified, redundant: !!profile.redundant, texts };
 }
 
 /**
  * @param {Draft} draft
  * @returns {Profile}
  */
-function profileOf({ texts, redundant, opened }) {
+function profileOf({ texts, verified, redundant, opened }) {
 	/** @type {Record<string, Record<string, string[]>>} */
 	const parts = {};
 	for (const [part, key, label] of lists) {
@@ -69,7 +70,7 @@ function profileOf({ texts, redundant, opened }) {
 		const items = key === "cgroups" ? texts[label].trim().split(/,\s+/).filter(Boolean) : split(texts[label]);
 		parts[part] = { ...parts[part], [key]: texts[label] === before.join(", ") ? before : items };
 	}
-	return { ...parts, name: texts.Name.trim(), order: split(texts.Order), redundant, max_cost: texts.Cost ? Number(texts.Cost) : undefined };
+	return { ...parts, name: texts.Name.trim(), order: split(texts.Order), verified, redundant, max_cost: texts.Cost ? Number(texts.Cost) : undefined };
 }
 
 export class Profiles {
@@ -147,9 +148,12 @@ export class Profiles {
 		};
 		const fields = (/** @type {boolean} */ matching) =>
 			lists.filter(([part]) => (part === "match") === matching).map(([, , label, placeholder]) => input(label, label, { placeholder }));
-		const toggle = () => {
-			draft.redundant = !draft.redundant;
-			this.#edited();
+		const check = (/** @type {"verified" | "redundant"} */ key, /** @type {string} */ label) => {
+			const toggle = () => {
+				draft[key] = !draft[key];
+				this.#edited();
+			};
+			return h("label.check", {}, h("input", { type: "checkbox", name: key, checked: draft[key], onchange: toggle }), label);
 		};
 		const remove = () => {
 			if (this.#deleting) return this.#write(draft);
@@ -168,7 +172,8 @@ export class Profiles {
 				fields(false),
 				input("Order", "Order by", { placeholder: "latency, loss, cost, hops" }),
 				input("Cost", "Highest cost", { type: "number", min: 0 }),
-				h("label.check", {}, h("input", { type: "checkbox", checked: draft.redundant, onchange: toggle }), "Send by two routes at once"),
+				check("verified", "Only routes that their domains have signed"),
+				check("redundant", "Send by two routes at once"),
 			),
 			problem(this.action.error),
 			h(

@@ -3,7 +3,7 @@
 import { focusSoon, h } from "./dom.js";
 import { fold } from "./graph.js";
 import { keyOf } from "./peer.js";
-import { badge, button, card, milliseconds, note, pathText, problem, sentence } from "./widgets.js";
+import { badge, button, card, milliseconds, note, pathText, problem, sentence, verifiedMark } from "./widgets.js";
 
 /** @import {Peer} from "./peer.js" */
 /** @import {Route} from "./types.js" */
@@ -29,6 +29,7 @@ export function routeSummary(route, inUse, chosen) {
 			figure("latency", route.rtt_ms === null ? "–" : milliseconds(route.rtt_ms)),
 			figure("loss", route.state === "up" ? `${Math.round(100 * route.loss)}%` : "–"),
 			figure("cost", route.cost),
+			verifiedMark(route.verified),
 			route.partial && figure("to", route.dst),
 			chosen && h("b", {}, "★ your choice"),
 			route.tags?.map((tag) => h("span.tag", {}, tag)),
@@ -39,7 +40,7 @@ export function routeSummary(route, inUse, chosen) {
 
 /** @param {Peer} peer */
 function choiceChips(peer) {
-	const { route, via = [], avoid = [], redundant } = peer.routes.value ?? {};
+	const { route, via = [], avoid = [], verified, redundant } = peer.routes.value ?? {};
 	/** @type {(text: string, undo: () => unknown) => import("./dom.js").Part} */
 	const chip = (text, undo) => {
 		const clicked = () => {
@@ -52,6 +53,7 @@ function choiceChips(peer) {
 		route ? [chip(`route ${pathText(route)}`, () => peer.choose({ route: undefined }))] : [],
 		via.map((domain) => chip(`prefer ${domain}`, () => peer.toggle("via", domain))),
 		avoid.map((domain) => chip(`avoid ${domain}`, () => peer.toggle("avoid", domain))),
+		verified ? [chip("verified only", () => peer.choose({ verified: false }))] : [],
 		redundant ? [chip("redundant", () => peer.choose({ redundant: false }))] : [],
 	].flat();
 	return h("div.chips", {}, chips.length ? chips : note("The agent is choosing. Click a route to use it."));
@@ -89,7 +91,7 @@ export function routesCard(peer) {
 			h("button.route", attributes, routeSummary(route, "in use", attributes["aria-pressed"])),
 		);
 	});
-	const automatic = () => peer.choose({ route: undefined, via: undefined, avoid: undefined, redundant: false });
+	const automatic = () => peer.choose({ route: undefined, via: undefined, avoid: undefined, verified: false, redundant: false });
 	return card(
 		`Routes to ${value.name}`,
 		{ class: "routes", tools: button("Automatic", automatic, { class: "quiet" }) },

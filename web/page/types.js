@@ -7,13 +7,13 @@
  * @typedef {{from: string, to: string}} Link
  * @typedef {{path?: string[], peer?: string}} Chain From the top down. With a peer, its top is a peering.
  * @typedef {Chain & {address: string, priority: number, transit?: string, down?: boolean}} Segment
- * @typedef {Chain & {address: string, prefix: string, cost: number, mtu: number, tags?: string[], state: State, expires?: string}} Address
+ * @typedef {Chain & {address: string, prefix: string, cost: number, mtu: number, tags?: string[], state: State, expires?: string, verified: boolean}} Address
  * @typedef {{name: string, relationship: string, interface: string, state: State, reason?: string, slot?: number, prefixes?: string[]}} Neighbour
  * @typedef {{prefix: string, next_hop: string, action: string, down?: boolean}} Entry
  * @typedef {{name: string, serial: number, names: number, secondary?: boolean, problem?: string}} Zone
- * @typedef {{route?: string[], via?: string[], avoid?: string[], redundant?: boolean}} Choice
+ * @typedef {{route?: string[], via?: string[], avoid?: string[], verified?: boolean, redundant?: boolean}} Choice
  * @typedef {{domains?: string[], tags?: string[]}} Terms
- * @typedef {{require?: Terms, prefer?: Terms, avoid?: Terms, max_cost?: number, order?: string[], redundant?: boolean}} Rule
+ * @typedef {{require?: Terms, prefer?: Terms, avoid?: Terms, max_cost?: number, order?: string[], verified?: boolean, redundant?: boolean}} Rule
  * @typedef {Rule & {name: string, match?: {names?: string[], ports?: string[], users?: string[], cgroups?: string[]}}} Profile
  * @typedef {{name: string, ours: boolean, profile?: string, rule?: Rule, paths: string[][], problem?: string}} Channel
  */
@@ -22,6 +22,7 @@
  * @typedef {object} Status
  * @property {string} role
  * @property {string} [name]
+ * @property {{warnings?: string[], rejected?: {from: string, reason: string, count: number, last: string}[]}} [trust]
  * @property {Address[]} addresses
  * @property {(Link & {state: State})[]} up_graph
  * @property {Neighbour[]} neighbours
@@ -42,6 +43,7 @@
  * @property {string} dst
  * @property {State} state
  * @property {boolean} active
+ * @property {boolean} verified
  * @property {number | null} rtt_ms
  * @property {number} loss
  * @property {number} cost

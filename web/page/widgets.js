@@ -134,3 +134,27 @@ export function milliseconds(ms) {
 export function count(number) {
 	return number.toLocaleString("en");
 }
+
+/** @param {boolean} verified */
+export function verifiedMark(verified) {
+	const title = verified ? "Each domain on it has signed its part" : "Not every domain on it is known to have signed its part";
+	return h("span.verified", { title }, verified ? "✓ verified" : "? unverified");
+}
+
+/**
+ * Shows nothing on a node that has believed all that it was told.
+ * @param {import("./types.js").Status} status
+ */
+export function trustCard({ trust }) {
+	const { warnings = [], rejected = [] } = trust ?? {};
+	const cells = (/** @type {typeof rejected[number]} */ r) => [h("strong", {}, r.from), r.reason, r.count, h("small", {}, r.last)];
+	return (
+		warnings.length + rejected.length > 0 &&
+		card(
+			"Trust",
+			{ class: "trust" },
+			warnings.map(problem),
+			rejected.length > 0 && table(["Rejected from", "Reason", "Count", "The last"], rejected, cells, ""),
+		)
+	);
+}

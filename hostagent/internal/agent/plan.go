@@ -91,7 +91,9 @@ func (a *agent) planPeer(p *peer, mtu int, provers map[netip.Addr]*peer) steerin
 	listed := func(addr netip.Addr) bool { return provers[addr] == p || !p.stranger && p.publishes(addr) }
 	peer := steering.Peer{Identity: p.identity, MTU: mtu}
 	for _, pin := range p.pins {
-		if listed(pin.Dst) && (provers[pin.Dst] == p || provers[pin.Dst] == nil) {
+		// A plan may come before the chooser has heard that an address is gone.
+		held := slices.ContainsFunc(a.own, func(own steering.Address) bool { return own.Addr == pin.Src })
+		if held && listed(pin.Dst) && (provers[pin.Dst] == p || provers[pin.Dst] == nil) {
 			peer.Pins = append(peer.Pins, pin)
 		}
 	}

@@ -143,7 +143,7 @@ func render(profiles []api.Profile, indent string) (text string) {
 		text += indent + flow(string(p.Name)) + ":\n"
 		for _, item := range (yaml.MapSlice{
 			{Key: "match", Value: p.Match}, {Key: "require", Value: p.Require}, {Key: "prefer", Value: p.Prefer}, {Key: "avoid", Value: p.Avoid},
-			{Key: "max_cost", Value: p.MaxCost}, {Key: "order", Value: p.Order}, {Key: "redundant", Value: p.Redundant},
+			{Key: "max_cost", Value: p.MaxCost}, {Key: "verified", Value: p.Verified}, {Key: "order", Value: p.Order}, {Key: "redundant", Value: p.Redundant},
 		}) {
 			if value := flow(item.Value); !slices.Contains([]string{"{}", "[]", "null", "false"}, value) {
 				text += fmt.Sprintf("%s  %s: %s\n", indent, item.Key, value)

@@ -42,9 +42,10 @@ type node struct {
 	handler http.Handler
 
 	// A domain has these. The tables are nil until they are needed.
-	speaker *tipp.Speaker
-	tables  *forwarder.Tables
-	hosts   []*node
+	speaker  *tipp.Speaker
+	verified func(tipp.Chain) bool
+	tables   *forwarder.Tables
+	hosts    []*node
 
 	// A host has these.
 	home   *node
@@ -54,7 +55,7 @@ type node struct {
 
 // New returns a quiet internet, with the contracts of a graph, and the hosts and
 // wires of its topology.
-func New(ctx context.Context, g *graph.Graph, t *topology.Topology, seed uint64) (*Internet, error) {
+func New(ctx context.Context, g *graph.Graph, t *topology.Topology, seed uint64, sign bool) (*Internet, error) {
 	n := &Internet{random: rand.New(rand.NewPCG(seed, 0)), byName: map[addressing.Domain]*node{}}
 	n.network = sim.New(g, func(l *sim.Link) time.Duration { return n.between(l.Ends()).delay })
 	n.network.Describe = func(own addressing.Domain, other tipp.Neighbour) tipp.Neighbour {
@@ -65,8 +66,13 @@ func New(ctx context.Context, g *graph.Graph, t *topology.Topology, seed uint64)
 		}
 		return other
 	}
+	if sign {
+		if err := n.network.Sign(); err != nil {
+			return nil, err
+		}
+	}
 	for i, d := range g.Domains {
-		n.add(&node{Node: api.Node{Name: d.Name, Kind: api.KindDomain, Core: d.Core()}, speaker: n.network.Speaker(i)})
+		n.add(&node{Node: api.Node{Name: d.Name, Kind: api.KindDomain, Core: d.Core()}, speaker: n.network.Speaker(i), verified: func(c tipp.Chain) bool { return n.network.Verified(i, c) }})
 	}
 	for _, h := range t.Hosts {
 		home := n.byName[h.Domain.Fold()]

@@ -49,8 +49,16 @@ func (n *Internet) handlerOf(at *node) http.Handler {
 	return r
 }
 
+func (d *node) status(role string, address func(netip.Prefix) netip.Addr) api.Status {
+	s := api.NewStatus(role, d.speaker.Chains(), d.speaker.UpGraph(), address)
+	for i, c := range d.speaker.Chains() {
+		s.Addresses[i].Verified = d.verified(c)
+	}
+	return s
+}
+
 func (n *Internet) borderStatus(d *node) api.Status {
-	s := api.NewStatus("border", d.speaker.Chains(), d.speaker.UpGraph(), addressing.BorderAddress)
+	s := d.status("border", addressing.BorderAddress)
 	s.Name, s.Forwarding, s.Tables = string(d.Name), "simulated", fib.List(n.tablesOf(d))
 	for _, status := range d.speaker.Neighbours() {
 		s.Neighbours = append(s.Neighbours, api.NewNeighbour(status, "", ""))
@@ -67,7 +75,7 @@ func (n *Internet) borderStatus(d *node) api.Status {
 }
 
 func (n *Internet) hostStatus(h *node) api.Status {
-	s := api.NewStatus("agent", h.home.speaker.Chains(), h.home.speaker.UpGraph(), h.address)
+	s := h.home.status("agent", h.address)
 	s.Name = h.FullName
 	s.Neighbours = []api.Neighbour{{Name: h.home.Name, Relationship: string(tipp.Border), State: api.StateOf(!n.between(h.Name, h.home.Name).noticed)}}
 	for _, t := range n.talks {

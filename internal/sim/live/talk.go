@@ -39,7 +39,7 @@ func (h *node) address(prefix netip.Prefix) netip.Addr { return addressing.Addre
 
 func (h *node) ends() (ends []choice.End) {
 	for _, c := range h.home.speaker.Chains() {
-		ends = append(ends, choice.End{Addr: h.address(c.Prefix), Segment: c.Segment, Priority: choice.Priority(c, h.prefer), Hops: c.Hops})
+		ends = append(ends, choice.End{Addr: h.address(c.Prefix), Segment: c.Segment, Priority: choice.Priority(c, h.prefer), Hops: c.Hops, Verified: h.home.verified(c)})
 	}
 	return ends
 }

@@ -31,6 +31,8 @@ type Options struct {
 	Runs int
 	// Memory is the most that a run may take, or 0 for what is free.
 	Memory Size
+	// NoSignatures leaves them out, even where there is time for them.
+	NoSignatures bool
 	// Progress is told what is being done, and how much of it is, from 0 to 1.
 	Progress func(step string, done float64)
 }
@@ -100,6 +102,11 @@ func (s *Study) grow(ctx context.Context, g *graph.Graph) (n *sim.Network, onlyC
 		need.prepareHeap()
 	}
 	n = sim.New(g, func(*sim.Link) time.Duration { return leastDelay })
+	if s.Unsigned() == "" {
+		if err := n.Sign(); err != nil {
+			return nil, "", err
+		}
+	}
 	s.Progress("Running TIPP", 0)
 	if err := n.Grow(ctx, func(joined int) { s.Progress("Running TIPP", float64(joined)/float64(len(g.Domains))) }); err != nil {
 		return nil, "", err
@@ -138,7 +145,8 @@ type Report struct {
 	Peerings     int    `json:"peerings"`
 	Budget       string `json:"budget"`
 	// OnlyCounted says why the protocol was not run, if it was not.
-	OnlyCounted string `json:"only_counted,omitempty"`
+	OnlyCounted string     `json:"only_counted,omitempty"`
+	Signatures  Signatures `json:"signatures"`
 	// Unreachable domains have no chain of providers to the Core. Those that are
 	// TooDeep have one, and yet no prefix, since it would pass /96.
 	Unreachable int             `json:"unreachable"`
@@ -164,7 +172,7 @@ func (s *Study) budget() string {
 
 // Report measures the run, and makes the experiments. It is the last use of a Study.
 func (s *Study) Report(ctx context.Context) (r Report, err error) {
-	r = Report{Domains: len(s.held), Budget: s.budget(), OnlyCounted: s.onlyCounted, TooDeep: addressing.Path{}, SetUp: setUp()}
+	r = Report{Domains: len(s.held), Budget: s.budget(), OnlyCounted: s.onlyCounted, Signatures: s.signatures(), TooDeep: addressing.Path{}, SetUp: setUp()}
 	r.TransitLinks, r.Peerings = s.graph.Links()
 	var addressed []int
 	for i, d := range s.graph.Domains {
