@@ -37,3 +37,10 @@ groups:
         expr: rate(nira_border_dropped_packets_total[5m]) > 1000
         for: 10m
         annotations: {summary: "Many packets are dropped as {{ $labels.reason }}."}
+      - alert: NiraStatementsRejected
+        expr: increase(nira_rejected_statements_total[15m]) > 0
+        annotations: {summary: "{{ $labels.from }} sends statements that are {{ $labels.reason }}. nira status has the last."}
+      - alert: NiraClockOrCertificate
+        expr: nira_trust_warnings > 0
+        for: 10m
+        annotations: {summary: "A clock is wrong, or the certificate is near its end. nira status says which."}

@@ -166,11 +166,12 @@ func (r readiness) domain(ctx context.Context, d topology.Domain) error {
 		}
 	}
 	for _, a := range status.Addresses {
-		if a.Withdrawn() {
+		switch {
+		case a.Withdrawn():
 			return fmt.Errorf("%s is still choosing its prefixes", d.Name)
-		} else if !a.Verified && !r.topology.Keys.Pinned() && (len(a.Path) > 1 || !a.Peering() || r.usable(d.Name, a.Peer)) {
+		case !a.Verified && !r.topology.Keys.Pinned() && (len(a.Path) > 1 || !a.Peering() || r.usable(d.Name, a.Peer)):
 			return fmt.Errorf("the chain of %s is not verified: %s", a.Prefix, a.Unverified)
-		} else if len(a.Path) > 1 {
+		case len(a.Path) > 1:
 			held[a.Peering()]++
 		}
 	}

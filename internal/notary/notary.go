@@ -203,13 +203,14 @@ func (n *Notary) latestOf(r tipp.Record) tipp.Record {
 	last, _ := n.latest.Get(link)
 	if r.Proof == last.Proof {
 		return r
-	} else if statements, _ := trust.Split(string(r.Proof)); len(statements) != 1 {
+	}
+	statements, _ := trust.Split(string(r.Proof))
+	if len(statements) != 1 {
 		return r
 	} else if supersedes(last.serial, statements[0].Serial, n.now()) {
 		return last.Record
-	} else {
-		n.latest.Put(link, passed{r, statements[0].Serial})
 	}
+	n.latest.Put(link, passed{r, statements[0].Serial})
 	return r
 }
 

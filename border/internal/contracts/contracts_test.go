@@ -1,6 +1,7 @@
 package contracts
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -10,6 +11,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/store"
+	"github.com/nira/nira/internal/trust"
 )
 
 func TestSlotsOutliveRestarts(t *testing.T) {
@@ -56,5 +58,26 @@ func TestSlotsOutliveRestarts(t *testing.T) {
 	}
 	if _, err := Load(db, &config.Border{Domain: "R2"}, now); err == nil {
 		t.Error("R2 took the data of R1")
+	}
+}
+
+func TestASignedSlotWaitsUntilItsGrantsHaveExpired(t *testing.T) {
+	db, err := store.Open(t.TempDir(), "border")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	load := func(hour int, customer addressing.Domain) error {
+		cfg := &config.Border{Domain: "R1", SlotBits: 1, Trust: config.BorderTrust{Signer: &trust.Signer{}, Lifetime: 4 * time.Hour}}
+		if customer != "" {
+			cfg.Neighbours = []config.Neighbour{{Adjacency: config.Adjacency{Name: customer, Interface: "eth1"}, Relationship: "customer"}}
+		}
+		_, err := Load(db, cfg, time.Unix(0, 0).Add(time.Duration(hour)*time.Hour))
+		return err
+	}
+	if err := errors.Join(load(0, "a"), load(100, ""), load(101, "a"), load(102, "")); err != nil {
+		t.Fatal("its own holder may come back:", err)
+	} else if load(106, "b") == nil || load(108, "b") != nil {
+		t.Error("the slot is not free after just five hours")
 	}
 }

@@ -35,7 +35,7 @@ func (a *agent) onView(view uplink.View) {
 	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment) || !reflect.DeepEqual(view.Transits, a.view.Transits)
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
-		a.verdicts, _ = a.verify(a.addresses())
+		a.verdicts = a.verify(a.addresses())
 		a.relocated = true
 		a.saver.Put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})

@@ -125,7 +125,7 @@ func (a *agent) restore(now time.Time) error {
 			return err
 		}
 	}
-	a.verdicts, _ = a.verify(a.addresses())
+	a.verdicts = a.verify(a.addresses())
 	a.renumber()
 	a.classify()
 	for name, c := range choices {
@@ -144,7 +144,7 @@ func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.R
 	a.setKey(p, stored.Key)
 	p.host, p.stranger, p.chosen, p.far, p.lookedUp = stored.Host, stored.Stranger, chosen, stored.Far, now.Add(-recheck/2)
 	p.channels = []*channel{newChannel(channelSpec{Ours: true}, stored.Past)}
-	p.verdicts, _ = a.verify(p.far.Addresses)
+	p.verdicts = a.verify(p.far.Addresses)
 	for _, addr := range stored.Proved {
 		p.proved[addr] = true
 	}

@@ -38,8 +38,10 @@ func (v verdicts) verified(addr netip.Addr) bool {
 	return judged && err == nil
 }
 
-// verify judges a host's addresses, in any goroutine. After a forgery it spends no more signatures on that host.
-func (a *agent) verify(addresses []session.Address) (v verdicts, forgery error) {
+// verify judges a host's addresses, in any goroutine. After a few forgeries it spends no more signatures on that host.
+func (a *agent) verify(addresses []session.Address) (v verdicts) {
+	const maxForgeries = 4
+	forgeries := 0
 	v.unverified = map[netip.Addr]error{}
 	for _, transits := range []bool{false, true} {
 		for _, address := range addresses {
@@ -53,8 +55,8 @@ func (a *agent) verify(addresses []session.Address) (v verdicts, forgery error) 
 					segment.Host = addresses[i].Chain
 				}
 			}
-			until, err := time.Time{}, forgery
-			if err == nil {
+			until, err := time.Time{}, trust.Unsigned.Because("it is not checked, after so many forgeries")
+			if forgeries < maxForgeries {
 				until, err = a.checker.Verify(segment)
 			}
 			switch trust.FaultOf(err) {
@@ -63,7 +65,7 @@ func (a *agent) verify(addresses []session.Address) (v verdicts, forgery error) 
 			case trust.Early, trust.Expired: // a clock may be set
 				v.until = deadline.Earliest(v.until, time.Now().Add(time.Minute))
 			case trust.Forged:
-				forgery = err
+				forgeries++
 			}
 			// Of two claims to one address, the worse counts.
 			if v.unverified[address.Addr] == nil {
@@ -71,12 +73,12 @@ func (a *agent) verify(addresses []session.Address) (v verdicts, forgery error) 
 			}
 		}
 	}
-	return v, forgery
+	return v
 }
 
 // verifyPeer runs in the goroutine of an exchange.
 func (a *agent) verifyPeer(theirs session.State) verdicts {
-	v, _ := a.verify(theirs.Addresses)
+	v := a.verify(theirs.Addresses)
 	for _, address := range theirs.Addresses {
 		if err := v.unverified[address.Addr]; slices.Contains([]trust.Fault{trust.Forged, trust.Revoked, trust.Expired}, trust.FaultOf(err)) {
 			a.checker.Reject("peers", "the chain "+address.Path.Join("/")+", from "+string(theirs.Name), err)
@@ -126,7 +128,7 @@ func (a *agent) watchTrust(ctx context.Context) {
 
 func (a *agent) reviewVerdicts(all bool, now time.Time) {
 	if all || deadline.Due(a.verdicts.until, now) {
-		a.verdicts, _ = a.verify(a.addresses())
+		a.verdicts = a.verify(a.addresses())
 		a.news = true
 	}
 	for _, p := range a.peers {
@@ -141,7 +143,7 @@ func (a *agent) reviewVerdicts(all bool, now time.Time) {
 func (a *agent) verifyAgain(p *peer, far session.State) {
 	a.verifying.Lock()
 	defer a.verifying.Unlock()
-	v, _ := a.verify(far.Addresses)
+	v := a.verify(far.Addresses)
 	a.loop.Post(func() {
 		if p.far.Boot == far.Boot && p.far.Serial == far.Serial && a.peers[p.name] == p {
 			p.verdicts = v
