@@ -38,8 +38,8 @@ groups:
         for: 10m
         annotations: {summary: "Many packets are dropped as {{ $labels.reason }}."}
       - alert: NiraStatementsRejected
-        expr: increase(nira_rejected_statements_total[15m]) > 0
-        annotations: {summary: "{{ $labels.from }} sends statements that are {{ $labels.reason }}. nira status has the last."}
+        expr: increase(nira_trust_rejections_total[15m]) > 0
+        annotations: {summary: "A neighbour sends statements that are not believed. nira status says who, and why."}
       - alert: NiraClockOrCertificate
         expr: nira_trust_warnings > 0
         for: 10m

@@ -35,7 +35,7 @@ func simCommand() *cobra.Command {
 	flags.Var(&f.Budget, "budget", "global prefixes that a domain keeps, and peering ones: by default 8, or as a topology says")
 	flags.IntVar(&f.Runs, "runs", 10, "sampled topologies in which to fail links")
 	flags.Var(&f.Memory, "memory", "refuse a run that needs more, such as 4GB; by default, more than is free")
-	flags.BoolVar(&f.NoSignatures, "no-signatures", false, "leave signatures out, as a run of over 1,000 domains always does")
+	flags.BoolVar(&f.NoSignatures, "no-signatures", false, "leave signatures out, as a run of over 200 domains always does")
 	flags.StringVar(&f.domain, "domain", "", "explain what one `AS` gets")
 	flags.StringSliceVar(&f.extract, "extract", nil, "print the up-graphs of `AS,AS` as a topology file")
 	flags.StringVar(&f.dump, "dump", "", "write each domain's segments to a `FILE`, as lines of JSON")

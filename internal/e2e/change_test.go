@@ -234,6 +234,7 @@ func TestADomainJoinsAndLeavesTheCoreUnderAConnection(t *testing.T) {
 		n.untilSound("R1")
 	}
 	talk := n.flow(stream.TCP)
+	n.keys("issue R1 " + n.keys("show r1/key.pem") + " --prefix 3fff:9::/32 --out r1/certificate.pem")
 	n.reload("B1", func(text string) string {
 		originals[0] = text + "grace: 4s\n"
 		return strings.Replace(originals[0], "core:\n", neighbour, 1)

@@ -75,7 +75,7 @@ func TestCountersOutliveRestartsAndBackEnds(t *testing.T) {
 }
 
 func TestAFloodingCustomerIsReadSlowlyAndDelaysNobody(t *testing.T) {
-	n := start(t, "")
+	n := start(t, pinned)
 	n.lab("kill N2")
 	conn, done := n.session("N2", "R2", tipp.Hello{From: "N2", To: "R2", Role: tipp.Customer})
 	defer done()

@@ -30,6 +30,9 @@ func TestTheSamplesAndTheManualAreValid(t *testing.T) {
 	for file, kind := range map[string]string{"border.yaml": "border", "core.yaml": "border", "agent.yaml": "agent", "nrls.yaml": "nrls", "policy.yaml": "policy"} {
 		testbed.Contains(t, nira("check", "--json", path(file)).succeeds(t), `"kind": "`+kind+`"`)
 	}
+	nira("keys", "create", path("root.key"), "--root", "Example", "--roots", path("roots.pem")).succeeds(t)
+	key := strings.TrimSpace(nira("keys", "show", path("border.pem")).succeeds(t))
+	nira("keys", "issue", "R2", key, "--root-key", path("root.key"), "--roots", path("roots.pem"), "--out", path("R2.crt")).succeeds(t)
 	pages, _ := filepath.Glob("../../docs/*.md")
 	blocks := 0
 	for _, page := range pages {

@@ -14,8 +14,8 @@ import (
 	"github.com/nira/nira/tipp"
 )
 
-// MaxSigned is the most domains that sign in a simulation. The Internet's would take many minutes.
-const MaxSigned = 1000
+// MaxSigned is the most domains that sign in a simulation. A thousand take 20 s, against 1 s without.
+const MaxSigned = 200
 
 // signing is a domain's notary and checker. Their clock stands still, so nothing expires.
 type signing struct {
