@@ -75,7 +75,7 @@ func (b *bench) compareSigned(ctx context.Context, plain, signed *nameServer, qu
 				return 0, err
 			}
 			defer stop()
-			return dnsperf(signed, "-D", "-t", "0.2") // or each lost query would hold its place for the rest of the run
+			return dnsperf(signed, "-D", "-t", "1") // or each lost query would hold its place for the rest of the run
 		}},
 	}
 	rates := make([][]float64, len(turns))

@@ -20,6 +20,8 @@ const (
 	// New signatures for such names, in a second for each processor. Streams have their
 	// own share, which no forged address can use up.
 	datagramSignatures, streamSignatures = 4000, 2000
+	// signatureTime is more than one takes on a server's processor.
+	signatureTime = 60 * time.Microsecond
 	// maxSigningWait is how long a query on a stream may wait for its turn.
 	maxSigningWait = 2 * time.Second
 )
@@ -45,14 +47,21 @@ func (s *server) renew(z *zone.Zone) {
 
 // sign completes an answer. If that is too much work, it sends the asker to TCP.
 func (s *server) sign(a *zone.Answer, like likeness, from netip.Addr, stream bool) {
-	if a.Sign(func() bool {
-		if !stream {
-			return !s.limiter.Spent(from, like.source, like.kind) && s.signing.datagrams.Allow()
+	share, began := s.signing.datagrams, time.Time{}
+	if stream {
+		share = s.signing.streams
+	}
+	signed := a.Sign(func() bool {
+		if stream && !await(share) || !stream && (s.limiter.Spent(from, like.source, like.kind) || !share.Allow()) {
+			return false
 		}
-		ctx, cancel := context.WithTimeout(context.Background(), maxSigningWait)
-		defer cancel()
-		return s.signing.streams.Wait(ctx) == nil
-	}) {
+		began = time.Now()
+		return true
+	})
+	if !began.IsZero() {
+		charge(share, time.Since(began))
+	}
+	if signed {
 		return
 	}
 	if s.metrics.unsigned.Inc(); stream {
@@ -61,4 +70,16 @@ func (s *server) sign(a *zone.Answer, like likeness, from netip.Addr, stream boo
 		a.Reset(dns.RcodeSuccess)
 		a.Authoritative, a.Truncated = true, true
 	}
+}
+
+func await(share *rate.Limiter) bool {
+	ctx, cancel := context.WithTimeout(context.Background(), maxSigningWait)
+	defer cancel()
+	return share.Wait(ctx) == nil
+}
+
+// charge counts a slow signature as several, so that a slow or a busy machine gives a
+// flood no more of its time. One long pause does not empty the share.
+func charge(share *rate.Limiter, took time.Duration) {
+	share.ReserveN(time.Now(), min(int(took/signatureTime), share.Burst()/2))
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+	"golang.org/x/time/rate"
 )
 
 func TestARepeatedSignedAnswerAllocatesNothing(t *testing.T) {
@@ -48,4 +49,19 @@ func TestAFloodOfNamesGetsFewSignaturesAndStarvesNobody(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestSlowSignaturesGetNoMoreOfTheTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		share, start, busy := rate.NewLimiter(datagramSignatures, datagramSignatures/10), time.Now(), time.Duration(0)
+		for time.Since(start) < 10*time.Second {
+			if time.Sleep(time.Millisecond); share.Allow() {
+				charge(share, time.Millisecond)
+				busy += time.Millisecond
+			}
+		}
+		if busy < 2*time.Second || busy > 3*time.Second {
+			t.Errorf("signing took %v of 10 s", busy)
+		}
+	})
 }
