@@ -60,6 +60,14 @@ func (b *bench) compareSigned(ctx context.Context, plain, signed *nameServer, qu
 		s.proofs = proofs
 		return s.flood(ctx)
 	}
+	flooded := func(s *nameServer) (float64, error) {
+		stop, err := s.invent(ctx)
+		if err != nil {
+			return 0, err
+		}
+		defer stop()
+		return dnsperf(s, "-D", "-t", "1") // or each lost query would hold its place for the rest of the run
+	}
 	turns := []struct {
 		name string
 		load func() (float64, error)
@@ -69,14 +77,8 @@ func (b *bench) compareSigned(ctx context.Context, plain, signed *nameServer, qu
 		{"bursts, not signed", func() (float64, error) { return bursts(*plain, false) }},
 		{"bursts, signed", func() (float64, error) { return bursts(*signed, true) }},
 		{"bursts, signed, asked without DO", func() (float64, error) { return bursts(*signed, false) }},
-		{"dnsperf, signed, beside a flood of new names", func() (float64, error) {
-			stop, err := signed.invent(ctx)
-			if err != nil {
-				return 0, err
-			}
-			defer stop()
-			return dnsperf(signed, "-D", "-t", "1") // or each lost query would hold its place for the rest of the run
-		}},
+		{"dnsperf, not signed, beside a flood of new names", func() (float64, error) { return flooded(plain) }},
+		{"dnsperf, signed, beside a flood of new names", func() (float64, error) { return flooded(signed) }},
 	}
 	rates := make([][]float64, len(turns))
 	for range b.runs { // in turns, to share any drift
