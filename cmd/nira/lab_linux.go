@@ -94,8 +94,7 @@ func labCommand() *cobra.Command {
 			return l.Exec(addressing.Domain(args[0]), args[1:])
 		}),
 		cut,
-		onNodes("blackhole DOMAIN", "Make a domain forward nothing, while it still talks to its neighbours", 1, 1,
-			func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Blackhole(n[0]) }),
+		blackholeCommand(),
 		lieCommand(),
 		onNodes("heal [A [B]]", "Undo one fault, or all", 0, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Heal(n...) }),
 		onNodes("kill NODE", "Send SIGKILL to a node's daemon", 1, 1, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Kill(n[0]) }),
@@ -107,6 +106,28 @@ func labCommand() *cobra.Command {
 		relayCommand(), liarCommand(),
 	)
 	c.PersistentFlags().String("name", lab.DefaultName, "which `LAB`, so that several can run side by side")
+	return c
+}
+
+func blackholeCommand() *cobra.Command {
+	var harm lab.Harm
+	const short = "Make a domain forward nothing, or harm some packets, while it still talks to its neighbours"
+	c := onNodes("blackhole DOMAIN", short, 1, 1, func(c *cobra.Command, l lab.Lab, n addressing.Path) error {
+		// To the lab, a zero means that the flag is absent, and so a wider fault.
+		for _, name := range []string{"port", "larger", "source", "percent", "delay"} {
+			if f := c.Flag(name); f.Changed && f.Value.String() == f.DefValue {
+				return usageError(c, fmt.Errorf("--%s cannot be zero or empty", name))
+			}
+		}
+		return l.Harm(n[0], harm)
+	})
+	c.Flags().StringVar(&harm.Port, "port", "", "only packets from or to a `PORT`, such as 5004, udp/5004 or tcp/443")
+	c.Flags().IntVar(&harm.Larger, "larger", 0, "only IPv6 packets of more than so many `BYTES`")
+	c.Flags().StringVar(&harm.Source, "source", "", "only packets from `SOURCE`: a prefix, an address, a host or a domain")
+	c.Flags().Float64Var(&harm.Percent, "percent", 0, "only `N` in 100 of them, at random")
+	c.Flags().BoolVar(&harm.Corrupt, "corrupt", false, "change a bit of each, in place of dropping it")
+	c.Flags().BoolVar(&harm.Duplicate, "duplicate", false, "send each twice, in place of dropping it")
+	c.Flags().DurationVar(&harm.Delay, "delay", 0, "hold each for a `TIME`, such as 200ms, in place of dropping it")
 	return c
 }
 
@@ -176,18 +197,11 @@ func labDown(c *cobra.Command, l lab.Lab, _ []string) error {
 	})
 }
 
-// relayCommand is what a lab starts to delay packets.
+// relayCommand is what a lab starts to delay or corrupt packets.
 func relayCommand() *cobra.Command {
-	c := command("relay DELAY...", "", 1, math.MaxInt, func(_ *cobra.Command, args []string) error {
-		delays := make([]time.Duration, len(args))
-		for i, arg := range args {
-			var err error
-			if delays[i], err = time.ParseDuration(arg); err != nil {
-				return err
-			}
-		}
+	c := command("relay TREATMENT...", "", 1, math.MaxInt, func(_ *cobra.Command, args []string) error {
 		signal.Reset()
-		return wire.Relay(delays)
+		return wire.Relay(args)
 	})
 	c.Hidden = true
 	return c

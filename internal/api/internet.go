@@ -29,6 +29,8 @@ type Node struct {
 	// FullName is a host's, in NRLS.
 	FullName  string `json:"full_name,omitempty"`
 	Blackhole bool   `json:"blackhole,omitempty"`
+	// Does is what a lab's blackhole does, in words.
+	Does string `json:"does,omitempty"`
 	// Stopped means that its daemon is not running.
 	Stopped bool `json:"stopped,omitempty"`
 }

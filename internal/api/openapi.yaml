@@ -881,6 +881,7 @@ components:
               core: {type: boolean}
               full_name: {type: string}
               blackhole: {type: boolean}
+              does: {type: string, description: "What a lab's blackhole does, in words"}
               stopped: {type: boolean}
         links:
           type: array

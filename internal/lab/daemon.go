@@ -19,6 +19,10 @@ func (l Lab) spawn(name addressing.Domain, args []string, inherited []*os.File) 
 	if err != nil {
 		return 0, err
 	}
+	return l.spawnProgram(program, name, args, inherited)
+}
+
+func (l Lab) spawnProgram(program string, name addressing.Domain, args []string, inherited []*os.File) (pid int, err error) {
 	log, err := os.OpenFile(l.Path(name, logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
 	if err != nil {
 		return 0, err

@@ -34,28 +34,6 @@ func (l Lab) CutWire(a, b addressing.Domain, number int, silent bool) error {
 	})
 }
 
-// Blackhole makes a domain forward nothing, while it goes on talking to its neighbours.
-func (l Lab) Blackhole(domain addressing.Domain) error {
-	return l.change(func(p *plan) error {
-		n, err := p.node(domain)
-		if err != nil {
-			return err
-		} else if n.Kind != api.KindDomain {
-			return fmt.Errorf("%s is not a domain, and forwards nothing as it is; cut its link instead", n.Name)
-		}
-		return l.applyFaults(p, p.setBlackhole(n, true))
-	})
-}
-
-// setBlackhole returns the links that the change touches.
-func (p *plan) setBlackhole(n *node, on bool) (touched []*link) {
-	n.Blackhole = on
-	for l := range p.at(n.Name) {
-		touched = append(touched, l)
-	}
-	return touched
-}
-
 // Heal undoes the fault of the link between two nodes; or of one node, which is
 // its blackhole and its lie if it has either, and else the faults of its links; or every fault.
 func (l Lab) Heal(names ...addressing.Domain) error {
@@ -68,8 +46,8 @@ func (l Lab) Heal(names ...addressing.Domain) error {
 			if err != nil {
 				return err
 			}
-			if nodes, links = []*node{n}, nil; !n.Blackhole && n.Lie == nil {
-				links = p.setBlackhole(n, false)
+			if nodes, links = []*node{n}, nil; n.Blackhole == nil && n.Lie == nil {
+				links = p.linksOf(n)
 			}
 		case 2:
 			cut, err := p.wires(names[0], names[1])
@@ -80,8 +58,8 @@ func (l Lab) Heal(names ...addressing.Domain) error {
 		}
 		var touched []*link
 		for _, n := range nodes {
-			if n.Blackhole {
-				touched = append(touched, p.setBlackhole(n, false)...)
+			if err := l.closeBlackhole(p, n); err != nil {
+				return err
 			}
 			lied := n.Lie != nil
 			if n.Lie = nil; lied && l.running(n) {
@@ -115,8 +93,9 @@ func (l Lab) applyFaults(p *plan, links []*link) error {
 		for _, link := range links {
 			faults := wire.Faults{Silent: link.Fault == api.FaultSilent}
 			for i, e := range link.Ends {
-				n, _ := p.node(e.Node)
-				faults.Blackhole[i] = n.Blackhole
+				if n, _ := p.node(e.Node); n.Blackhole != nil {
+					faults.Traps[i] = &n.Blackhole.Trap
+				}
 			}
 			if link.lan() {
 				faults.Router = lanMAC()

@@ -75,11 +75,7 @@ func (l Lab) build(p *plan) error {
 
 func (l Lab) cable(p *plan) error {
 	var taps []*os.File
-	defer func() {
-		for _, tap := range taps {
-			_ = tap.Close()
-		}
-	}()
+	defer func() { closeAll(taps) }()
 	relay := []string{"lab", "relay"}
 	for _, link := range p.Links {
 		for i, e := range link.Ends {
@@ -104,6 +100,12 @@ func (l Lab) cable(p *plan) error {
 	}
 	_, err := l.spawn(wireFolder, relay, taps)
 	return err
+}
+
+func closeAll(files []*os.File) {
+	for _, f := range files {
+		_ = f.Close()
+	}
 }
 
 // configure runs inside a node, and does what its operator would have done.

@@ -29,6 +29,8 @@ type plan struct {
 	Zone  string  `json:"zone"`
 	Nodes []*node `json:"nodes"`
 	Links []*link `json:"links"`
+	// Program started the lab. A test or the bench, which calls this package later, is another.
+	Program string `json:"program"`
 
 	xdp bool // only while the lab starts
 }
@@ -41,7 +43,7 @@ type node struct {
 	// Addresses are a name server's, which has no agent to get any.
 	Addresses []netip.Addr `json:"addresses,omitempty"`
 	PID       int          `json:"pid,omitempty"`
-	Blackhole bool         `json:"blackhole,omitempty"`
+	Blackhole *blackhole   `json:"blackhole,omitempty"`
 	Lie       *liar.Lie    `json:"lie,omitempty"`
 
 	// These are only while the lab starts.
@@ -131,6 +133,13 @@ func (p *plan) at(name addressing.Domain) iter.Seq2[*link, int] {
 			}
 		}
 	}
+}
+
+func (p *plan) linksOf(n *node) (links []*link) {
+	for l := range p.at(n.Name) {
+		links = append(links, l)
+	}
+	return links
 }
 
 func (p *plan) hasLAN(domain addressing.Domain) bool {

@@ -23,7 +23,11 @@ func (l Lab) Describe() (api.Internet, error) {
 	}
 	var all api.Internet
 	for _, n := range p.Nodes {
-		all.Nodes = append(all.Nodes, api.Node{Name: n.Name, Kind: n.Kind, Core: n.Core, FullName: n.FullName, Blackhole: n.Blackhole, Stopped: !l.running(n)})
+		listed := api.Node{Name: n.Name, Kind: n.Kind, Core: n.Core, FullName: n.FullName, Stopped: !l.running(n)}
+		if n.Blackhole != nil {
+			listed.Blackhole, listed.Does = true, n.Blackhole.Harm.String()
+		}
+		all.Nodes = append(all.Nodes, listed)
 	}
 	for _, link := range p.Links {
 		all.Wires = append(all.Wires, api.Wire{A: link.Ends[0].Node, B: link.Ends[1].Node, Kind: link.Kind.String(), Fault: link.Fault})

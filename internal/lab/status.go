@@ -28,7 +28,10 @@ type Node struct {
 	PID       int          `json:"pid"`
 	Addresses []netip.Addr `json:"addresses"`
 	Blackhole bool         `json:"blackhole,omitempty"`
-	Lying     bool         `json:"lying,omitempty"`
+	// Harm is set for a blackhole that does not just drop everything. Does says either in words.
+	Harm  Harm   `json:"harm,omitzero"`
+	Does  string `json:"does,omitempty"`
+	Lying bool   `json:"lying,omitempty"`
 }
 
 // Link is a wire.
@@ -50,7 +53,10 @@ func (l Lab) Status() (Status, error) {
 	}
 	s := Status{Name: l.name, Zone: p.Zone, Folder: l.folder, Links: []Link{}}
 	for _, n := range p.Nodes {
-		listed := Node{Name: n.Name, Kind: n.Kind, Blackhole: n.Blackhole, Lying: n.Lie != nil}
+		listed := Node{Name: n.Name, Kind: n.Kind, Lying: n.Lie != nil}
+		if b := n.Blackhole; b != nil {
+			listed.Blackhole, listed.Harm, listed.Does = true, b.Harm, b.Harm.String()
+		}
 		if l.running(n) {
 			listed.PID = n.PID
 		}

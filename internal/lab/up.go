@@ -32,6 +32,9 @@ func (l Lab) Up(ctx context.Context, t *topology.Topology) error {
 	if err != nil {
 		return err
 	}
+	if p.Program, err = os.Executable(); err != nil {
+		return err
+	}
 	// The last lab's end may remove the root under us.
 	for err = fs.ErrNotExist; errors.Is(err, fs.ErrNotExist); {
 		if err := os.MkdirAll(root, 0o755); err != nil {

@@ -12,7 +12,9 @@ import (
 func Lab(w io.Writer, s lab.Status) {
 	fmt.Fprintf(w, "Lab %s, zone %s. Configurations and logs are in %s.\n", s.Name, s.Zone, s.Folder)
 	nodes := newTable("Nodes", "NAME", "KIND", "PID", "ADDRESSES")
+	var harms string
 	for _, n := range s.Nodes {
+		harms += when(n.Blackhole, fmt.Sprintf("%s %s.\n", n.Name, n.Does))
 		pid := "stopped"
 		if n.PID != 0 {
 			pid = fmt.Sprint(n.PID)
@@ -25,4 +27,5 @@ func Lab(w io.Writer, s lab.Status) {
 	}
 	nodes.write(w)
 	links.write(w)
+	fmt.Fprint(w, when(harms != "", "\n"+harms))
 }

@@ -27,8 +27,8 @@ const marks = {
 /** @param {Internet} internet */
 function graphOf({ nodes, links }) {
 	const graph = new Graph();
-	for (const { name, kind, core, blackhole, stopped } of nodes) {
-		graph.vertex(name, core ? "core" : kind).mark = blackhole ? marks.blackhole : stopped ? marks.stopped : undefined;
+	for (const { name, kind, core, blackhole, does = marks.blackhole.words, stopped } of nodes) {
+		graph.vertex(name, core ? "core" : kind).mark = blackhole ? { ...marks.blackhole, words: does } : stopped ? marks.stopped : undefined;
 	}
 	for (const { a, b, kind, fault = "" } of links) graph.edge(a, b, kind).mark ??= marks[fault];
 	return graph;
@@ -52,7 +52,7 @@ export function labView(client) {
 	/** @param {import("./graph.js").Vertex} vertex */
 	const vertexActions = ({ name, kind, mark }) => [
 		["core", "domain"].includes(kind) &&
-			(mark === marks.blackhole ? button("Heal", fault("heal", [name])) : button("Blackhole", fault("blackhole", [name]))),
+			(mark?.sign === marks.blackhole.sign ? button("Heal", fault("heal", [name])) : button("Blackhole", fault("blackhole", [name]))),
 		!!peer && domainButtons(peer, name),
 		h("a", { href: addressOf({ node: name }) }, "Open its page"),
 	];

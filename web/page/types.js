@@ -58,7 +58,7 @@
  * @typedef {{steps: {table: string, address: string, entry?: Entry, text: string}[], next_hop: string, result: string, ingress: string}} Lookup
  * @typedef {{type: string, ttl: number, data: string, lease_ends?: string, segment?: Segment}} NameRecord
  * @typedef {{zone: string, total: number, names: {name: string, records: NameRecord[], more?: number}[]}} Names
- * @typedef {{name: string, kind: string, core?: boolean, full_name?: string, blackhole?: boolean, stopped?: boolean}} Node
+ * @typedef {{name: string, kind: string, core?: boolean, full_name?: string, blackhole?: boolean, does?: string, stopped?: boolean}} Node
  * @typedef {{a: string, b: string, kind: string, fault?: string}} Wire
  * @typedef {{nodes: Node[], links: Wire[]}} Internet
  * @typedef {{domains: number, total: number, networks: {name: string, core: boolean, providers: number, customers: number, peers: number}[]}} Networks

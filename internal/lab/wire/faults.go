@@ -20,8 +20,8 @@ const OwnHopLimit = 255
 // Faults is what is wrong with a wire.
 type Faults struct {
 	Silent bool
-	// Blackhole marks an end whose router forwards nothing.
-	Blackhole [2]bool
+	// Traps is set at an end whose router harms what it forwards. That end must be armed.
+	Traps [2]*Trap
 	// Router is set on a LAN, where frames from other hosts are not forwarded ones.
 	Router net.HardwareAddr
 }
@@ -29,18 +29,22 @@ type Faults struct {
 // Connect installs the rules that carry frames from each end to the other.
 func (w Wire) Connect(conn *nftables.Conn, faults Faults) error {
 	table := nft.Table{Netdev: true}
-	add := func(device string, rules ...nft.Rule) {
-		table.Chains = append(table.Chains, nft.Chain{Name: device, Device: device, Type: nftables.ChainTypeFilter, Hook: nftables.ChainHookIngress, Rules: rules})
-	}
 	for end := range 2 {
 		next := w.index(1 - end)
 		if w.Relays[end] != 0 {
-			add(w.relay(end), forward(next))
+			table.Chains = append(table.Chains, ingress(w.relay(end), forward(next)))
 			next = w.Relays[end]
 		}
-		add(w.name(end), w.rules(faults, end, forward(next))...)
+		table.Chains = append(table.Chains, ingress(w.name(end), w.rules(faults, end, forward(next))...))
+		if trap := faults.Traps[end]; trap != nil && !trap.dropsAll() {
+			table.Chains = append(table.Chains, w.trapChains(end, *trap, next)...)
+		}
 	}
 	return nft.Replace(conn, fmt.Sprint("wire", w.Number), table)
+}
+
+func ingress(device string, rules ...nft.Rule) nft.Chain {
+	return nft.Chain{Name: device, Device: device, Type: nftables.ChainTypeFilter, Hook: nftables.ChainHookIngress, Rules: rules}
 }
 
 func (w Wire) rules(faults Faults, end int, pass nft.Rule) []nft.Rule {
@@ -49,25 +53,37 @@ func (w Wire) rules(faults Faults, end int, pass nft.Rule) []nft.Rule {
 	}
 	var rules []nft.Rule
 	if w.Loss > 0 {
-		const million = 1_000_000
-		rules = append(rules, nft.When(nft.Rule{
-			&expr.Numgen{Register: 1, Modulus: million, Type: unix.NFT_NG_RANDOM},
-			&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
-			&expr.Cmp{Op: expr.CmpOpLt, Register: 1, Data: binary.BigEndian.AppendUint32(nil, uint32(w.Loss*million))},
-		}, nft.Drop()))
+		rules = append(rules, nft.When(chance(w.Loss), nft.Drop()))
 	}
-	if !faults.Blackhole[end] {
+	trap, forwarded := faults.Traps[end], nft.Drop()
+	if trap == nil {
 		return append(rules, pass)
+	} else if !trap.dropsAll() {
+		forwarded = forward(w.sieveIndex(end))
 	}
 	if faults.Router != nil {
 		sender := nft.Field{Base: expr.PayloadBaseLLHeader, Offset: 6, Len: 6}
 		rules = append(rules, nft.When(sender.Compare(expr.CmpOpNeq, faults.Router...), pass))
 	}
 	hopLimit := nft.Field{Base: expr.PayloadBaseNetworkHeader, Offset: 7, Len: 1}
-	return append(rules, nft.When(hopLimit.Is(OwnHopLimit), pass), nft.When(nft.Source().In(netip.MustParsePrefix("fe80::/10")), pass), nft.Drop())
+	return append(rules, nft.When(hopLimit.Is(OwnHopLimit), pass), nft.When(nft.Source().In(netip.MustParsePrefix("fe80::/10")), pass), forwarded)
+}
+
+// chance matches a share of the packets, at random.
+func chance(share float64) nft.Rule {
+	const million = 1_000_000
+	return nft.Rule{
+		&expr.Numgen{Register: 1, Modulus: million, Type: unix.NFT_NG_RANDOM},
+		&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
+		&expr.Cmp{Op: expr.CmpOpLt, Register: 1, Data: binary.BigEndian.AppendUint32(nil, uint32(share*million))},
+	}
+}
+
+func copyTo(index int) nft.Rule {
+	return nft.Rule{&expr.Immediate{Register: 1, Data: nft.Number(index)}, &expr.Dup{RegDev: 1, IsRegDevSet: true}}
 }
 
 // forward sends a copy on, and drops the original: the library lacks "fwd".
 func forward(index int) nft.Rule {
-	return nft.Rule{&expr.Immediate{Register: 1, Data: nft.Number(index)}, &expr.Dup{RegDev: 1, IsRegDevSet: true}, &expr.Verdict{Kind: expr.VerdictDrop}}
+	return append(copyTo(index), &expr.Verdict{Kind: expr.VerdictDrop})
 }

@@ -20,21 +20,29 @@ const (
 	firstFile = 3
 )
 
-// Relay is the body of the process that delays frames. It inherits one TAP for
-// each delay, and writes each frame back into its TAP that much later.
-func Relay(delays []time.Duration) error {
+// Corrupt is the treatment that changes a frame's last bit. Any other is a delay.
+const Corrupt = "corrupt"
+
+// Relay is the body of the process that delays or corrupts frames. It inherits one TAP
+// for each treatment, and writes each frame back into its TAP. The kernel then
+// knows nothing of the frame's checksum, so the receiver checks it.
+func Relay(treatments []string) error {
 	_ = namespace.Favour(os.Getpid()) // a wire does not slow down when the nodes are busy
 	var all errgroup.Group
-	for i, delay := range delays {
+	for i, treatment := range treatments {
+		delay, err := time.ParseDuration(treatment)
+		if err != nil && treatment != Corrupt {
+			return err
+		}
 		if err := unix.SetNonblock(firstFile+i, true); err != nil {
 			return os.NewSyscallError("fcntl", err)
 		}
-		all.Go(func() error { return relay(os.NewFile(uintptr(firstFile+i), "tap"), delay) })
+		all.Go(func() error { return relay(os.NewFile(uintptr(firstFile+i), "tap"), delay, treatment == Corrupt) })
 	}
 	return all.Wait()
 }
 
-func relay(tap *os.File, delay time.Duration) error {
+func relay(tap *os.File, delay time.Duration, corrupt bool) error {
 	type frame struct {
 		data []byte
 		due  time.Time
@@ -56,8 +64,12 @@ func relay(tap *os.File, delay time.Duration) error {
 		if err != nil {
 			return err
 		}
+		data := slices.Clone(buffer[:min(n, maxFrame)])
+		if corrupt {
+			data[len(data)-1] ^= 1
+		}
 		select {
-		case queue <- frame{slices.Clone(buffer[:min(n, maxFrame)]), time.Now().Add(delay)}:
+		case queue <- frame{data, time.Now().Add(delay)}:
 		default:
 		}
 	}

@@ -32,6 +32,8 @@ type Wire struct {
 	// Relays has the interface index that delays what each end sends, where the
 	// kernel has no netem.
 	Relays [2]int `json:"relays"`
+	// Snares has the index that takes what a relayed trap picks, at each end.
+	Snares [2]int `json:"snares"`
 }
 
 func (w Wire) name(end int) string  { return fmt.Sprintf("w%d%c", w.Number, 'a'+end) }
