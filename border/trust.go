@@ -26,6 +26,8 @@ const (
 	watchEvery = time.Second
 	// expiryNotice is how long before its end the border warns of its certificate.
 	expiryNotice = 14 * 24 * time.Hour
+	// newsFirst lets news go on, and the loop store its prefixes, before the ring takes the disk.
+	newsFirst = 50 * time.Millisecond
 )
 
 var errHostRefused = errors.New("the border does not admit this host; its operator can add the key under access.hosts")
@@ -42,6 +44,7 @@ type trustSide struct {
 func (r *router) openTrust(db *store.DB, tamper notary.Tamper) (err error) {
 	t := &r.trust
 	t.saver, t.tamper = store.NewSaver(db), tamper
+	t.saver.Linger = newsFirst
 	if t.notary, err = notary.New(tamper.Now, t.saver); err != nil {
 		return err
 	} else if t.checker, err = notary.NewChecker(tamper.Now, t.saver, r.log); err != nil {

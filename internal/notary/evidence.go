@@ -23,6 +23,8 @@ type evidence struct {
 	// core is the prefix that the first statement's certificate must have.
 	core netip.Prefix
 	read int
+	// signer is the last certificate that examine has found good.
+	signer *trust.Certificate
 }
 
 func split(proof tipp.Proof) *evidence {
@@ -138,6 +140,7 @@ func (x examiner) examine(e *evidence) (until time.Time, err error) {
 		} else if i == 0 && e.core.IsValid() && certificate.Prefix != e.core {
 			return until, trust.Forged.Because("the certificate of %s does not give it %s", s.Issuer, e.core)
 		}
+		e.signer = certificate
 		expires(certificate.Expires, "certificate", s.Issuer)
 	}
 	return until, untimely

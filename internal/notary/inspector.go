@@ -184,7 +184,7 @@ func (i *Inspector) greet() error {
 	}
 	switch fault := trust.FaultOf(err); {
 	case err == nil, fault == trust.Expired && i.disagrees(h.now) && i.checker.Proved(i.label()) == i.Key:
-		certificate, _ = h.examiner.roots.Verify(e.statements[0])
+		certificate = e.signer
 		i.checker.marks.setKey(i.label().Fold(), i.Key)
 		h.include(until, err != nil)
 	case i.Certified && fault == trust.Unsigned:

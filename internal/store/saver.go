@@ -13,6 +13,8 @@ import (
 // Saver writes in the background, so that nobody waits for the disk.
 type Saver struct {
 	DB *DB
+	// Linger, which is set before Run, delays each write, so that it does not compete with the work that caused it.
+	Linger time.Duration
 
 	wake    chan struct{}
 	writing sync.Mutex // keeps the batches in order
@@ -47,15 +49,16 @@ func (s *Saver) Write(more ...Change) error {
 	return s.DB.Write(append(batch, more...)...)
 }
 
-// Run writes until the context ends, and reports each result. What fails is lost.
+// Run writes until the context ends, and once more then. It reports each result. What fails is lost.
 func (s *Saver) Run(ctx context.Context, report func(error)) {
 	const pause = 20 * time.Millisecond // gathers a burst into one write
-	for ctx.Err() == nil {
+	for ended := false; !ended; loop.Sleep(ctx, pause) {
 		select {
 		case <-s.wake:
+			loop.Sleep(ctx, s.Linger)
 		case <-ctx.Done():
 		}
+		ended = ctx.Err() != nil
 		report(s.Write())
-		loop.Sleep(ctx, pause)
 	}
 }
