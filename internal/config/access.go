@@ -23,6 +23,9 @@ func (r Rules[Match]) admit(fits func(Match) bool) bool {
 }
 
 func (r *Rules[Match]) check(doc *textfile.Document, each func(*Match)) {
+	if r.Allow != nil && len(r.Allow) == 0 { // as when its last item is taken out
+		doc.Failf(&r.Allow, "allow is empty; list whom it admits, or remove it to admit everyone")
+	}
 	for _, list := range []*[]Match{&r.Allow, &r.Deny} {
 		atMost(doc, list, "items", maxMatches)
 		for i := range *list {

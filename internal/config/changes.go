@@ -50,9 +50,26 @@ func (s Settings) add(key string, v reflect.Value) {
 		for _, n := range v.Seq2() {
 			s.add(key+"."+strings.ToLower(n.FieldByName("Name").String()), n)
 		}
+	case strings.HasPrefix(key, "access.") && v.Kind() == reflect.Slice:
+		s[key] = describeItems(v)
 	default:
 		s[key] = fmt.Sprint(reflect.Indirect(v).Interface())
 	}
+}
+
+// describeItems writes a list of structs much as its file does.
+func describeItems(list reflect.Value) string {
+	var items []string
+	for _, item := range list.Seq2() {
+		var pairs []string
+		given := Settings{}
+		given.add("", item)
+		for _, key := range slices.Sorted(maps.Keys(given)) {
+			pairs = append(pairs, key+": "+given[key])
+		}
+		items = append(items, "{"+strings.Join(pairs, ", ")+"}")
+	}
+	return "[" + strings.Join(items, ", ") + "]"
 }
 
 // Change is a difference between two configurations. For a whole neighbour, From or To is its name.
