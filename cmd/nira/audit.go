@@ -2,6 +2,8 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
+	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -34,7 +36,7 @@ func auditCommand() *cobra.Command {
 			return err
 		} else if *proofFile != "" && len(verdict.Contradictions) > 0 {
 			if err := writeNew(*proofFile, verdict.Proof()); err != nil {
-				return err
+				return errors.Join(verdict.Err(), fmt.Errorf("the proof is not written: %w; give --proof a new file", err))
 			}
 		}
 		return verdict.Err()

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/report"
+	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/trust"
 )
 
@@ -43,16 +45,24 @@ func showRoots(c *cobra.Command, roots *trust.Roots) error {
 	return show(c, map[string][]trust.Root{"roots": roots.List()}, func(w io.Writer, m map[string][]trust.Root) { report.Roots(w, m["roots"]) })
 }
 
+// showKeyFile reads a file as what it looks like, so that an error is about that.
 func showKeyFile(c *cobra.Command, args []string) error {
-	key, err := keys.Load(args[0])
+	all, err := keys.LoadAll(args[0])
 	if err == nil {
-		return showKey(c, keys.PublicOf(key))
+		if len(all) > 1 {
+			fmt.Fprintf(c.ErrOrStderr(), "This is the file's first key, which neighbours pin. It has been rotated, so certify its latest: %s\n", keys.PublicOf(all[len(all)-1]))
+		}
+		return showKey(c, keys.PublicOf(all[0]))
+	} else if text, _ := textfile.Read(args[0]); !bytes.Contains(text, []byte("BEGIN CERTIFICATE")) {
+		return err
 	} else if certificate, err := trust.LoadCertificate(args[0]); err == nil {
 		return show(c, certificate, report.Certificate)
-	} else if roots, err := trust.LoadRoots(args[0]); err == nil {
-		return showRoots(c, roots)
 	}
-	return err
+	roots, err := trust.LoadRoots(args[0])
+	if err != nil {
+		return err
+	}
+	return showRoots(c, roots)
 }
 
 func rootsFlag(c *cobra.Command) *string {
@@ -135,12 +145,17 @@ func issueCommand() *cobra.Command {
 		certificate, err := authority.Issue(name, key, prefix, expires)
 		if err != nil {
 			return err
-		} else if err := certificate.Save(file); err != nil {
+		}
+		earlier, err := certificate.Save(file)
+		if err != nil {
 			return err
 		}
 		return show(c, certificate, func(w io.Writer, certificate *trust.Certificate) {
 			report.Certificate(w, certificate)
 			fmt.Fprintf(w, "Send %s to its operator, and keep a copy: revoking takes one.\n", file)
+			if earlier != "" {
+				fmt.Fprintf(w, "The one that it replaces is now %s, and holds until it expires or is revoked.\n", earlier)
+			}
 		})
 	}
 	return c

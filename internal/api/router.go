@@ -50,7 +50,7 @@ func NewRouter(role string, status func(context.Context) (Status, error)) Router
 	engine := gin.New()
 	engine.RedirectTrailingSlash = false // which would lose a proxy's part of the path
 	engine.NoRoute(Handle(func(*gin.Context) (any, error) {
-		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping and traceroute work on a host that runs nira agent, and lookup, drain and counters on a border", role)
+		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping and traceroute work on a host that runs nira agent, and lookup, drain, counters and audit on a border", role)
 	}))
 	v1 := engine.Group("/v1", func(c *gin.Context) { c.Request.Body = http.MaxBytesReader(c.Writer, c.Request.Body, maxBody) })
 	v1.GET("/status", Handle(func(c *gin.Context) (any, error) { return status(c.Request.Context()) }))

@@ -39,6 +39,8 @@ func TestKeysAndCertificatesAsAnOperatorMakesThem(t *testing.T) {
 		"issue B1 " + key + " --out b1.key":                    "is not overwritten",
 		"issue B1 " + key + " --out roots.pem":                 "is not overwritten",
 		"issue B1 " + key + " --root-key b1.key":               "not the key of a root",
+		"issue B1 " + key + " --out absent/B1.crt":             "absent/B1.crt: no such",
+		"revoke B1.crt --roots absent.pem":                     "name the file of roots",
 		"revoke B1.crt --root-key other.key --roots other.pem": "did not issue",
 	} {
 		in(program, "keys "+line).fails(t, want)
@@ -52,7 +54,8 @@ func TestKeysAndCertificatesAsAnOperatorMakesThem(t *testing.T) {
 		testbed.Write(t, filepath.Join(folder, "border.yaml"), strings.NewReplacer(replacements...).Replace(border))
 		return in(program, "check border.yaml")
 	}
-	keys("rotate b1.key")
+	latest := keys("rotate b1.key")
+	testbed.Contains(t, in(program, "keys show b1.key").err, "certify its latest: "+latest)
 	check().succeeds(t)
 	check("B1.crt", "B2.crt").fails(t, "line 4", "is that of B2")
 	check("3fff:1::", "3fff:2::").fails(t, "--prefix 3fff:2::/32")
@@ -61,7 +64,16 @@ func TestKeysAndCertificatesAsAnOperatorMakesThem(t *testing.T) {
 	check("roots: roots.pem,", "").fails(t, "and no roots")
 	check("trust:", "access: {hosts: {deny: [{}]}}\ntrust:").fails(t, "would fit anyone")
 	check("trust:", "neighbours: [{name: R1, relationship: customer, interface: a, address: \"fe80::1\"}]\n#").fails(t, "R1 has no key")
+	check("trust:", "access: {hosts: {allow: []}}\ntrust:").fails(t, "line 4", "allow is empty")
 
+	// A certificate that is replaced can still be revoked.
+	replaced := keys("show B2.crt")
+	issued := keys("issue B2 " + latest)
+	kept, _ := filepath.Glob(filepath.Join(folder, "B2-*.crt"))
+	if len(kept) != 1 || keys("show "+kept[0]) != replaced || !strings.Contains(issued, filepath.Base(kept[0])) {
+		t.Fatalf("kept %q, and said: %s", kept, issued)
+	}
+	keys("revoke " + kept[0])
 	keys("revoke B2.crt")
 	keys("revoke B1.crt")
 	check().fails(t, "is revoked")
@@ -72,4 +84,5 @@ func TestKeysAndCertificatesAsAnOperatorMakesThem(t *testing.T) {
 	check().fails(t, "is revoked")
 	testbed.Write(t, filepath.Join(folder, "roots.pem"), string(roots[:len(roots)-40]))
 	check().fails(t, "cut short")
+	in(program, "keys show roots.pem").fails(t, "cut short")
 }

@@ -48,8 +48,8 @@ func Audit(w io.Writer, r audit.Report) {
 	for _, invalid := range r.Invalid {
 		fmt.Fprintln(w, " ", Plain(invalid))
 	}
-	if len(r.Contradictions) == 0 {
-		fmt.Fprintln(w, "No two contradict each other.")
+	if len(r.Contradictions) == 0 && r.Genuine > 0 {
+		fmt.Fprintf(w, "No two%s contradict each other.\n", when(r.Genuine < r.Statements, " of the genuine ones"))
 	}
 	for _, c := range r.Contradictions {
 		fmt.Fprintf(w, "\n%s, certified by %s, signed both of these%s:\n", c.Domain, c.Root, when(c.Revoked, ", with a key that is revoked and may have been stolen"))

@@ -14,6 +14,9 @@ func Replace(path string, text []byte, mode fs.FileMode) error {
 		path = target
 	}
 	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path))
+	if failed, ok := errors.AsType[*fs.PathError](err); ok {
+		failed.Path = path // the temporary name would mean nothing to the user
+	}
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/nira/nira/addressing"
@@ -82,13 +84,20 @@ func OpenAuthority(keyFile, rootsFile string) (*Authority, *Roots, error) {
 }
 
 // Save writes a domain's certificate. It may replace an earlier one of the same domain, and nothing else.
-func (c *Certificate) Save(path string) error {
+// That one holds until it is revoked, which takes a copy, so Save returns the file in which it has kept one.
+func (c *Certificate) Save(path string) (earlier string, err error) {
 	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
-		if old, err := LoadCertificate(path); err != nil || !old.Name.Is(c.Name) {
-			return fmt.Errorf("%s is not a certificate of %s, and is not overwritten; name another file", path, c.Name)
+		old, err := LoadCertificate(path)
+		if err != nil || !old.Name.Is(c.Name) {
+			return "", fmt.Errorf("%s is not a certificate of %s, and is not overwritten; name another file", path, c.Name)
+		}
+		extension := filepath.Ext(path)
+		earlier = fmt.Sprintf("%s-%.12s%s", strings.TrimSuffix(path, extension), old.Serial, extension)
+		if err := writePublic(earlier, old.PEM()); err != nil {
+			return "", err
 		}
 	}
-	return writePublic(path, c.PEM())
+	return earlier, writePublic(path, c.PEM())
 }
 
 // RevokeIn adds a certificate to its root's list, in the file of roots.

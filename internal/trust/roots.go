@@ -8,6 +8,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/big"
 	"slices"
 	"time"
@@ -62,7 +63,9 @@ func (r *Roots) With(c *Certificate) (*Roots, error) {
 // LoadRoots reads a PEM file of roots' certificates and revocation lists.
 func LoadRoots(path string) (r *Roots, err error) {
 	blocks, err := readPEM(path, certificateBlock, revocationBlock)
-	if err != nil {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf(`%w; name the file of roots, which "nira keys create --root" writes`, err)
+	} else if err != nil {
 		return nil, err
 	}
 	for _, b := range blocks {
