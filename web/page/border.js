@@ -4,7 +4,7 @@ import { Action } from "./api.js";
 import { h } from "./dom.js";
 import { fold, upGraph } from "./graph.js";
 import { RouteMap } from "./map.js";
-import { badge, card, chainText, code, field, form, note, problem, table, trustCard } from "./widgets.js";
+import { badge, card, chainText, code, field, form, note, problem, table, trustCard, verifiedMark } from "./widgets.js";
 
 /** @import {Entry, Lookup, Neighbour, Status} from "./types.js" */
 
@@ -84,7 +84,10 @@ export function borderView(client) {
 	const held = (/** @type {import("./types.js").Address} */ a) => [
 		code(a.prefix),
 		h("span.path", {}, chainText(a)),
-		a.expires ? badge("unknown", `until ${new Date(a.expires).toLocaleString("en-GB")}`) : badge(a.state),
+		[
+			a.expires ? badge("unknown", `until ${new Date(a.expires).toLocaleString("en-GB")}`) : badge(a.state),
+			h("small", {}, verifiedMark(a.verified, a.unverified)),
+		],
 	];
 	const given = (/** @type {Neighbour} */ n) => [h("strong", {}, n.name), n.slot, n.prefixes?.map((prefix) => h("div", {}, code(prefix)))];
 

@@ -61,7 +61,7 @@ export function addressesCard({ addresses }) {
 	const cells = (/** @type {import("./types.js").Address} */ address) => [
 		h("span.path", {}, chainText(address)),
 		code(address.address),
-		[address.expires ? badge("unknown", "withdrawn") : badge(address.state), h("small", {}, verifiedMark(address.verified))],
+		[address.expires ? badge("unknown", "withdrawn") : badge(address.state), h("small", {}, verifiedMark(address.verified, address.unverified))],
 		address.cost,
 	];
 	const empty = 'None yet. They come from a provider, so check the neighbours in "nira status".';

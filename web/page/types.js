@@ -7,7 +7,7 @@
  * @typedef {{from: string, to: string}} Link
  * @typedef {{path?: string[], peer?: string}} Chain From the top down. With a peer, its top is a peering.
  * @typedef {Chain & {address: string, priority: number, transit?: string, down?: boolean}} Segment
- * @typedef {Chain & {address: string, prefix: string, cost: number, mtu: number, tags?: string[], state: State, expires?: string, verified: boolean}} Address
+ * @typedef {Chain & {address: string, prefix: string, cost: number, mtu: number, tags?: string[], state: State, expires?: string, verified: boolean, unverified?: string}} Address
  * @typedef {{name: string, relationship: string, interface: string, state: State, reason?: string, slot?: number, prefixes?: string[]}} Neighbour
  * @typedef {{prefix: string, next_hop: string, action: string, down?: boolean}} Entry
  * @typedef {{name: string, serial: number, names: number, secondary?: boolean, problem?: string}} Zone

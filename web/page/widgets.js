@@ -135,9 +135,12 @@ export function count(number) {
 	return number.toLocaleString("en");
 }
 
-/** @param {boolean} verified */
-export function verifiedMark(verified) {
-	const title = verified ? "Each domain on it has signed its part" : "Not every domain on it is known to have signed its part";
+/**
+ * @param {boolean} verified
+ * @param {string} [whyNot]
+ */
+export function verifiedMark(verified, whyNot = "Not every domain on it is known to have signed its part") {
+	const title = verified ? "Each domain on it has signed its part" : whyNot;
 	return h("span.verified", { title }, verified ? "✓ verified" : "? unverified");
 }
 
