@@ -123,6 +123,7 @@ func TestAReplayIsRejectedEvenAfterARestart(t *testing.T) {
 	n.until("U hears of the cut", func() bool { return state() == tipp.Down })
 	n.lab("heal R2 B1")
 	n.untilRejected("U", "T", "replayed", "from R2 to B1")
+	n.on("U", "nira audit export") // which writes whatever is waiting
 	n.lab("kill U")
 	n.lab("start U")
 	n.untilRejected("U", "T", "replayed", "older than one that came before")
@@ -152,6 +153,7 @@ func TestAnAuditNamesTheDomainThatContradictsItself(t *testing.T) {
 	n.lab("start N2")
 	rings, proof := export(), filepath.Join(folder, "proof")
 	verify(append(rings, "--proof", proof)...).fails(t, "signed by R2")
+	verify(append(rings, "--proof", proof)...).fails(t, "signed by R2", "the proof is not written")
 	udp.lostNothing()
 	n.untilRoutes(5, peering)
 
@@ -196,6 +198,15 @@ func TestAWrongClockIsWarnedOfAndTakesNothingDown(t *testing.T) {
 		warns("R2", "the clock of B1 is")
 		if c[0] == "-48h" { // N3 sees only an expired peering, beside chains that are in their time
 			n.untilVerified(2, 2)
+			hears := func(state tipp.State) {
+				n.until("Bob has R2's link "+string(state), func() bool {
+					return slices.ContainsFunc(n.status("bob").UpGraph, func(l api.Link) bool { return l.From == "R2" && l.To == "B1" && l.State == state })
+				})
+			}
+			n.lab("cut R2 B1")
+			hears(tipp.Down)
+			n.lab("heal R2 B1")
+			hears(tipp.Up)
 		} else {
 			n.untilVerified(2, 3)
 		}

@@ -169,7 +169,8 @@ func (h *hearing) records(m tipp.Topology) tipp.Topology {
 	if h.examiner.roots == nil || i.Role != tipp.Provider && i.Role != tipp.Border {
 		return m
 	}
-	h.timelyUntil = i.addresses.timelyUntil
+	// A host keeps a chain that has expired, and so needs the news of its links.
+	h.timelyUntil, h.tolerant = i.addresses.timelyUntil, i.Role == tipp.Border
 	m.Set = slices.DeleteFunc(slices.Clone(m.Set), func(r tipp.Record) bool {
 		if i.Role == tipp.Provider && r.From.Is(i.Name) && r.To.Is(i.To) {
 			return false
