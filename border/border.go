@@ -16,6 +16,7 @@ import (
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/border/internal/failures"
 	"github.com/nira/nira/border/internal/ledger"
+	"github.com/nira/nira/border/internal/share"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
@@ -72,6 +73,7 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 	defer r.endpoint.Close()
 	r.tunnels.node = overlay.NewNode(cfg.Key, log)
 	defer r.tunnels.close()
+	r.shares.Sharer = share.New(log, r.noter("shares", "not every link with a rate is shared"))
 	stored, err := r.restore()
 	if err != nil {
 		return err
@@ -99,7 +101,7 @@ func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <
 	if err := r.start(stored); err != nil {
 		return err
 	}
-	for _, task := range []func(context.Context) error{r.api.Serve, r.kernel.Watch, r.failures.AnswerNames, r.accept, r.hearEchoes, r.saveCounters, r.runEdge, r.watchTime, r.saveTrust} {
+	for _, task := range []func(context.Context) error{r.api.Serve, r.kernel.Watch, r.failures.AnswerNames, r.accept, r.hearEchoes, r.saveCounters, r.runEdge, r.watchTime, r.saveTrust, r.shares.Run} {
 		r.tasks.Go(func() error { return task(r.ctx) })
 	}
 	r.tasks.Go(func() error {

@@ -36,6 +36,7 @@ func (r *router) forward(now time.Time) {
 	r.edge.ports = ports
 	r.failures.SetTables(r.tables, ports.Valleys)
 	r.note("kernel", "the kernel refused part of the tables; trying again", r.kernel.Apply(r.tables, ports))
+	r.shareLinks()
 	if _, fallbacks := r.kernel.BackEnd(); !slices.Equal(fallbacks, r.fallbacks) {
 		if r.fallbacks = fallbacks; len(fallbacks) > 0 {
 			r.log.Warn("the kernel forwards in place of XDP", "reasons", strings.Join(fallbacks[:min(len(fallbacks), 10)], "; "))
@@ -63,6 +64,7 @@ func (r *router) ports() forwarder.Ports {
 		}
 	}
 	r.addTunnelPorts(&ports)
+	r.markQueued(&ports)
 	return ports
 }
 

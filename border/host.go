@@ -69,6 +69,7 @@ func (r *router) serveHost(conn *transport.Conn) error {
 		r.hosts[conn.Key], r.stale = h, r.stale || tunnelled // its block needs routes
 		h.outbox.Send(ours)
 		h.update(r.speaker)
+		r.shareLinks()
 	})
 	defer r.loop.Post(func() {
 		if r.hosts[conn.Key] == h {

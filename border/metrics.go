@@ -1,6 +1,8 @@
 package border
 
 import (
+	"strconv"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/nira/nira/internal/api"
@@ -53,6 +55,26 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 		dropped := family(counter, "dropped_packets_total", "Packets that the filter has dropped.", "reason")
 		for reason, packets := range drops {
 			dropped(float64(packets), reason)
+		}
+	}
+	rate := family(gauge, "link_rate_bytes", "What a shared link can send in a second.", "interface")
+	queue := []string{"interface", "kind", "name"}
+	assured := family(gauge, "share_assured_bytes", "What a queue gets in a second while all are sending.", queue...)
+	sent := family(counter, "share_sent_bytes_total", "Bytes that a queue has sent. The kind domain includes host, border and rest.", queue...)
+	lost := family(counter, "share_dropped_packets_total", "Packets that a queue had no room for.", queue...)
+	waiting := family(gauge, "share_waiting_bytes", "Bytes in a queue.", queue...)
+	for _, l := range m.shares.Read() {
+		rate(float64(l.Rate/8), l.Interface)
+		for _, q := range l.Queues {
+			labels := []string{l.Interface, q.Kind, q.Name}
+			if q.Block != 0 { // hosts choose their own names, which need not differ
+				labels[2] = strconv.Itoa(int(q.Block))
+			} else if q.Assured > 0 {
+				assured(float64(q.Assured/8), labels...)
+			}
+			sent(float64(q.Bytes), labels...)
+			lost(float64(q.Dropped), labels...)
+			waiting(float64(q.Waiting), labels...)
 		}
 	}
 	packets := family(counter, "customer_packets_total", "Packets forwarded from a customer, or to it.", "customer", "chain", "direction")

@@ -74,7 +74,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 	if speaker.PrefixEnds, err = contracts.LeavesCore(r.db); !reflect.DeepEqual(speaker, r.speaker.Config()) {
 		r.speaker.Reconfigure(speaker)
 	}
-	r.config = cfg
+	r.config, r.shares.terms = cfg, cfg.Sharings()
 	r.running.Store(cfg)
 	wanted := map[addressing.Domain]contracts.Contract{}
 	for _, c := range stored {

@@ -65,6 +65,7 @@ type router struct {
 	core       coreSide
 	edge       edgeSide
 	tunnels    tunnelSide
+	shares     shareSide
 	neighbours map[addressing.Domain]*neighbour // by folded name
 	adjacent   map[addressing.Domain]*adjacency // likewise, with those in the Core
 	watched    map[string]*adjacency            // by token

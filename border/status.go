@@ -18,6 +18,7 @@ func (r *router) serveStatus(context.Context) (status api.Status, err error) {
 	var verify func(*api.Status)
 	if err = r.loop.Call(func() { status, verify = r.status(), r.verifier() }); err == nil {
 		verify(&status)
+		status.Shares = r.shares.Read()
 	}
 	return status, err
 }

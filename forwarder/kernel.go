@@ -29,6 +29,8 @@ type Port struct {
 	Contracted bool
 	// Others are its further interfaces. Packets may come by those too.
 	Others []string
+	// Queued means that what we send it must pass the kernel's queues, so XDP sends it nothing.
+	Queued bool
 }
 
 func (p Port) interfaces() []string { return append([]string{p.Interface}, p.Others...) }

@@ -625,6 +625,7 @@ components:
         hosts: {type: array, items: {type: object, required: [name, key, block], properties: {name: {type: string}, key: {type: string}, block: {type: integer}}}}
         forwarding: {type: string, description: The back end in use}
         forwarding_fallbacks: {$ref: "#/components/schemas/Strings"}
+        shares: {type: array, items: {$ref: "#/components/schemas/SharedLink"}}
         tables:
           type: object
           required: [uphill, downhill, bridge, routing]
@@ -647,6 +648,28 @@ components:
           items: {type: object, required: [address, published], properties: {address: {type: string}, published: {type: boolean}, reason: {type: string}}}
         choices: {type: array, items: {$ref: "#/components/schemas/Choice"}}
         zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}
+    SharedLink:
+      type: object
+      required: [interface, rate, queues]
+      properties:
+        interface: {type: string}
+        to: {type: string, description: The neighbour or the host at its far end. The LAN has none}
+        rate: {type: integer, description: In bits a second}
+        problem: {type: string}
+        queues:
+          type: array
+          items:
+            type: object
+            required: [kind, sent_bytes, dropped_packets, waiting_bytes]
+            properties:
+              kind: {type: string, enum: [control, neighbour, domain, host, border, rest], description: "The last three are parts of the domain's, and are listed once they have had a packet"}
+              name: {type: string}
+              block: {type: integer}
+              share: {type: integer}
+              assured: {type: integer, description: "What it gets while all are sending, in bits a second"}
+              sent_bytes: {type: integer}
+              dropped_packets: {type: integer}
+              waiting_bytes: {type: integer}
     Address:
       type: object
       required: [address, prefix, path, hops, cost, mtu, state]

@@ -29,8 +29,9 @@ type Status struct {
 	Hosts      []Host `json:"hosts,omitempty"`
 	Forwarding string `json:"forwarding,omitempty"`
 	// Fallbacks say what XDP leaves to the kernel, and why.
-	Fallbacks []string `json:"forwarding_fallbacks,omitempty"`
-	Tables    *Tables  `json:"tables,omitempty"`
+	Fallbacks []string     `json:"forwarding_fallbacks,omitempty"`
+	Tables    *Tables      `json:"tables,omitempty"`
+	Shares    []SharedLink `json:"shares,omitempty"`
 
 	Identity netip.Addr `json:"identity,omitzero"`
 	Channels []Channel  `json:"channels,omitempty"`

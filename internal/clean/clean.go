@@ -5,6 +5,7 @@ package clean
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
@@ -24,12 +25,15 @@ const (
 	// A policy rule has its priority, and its table, in this range.
 	firstTable, lastTable = 6472, 6999
 
+	// qdiscHandle is that of the TBF at the root of a shared link.
+	qdiscHandle = 0x6472 << 16
+
 	tablePrefix, devicePrefix, programName = "nira_", "nira", "nira_forward"
 )
 
 // Item is something of ours.
 type Item struct {
-	// Kind is xdp, table, rule, route, address, device or resolver.
+	// Kind is xdp, qdisc, table, rule, route, address, device or resolver.
 	Kind string `json:"kind"`
 	Name string `json:"name"`
 
@@ -81,6 +85,7 @@ func find(agentFile string) (all []Item, err error) {
 	for _, list := range []func() ([]Item, error){
 		func() ([]Item, error) { return resolver(agentFile, own) },
 		func() ([]Item, error) { return programs(links) },
+		func() ([]Item, error) { return qdiscs(links) },
 		tables, routing,
 	} {
 		items, err := list()
@@ -132,6 +137,25 @@ func nameOf(id ebpf.ProgramID) (string, error) {
 		return "", err
 	}
 	return info.Name, nil
+}
+
+func qdiscs(links []netlink.Link) (items []Item, err error) {
+	list, err := netlink.QdiscList(nil)
+	for errors.Is(err, netlink.ErrDumpInterrupted) {
+		list, err = netlink.QdiscList(nil)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("listing qdiscs: %w", err)
+	}
+	for _, qdisc := range list {
+		a := qdisc.Attrs()
+		if a.Handle != qdiscHandle || a.Parent != netlink.HANDLE_ROOT || qdisc.Type() != "tbf" {
+			continue
+		} else if at := slices.IndexFunc(links, func(l netlink.Link) bool { return l.Attrs().Index == a.LinkIndex }); at >= 0 {
+			items = append(items, Item{"qdisc", "6472: on " + links[at].Attrs().Name, func() error { return netlink.QdiscDel(qdisc) }})
+		}
+	}
+	return items, nil
 }
 
 func tables() (items []Item, err error) {

@@ -41,6 +41,7 @@ type Border struct {
 	Neighbours   []Neighbour       `yaml:"neighbours,omitempty"`
 	Edge         `yaml:",inline"`
 	Tunnelling   `yaml:",inline"`
+	Shares       `yaml:",inline"`
 	Core         *Core `yaml:"core,omitempty"`
 
 	Key ed25519.PrivateKey `yaml:"-"`
@@ -93,6 +94,7 @@ func DecodeBorder(doc *textfile.Document) (*Border, error) {
 	if b.Core != nil {
 		b.checkCore(used)
 	}
+	b.checkShares(used)
 	if b.Key = loadFile(doc, &b.KeyFile, keys.Load); doc.Err() != nil {
 		return nil, doc.Err()
 	}

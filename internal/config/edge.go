@@ -53,6 +53,7 @@ type BorderUplink struct {
 	Cost       *int            `yaml:"cost,omitempty" range:"0 1000000"`
 	Tags       []Tag           `yaml:"tags,omitempty"`
 	ExposeTo   addressing.Path `yaml:"expose_to,omitempty"`
+	Sharing    `yaml:",inline"`
 }
 
 // Contract returns what TIPP needs to know of the uplink.

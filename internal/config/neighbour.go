@@ -21,6 +21,7 @@ type Adjacency struct {
 	Interface Interface         `yaml:"interface"`
 	Address   netip.Addr        `yaml:"address"`
 	MoreLinks []Link            `yaml:"more_links,omitempty"`
+	Sharing   `yaml:",inline"`
 }
 
 // Links returns them all, the preferred one first.

@@ -134,7 +134,7 @@ func (d described) expectRequests(role string) {
 }
 
 func TestTheDescriptionMatchesEveryServer(t *testing.T) {
-	n := start(t, withTransit())
+	n := start(t, withTransit()+"links: [{between: [R2, N1], rate: 1gbit}]\n")
 	d := described{t: t, servers: map[string]string{}, untried: map[*openapi3.Operation]string{}}
 	add := func(role string, handler http.Handler) {
 		server := httptest.NewServer(handler)

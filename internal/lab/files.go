@@ -111,6 +111,9 @@ func (f *files) border(d topology.Domain) config.Border {
 	for l, i := range f.at(d.Name) {
 		far := l.Ends[1-i]
 		adjacency := config.Adjacency{Name: far.Node, Interface: config.Interface(l.Ends[i].Interface), Address: far.Address}
+		if !l.spec.Queue.Plain() {
+			adjacency.Rate = l.spec.Rate
+		}
 		wires, _ := f.wires(d.Name, far.Node) // l is one
 		if l != wires[0] {
 			continue
@@ -121,7 +124,10 @@ func (f *files) border(d topology.Domain) config.Border {
 		relationship, terms := tipp.Peer, config.Terms{}
 		switch l.spec.Kind {
 		case topology.LAN:
-			b.LAN = lanInterface
+			// Each machine has its own wire, so the LAN has a rate only if it has one machine.
+			if b.LANRate = 0; b.LAN == "" {
+				b.LAN, b.LANRate = lanInterface, adjacency.Rate
+			}
 			continue
 		case topology.Core:
 			b.Core.Neighbours = append(b.Core.Neighbours, config.CoreNeighbour{Adjacency: adjacency, AS: f.as(far.Node)})

@@ -63,6 +63,7 @@ func Status(w io.Writer, s api.Status) {
 	for _, t := range []*table{links, neighbours, rejected, hosts, servers, choices, channels, zoneTable(s.Zones)} {
 		t.write(w)
 	}
+	shares(w, s.Shares)
 	if s.Tables != nil {
 		entries(w, "Uphill table", s.Tables.Uphill)
 		entries(w, "Downhill table", s.Tables.Downhill)

@@ -185,6 +185,9 @@ func (c *checker) wires() {
 		described[at] = l
 		link := &c.links[at]
 		link.Delay, link.Loss, link.Rate, link.Tags = l.Delay, l.Loss, l.Rate, l.Tags
+		if link.Queue = l.Queue; l.Queue != "" && l.Rate == 0 {
+			c.doc.Failf(&l.Queue, "a link with no rate has no queue; give it a rate, or remove queue")
+		}
 		if link.Count, link.Upstreams = l.Count, l.Upstreams; l.Count > 1 && link.Kind == LAN {
 			c.doc.Failf(&l.Count, "a host has one link; remove count")
 		} else if l.Upstreams != nil && (link.Kind != Transit || len(l.Upstreams) == 0) {

@@ -108,7 +108,8 @@ type Link struct {
 	Delay time.Duration `yaml:"delay,omitempty" range:"0s 500ms"`
 	Loss  Loss          `yaml:"loss,omitempty"`
 	MTU   int           `yaml:"mtu,omitempty" range:"1280 9000"`
-	Rate  Rate          `yaml:"rate,omitempty"`
+	Rate  config.Rate   `yaml:"rate,omitempty"`
+	Queue Queue         `yaml:"queue,omitempty"`
 	Cost  *int          `yaml:"cost,omitempty" range:"0 1000000"`
 	Tags  []config.Tag  `yaml:"tags,omitempty"`
 	// Count is how many wires there are, if more than one.

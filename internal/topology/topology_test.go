@@ -87,6 +87,8 @@ func TestMistakesNameTheLineAndTheFix(t *testing.T) {
 		"links:\n- {between: [R1, B1], loss: 0.5}":       "line 5: loss: \"0.5\" is not valid; use a percentage",
 		"links:\n- {between: [R1, B1], mtu: 1000}":       "line 5: mtu is 1000; use 1280 to 9000",
 		"links:\n- {between: [R1, B1], rate: fast}":      "line 5: rate: \"fast\" is not valid",
+		"links:\n- {between: [R1, B1], queue: red}":      "line 5: queue: \"red\" is not valid; use fair or plain",
+		"links:\n- {between: [R1, B1], queue: plain}":    "line 5: a link with no rate has no queue",
 		"links:\n- between: [R1,B1]\n- between: [B1,R1]": "line 6: the link between B1 and R1 is also described on line 5",
 	} {
 		if _, err := Parse("f", []byte(head+tail+"\n")); err == nil || !strings.HasPrefix(err.Error(), "f, "+want) {

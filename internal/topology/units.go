@@ -21,17 +21,16 @@ func (l *Loss) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// Rate is a link's speed in bits per second. Zero is no limit.
-type Rate uint64
+// Queue is how the borders at a link's ends queue for its rate: in fair shares, unless it is plain.
+type Queue string
 
-// UnmarshalText reads a number and a unit, as tc does.
-func (r *Rate) UnmarshalText(text []byte) error {
-	for unit, scale := range map[string]float64{"kbit": 1e3, "mbit": 1e6, "gbit": 1e9} {
-		number, ok := strings.CutSuffix(strings.ToLower(string(text)), unit)
-		if n, err := strconv.ParseFloat(strings.TrimSpace(number), 64); ok && err == nil && n*scale >= 64e3 && n*scale <= 100e9 {
-			*r = Rate(n * scale)
-			return nil
-		}
+// Plain reports whether the borders are not told the rate, so that all packets wait in the wire's one queue.
+func (q Queue) Plain() bool { return q == "plain" }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (q *Queue) UnmarshalText(text []byte) error {
+	if *q = Queue(text); !q.Plain() && *q != "fair" {
+		return fmt.Errorf("%.70q is not valid; use fair or plain", text)
 	}
-	return fmt.Errorf("%.70q is not valid; use 64kbit to 100gbit, such as 50mbit", text)
+	return nil
 }

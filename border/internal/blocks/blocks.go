@@ -70,6 +70,13 @@ func (b *Blocks) Of(key keys.Public) (uint16, bool) {
 	return bound.Block, known
 }
 
+// Bound returns how many blocks have a key. They are those from 1 on.
+func (b *Blocks) Bound() int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return len(b.bindings)
+}
+
 // Release notes that a session has ended.
 func (b *Blocks) Release(key keys.Public, now time.Time) {
 	b.mu.Lock()

@@ -24,6 +24,8 @@ type Neighbour struct {
 	// It may send what passes the check of the reversed pair if it is Checked, and from Sources.
 	Checked bool
 	Sources []netip.Prefix
+	// Queued leaves what is sent to it to the kernel.
+	Queued bool
 }
 
 // Plan is what is to be forwarded. With no Places, nothing is.
@@ -166,7 +168,7 @@ func when(condition bool, flag uint16) uint16 {
 func (f *Forwarder) portOf(n Neighbour) port {
 	l := f.links[n.Interfaces[0]]
 	mac, known := f.watch.macs[adjacency{l.Index, n.Address}]
-	if !known || !l.Up || !f.watch.sends[l.Index] {
+	if n.Queued || !known || !l.Up || !f.watch.sends[l.Index] {
 		return port{}
 	}
 	return port{Index: uint32(l.Index), MTU: uint32(l.MTU), To: mac, From: l.MAC}
@@ -230,7 +232,7 @@ func (f *Forwarder) Problems() (problems []string, working bool) {
 			switch {
 			case refused != nil:
 				problems = append(problems, fmt.Sprintf("%s: %v", name, refused))
-			case !l.Up || f.watch.sends[l.Index]:
+			case n.Queued || !l.Up || f.watch.sends[l.Index]:
 			case l.Kind == "veth":
 				problems = append(problems, name+": its far end takes no frames from XDP; turn GRO on there")
 			default:
