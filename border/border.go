@@ -73,6 +73,7 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 	defer r.endpoint.Close()
 	r.tunnels.node = overlay.NewNode(cfg.Key, log)
 	defer r.tunnels.close()
+	r.api.Collect(r.tunnels.node)
 	r.shares.Sharer = share.New(log, r.noter("shares", "not every link with a rate is shared"))
 	stored, err := r.restore()
 	if err != nil {

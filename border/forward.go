@@ -32,6 +32,7 @@ func (r *router) forward(now time.Time) {
 		r.owners = owners
 		r.noteCounting(r.ledger.Assign(owners, now))
 	}
+	r.shareHierarchy()
 	ports := r.ports()
 	r.edge.ports = ports
 	r.failures.SetTables(r.tables, ports.Valleys)

@@ -18,6 +18,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/overlay"
+	"github.com/nira/nira/internal/overlay/protect"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/tipp"
@@ -83,6 +84,11 @@ func newInvitation(request api.Invite) (i invitation, err error) {
 		err = fmt.Errorf("the cost is %d; use from 0 to %d", *i.Cost, maxCost)
 	case i.Relationship == tipp.Host && (i.Cost != nil || len(i.Tags) > 0):
 		err = errors.New("a host's link has no cost and no tags; leave them out")
+	case request.LossLimit != nil && !request.Protected:
+		err = errors.New("only a protected tunnel has a loss limit; add --protected, or leave it out")
+	case request.Protected:
+		i.LossLimit = *cmp.Or(request.LossLimit, new(protect.DefaultLimit))
+		err = protect.CheckLimit(i.LossLimit)
 	}
 	i.Expires = time.Now().Add(lifetime).Round(0)
 	return i, err
@@ -93,7 +99,7 @@ func (r *router) invite(kept invitation, addresses []config.Endpoint) (none api.
 	if err := r.mayAgree(kept.Agreement); err != nil {
 		return none, err
 	}
-	i := overlay.Invitation{From: r.domain, To: kept.Name, As: kept.Relationship, Key: keys.PublicOf(r.config.Key), Expires: kept.Expires.Unix()}
+	i := overlay.Invitation{From: r.domain, To: kept.Name, As: kept.Relationship, Key: keys.PublicOf(r.config.Key), Expires: kept.Expires.Unix(), LossLimit: kept.LossLimit}
 	if i.Addresses, err = r.dialledAt(addresses); err != nil {
 		return none, err
 	} else if first := i.Addresses[0]; i.As == tipp.Host {
@@ -276,7 +282,7 @@ func (r *router) describeTunnels() []api.Tunnel {
 		all = append(all, r.describeTunnel(a))
 	}
 	for _, i := range r.openInvitations() {
-		all = append(all, api.Tunnel{Name: i.Name, Relationship: i.Relationship, State: "invited", Expires: i.Expires})
+		all = append(all, api.Tunnel{Name: i.Name, Relationship: i.Relationship, State: "invited", Expires: i.Expires, LossLimit: i.LossLimit})
 	}
 	slices.SortFunc(all, func(a, b api.Tunnel) int { return cmp.Compare(a.Name.Fold(), b.Name.Fold()) })
 	return all
@@ -287,5 +293,6 @@ func (r *router) describeTunnel(a overlay.Agreement) api.Tunnel {
 	return api.Tunnel{
 		Name: a.Name, Relationship: a.Relationship, State: map[bool]string{true: "up", false: "down"}[s.Up], Reason: s.Reason,
 		Interface: a.Interface, Addresses: a.Addresses, Remote: s.Remote, Since: s.Since, RTT: api.Milliseconds(s.RTT),
+		LossLimit: a.LossLimit, Protection: s.Protection,
 	}
 }

@@ -36,14 +36,14 @@ func (r *router) status() api.Status {
 }
 
 func (r *router) describeNeighbours() []api.Neighbour {
-	list := make([]api.Neighbour, 0, len(r.adjacent))
+	list, lossy := make([]api.Neighbour, 0, len(r.adjacent)), r.tunnels.node.Troubles()
 	for _, status := range r.speaker.Neighbours() {
 		if u := r.edge.uplinks[status.Name.Fold()]; u != nil {
 			list = append(list, api.NewNeighbour(status, string(u.Interface), r.uplinkReason(u, status)))
 			continue
 		}
 		n := r.neighbours[status.Name.Fold()]
-		list = append(list, api.NewNeighbour(status, string(n.adjacency.link().Interface), n.reason(status)))
+		list = append(list, api.NewNeighbour(status, string(n.adjacency.link().Interface), cmp.Or(lossy[n.adjacency.link().Interface], n.reason(status))))
 	}
 	for _, n := range r.coreNeighbours() {
 		list = append(list, r.describeCore(n))

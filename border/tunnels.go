@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/overlay"
+	"github.com/nira/nira/internal/overlay/protect"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
 )
@@ -105,6 +107,31 @@ func (r *router) adoptTunnels() {
 	}
 	t.hosts.Store(&hosts)
 	r.note("tunnels", "not every tunnel can work", errors.Join(t.node.Set(slices.Collect(maps.Values(t.agreed))), t.node.Listen(port, r.redeem)))
+}
+
+// shareHierarchy has protected tunnels divide their flows by our prefixes.
+func (r *router) shareHierarchy() {
+	chains, own := r.speaker.Chains(), protect.Hierarchy{SlotBits: r.config.SlotBits}
+	for _, c := range chains {
+		own.Prefixes = append(own.Prefixes, c.Prefix)
+	}
+	for _, a := range r.tunnels.agreed {
+		if a.LossLimit > 0 {
+			r.tunnels.node.SetHierarchy(a.Key, own, r.prefixesKnownTo(a, chains))
+		}
+	}
+}
+
+// prefixesKnownTo leaves out those of the chains that TIPP hides from a tunnel's other end.
+func (r *router) prefixesKnownTo(a overlay.Agreement, chains []tipp.Chain) (known []netip.Prefix) {
+	status, _ := r.speaker.Neighbour(a.Name)
+	for _, c := range chains {
+		granted := slices.ContainsFunc(status.Granted, func(p netip.Prefix) bool { return addressing.Covers(c.Prefix, p) })
+		if granted || a.Relationship == tipp.Host || upstreamOf(c.Segment).Is(a.Name) {
+			known = append(known, c.Prefix)
+		}
+	}
+	return known
 }
 
 // tunnelledHost returns the key of the host that an interface leads to, if it leads to one.

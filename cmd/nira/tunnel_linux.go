@@ -12,6 +12,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/overlay/hostside"
+	"github.com/nira/nira/internal/overlay/protect"
 	"github.com/nira/nira/internal/report"
 	"github.com/nira/nira/tipp"
 )
@@ -24,7 +25,7 @@ func inviteCommand() *cobra.Command {
 	var (
 		invite          api.Invite
 		host, peer      bool
-		cost            int
+		cost, lossLimit int
 		addresses, tags []string
 	)
 	c := withSocket(command("invite NAME", "On a border: make an invitation for a customer, a peer or a host", 1, 1, func(c *cobra.Command, args []string) (err error) {
@@ -35,6 +36,9 @@ func inviteCommand() *cobra.Command {
 		}
 		if c.Flags().Changed("cost") {
 			invite.Cost = &cost
+		}
+		if c.Flags().Changed("loss-limit") {
+			invite.LossLimit = &lossLimit
 		}
 		if invite.Addresses, err = parseEach[config.Endpoint](addresses); err != nil {
 			return err
@@ -53,6 +57,8 @@ func inviteCommand() *cobra.Command {
 	c.Flags().StringVar(&invite.Lifetime, "expires", "1h", "how long the invitation works, as a `TIME` from 1s to 720h")
 	c.Flags().IntVar(&cost, "cost", 1, "the link's cost, for policy")
 	c.Flags().StringSliceVar(&tags, "tag", nil, "a `TAG` of the link, for policy")
+	c.Flags().BoolVar(&invite.Protected, "protected", false, "retransmit what the path loses, and give each customer's and host's traffic a buffer of its own")
+	c.Flags().IntVar(&lossLimit, "loss-limit", protect.DefaultLimit, "take a protected tunnel down while its path loses more than this `PERCENT`, from 10 to 50")
 	c.MarkFlagsMutuallyExclusive("host", "peer")
 	return c
 }
@@ -117,6 +123,9 @@ func acceptCommand() *cobra.Command {
 		}
 		return show(c, made, func(w io.Writer, t api.Tunnel) {
 			fmt.Fprintf(w, "%s is now our %s, on the interface %s. %s\n", t.Name, t.Relationship, t.Interface, next)
+			if t.LossLimit > 0 {
+				fmt.Fprintf(w, "The tunnel is protected, and is down while its path loses more than %d%%.\n", t.LossLimit)
+			}
 		})
 	}), &host)
 	c.Flags().StringSliceVar(&addresses, "address", nil, "an `ADDRESS` or a name to dial, in place of the invitation's")

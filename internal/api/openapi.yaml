@@ -257,6 +257,8 @@ paths:
                 lifetime: {type: string, default: 1h, description: From 1s to 720h}
                 cost: {type: integer, minimum: 0, maximum: 1000000}
                 tags: {$ref: "#/components/schemas/Strings"}
+                protected: {type: boolean}
+                loss_limit: {type: integer, minimum: 10, maximum: 50, default: 20, description: "In per cent, for a protected tunnel"}
       responses:
         "200":
           description: The invitation is a secret, and is not shown again
@@ -756,6 +758,16 @@ components:
         since: {$ref: "#/components/schemas/Time"}
         rtt_ms: {type: number}
         expires: {$ref: "#/components/schemas/Time"}
+        loss_limit: {type: integer, description: In per cent. Only a protected tunnel has one}
+        protection:
+          type: object
+          required: [loss, flows, buffered_bytes, dropped_packets, held_packets]
+          properties:
+            loss: {type: number, description: "The path's, in per cent, in the worse direction"}
+            flows: {type: integer}
+            buffered_bytes: {type: integer}
+            dropped_packets: {type: integer, description: "They found their flow's buffer full, or went stale in it"}
+            held_packets: {type: integer, description: "They came, and waited for the next link"}
     Change:
       type: object
       required: [key]

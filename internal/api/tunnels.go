@@ -21,6 +21,9 @@ type Invite struct {
 	Lifetime string       `json:"lifetime,omitempty"`
 	Cost     *int         `json:"cost,omitempty"`
 	Tags     []config.Tag `json:"tags,omitempty"`
+	// Protected makes the tunnel reliable. It is down while its path loses more than LossLimit, in per cent.
+	Protected bool `json:"protected,omitempty"`
+	LossLimit *int `json:"loss_limit,omitempty"`
 }
 
 // Invited has an invitation, which is a secret, and cannot be shown again.
@@ -58,6 +61,20 @@ type Tunnel struct {
 	Since     time.Time         `json:"since,omitzero"`
 	RTT       float64           `json:"rtt_ms,omitempty"`
 	Expires   time.Time         `json:"expires,omitzero"`
+	// LossLimit, in per cent, is set if the tunnel is protected. Protection is then what a border has measured.
+	LossLimit  int         `json:"loss_limit,omitempty"`
+	Protection *Protection `json:"protection,omitempty"`
+}
+
+// Protection is how a protected tunnel is doing.
+type Protection struct {
+	// Loss is the path's, in per cent, in the worse direction.
+	Loss     float64 `json:"loss"`
+	Flows    int     `json:"flows"`
+	Buffered int     `json:"buffered_bytes"`
+	// Dropped packets found their flow's buffer full, or went stale in it. Held ones came, and waited for the next link.
+	Dropped uint64 `json:"dropped_packets"`
+	Held    uint64 `json:"held_packets"`
 }
 
 // Invite has a border make an invitation.

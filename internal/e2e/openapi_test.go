@@ -188,7 +188,7 @@ func (d described) exerciseTunnels(n internet) {
 	n.on("N3", "ip address add 192.0.2.2/24 dev wan")
 	n.on("R1", "ip address add 192.0.2.1/24 dev wan")
 	n.on("R1", "ip link set wan up")
-	invitation := strings.TrimSpace(n.on("R1", "nira tunnel invite N3 --peer"))
+	invitation := strings.TrimSpace(n.on("R1", "nira tunnel invite N3 --peer --protected"))
 	d.ask("customer", ok, "POST /v1/tunnels", fmt.Sprintf(`{"invitation": %q, "addresses": ["192.0.2.1"]}`, invitation))
 	n.until("the tunnel is up", func() bool { return strings.Contains(d.ask("customer", ok, "GET /v1/tunnels", ""), `"state":"up"`) })
 	d.ask("customer", ok, "DELETE /v1/tunnels/R1", "")

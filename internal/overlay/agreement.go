@@ -17,6 +17,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/overlay/protect"
 	"github.com/nira/nira/tipp"
 )
 
@@ -31,7 +32,11 @@ type Agreement struct {
 	Interface config.Interface  `json:"interface"`
 	Cost      *int              `json:"cost,omitempty"`
 	Tags      []config.Tag      `json:"tags,omitempty"`
+	// LossLimit, in per cent, is set if the tunnel is protected.
+	LossLimit int `json:"loss_limit,omitempty"`
 }
+
+func validLimit(percent int) bool { return percent == 0 || protect.CheckLimit(percent) == nil }
 
 // Dials reports whether this is the end that does.
 func (a Agreement) Dials() bool { return len(a.Addresses) > 0 }
@@ -63,7 +68,7 @@ func Load(data string) (*Agreement, error) {
 		return nil, kernel.Explain(err)
 	}
 	var a Agreement
-	if json.Unmarshal(text, &a) != nil || !a.Dials() || a.Key.IsZero() || a.Interface != config.TunnelInterface {
+	if json.Unmarshal(text, &a) != nil || !a.Dials() || a.Key.IsZero() || a.Interface != config.TunnelInterface || !validLimit(a.LossLimit) {
 		return nil, fmt.Errorf("%s is damaged; remove it, and accept a new invitation", config.TunnelFile(data))
 	}
 	return &a, nil

@@ -20,6 +20,8 @@ const (
 	MTU = 1380
 	// queueLength bounds the delay when the path is slower than the sender.
 	queueLength = 256
+	// A protected link's queue is read without pause, so it has only to hold a burst.
+	protectedQueueLength = 1024
 	// The kernel gives and takes up to 64 KiB of one flow's packets at once, behind a header of its own.
 	maxBurst, headroom = 1 << 16, 16
 	readBatch          = 128
@@ -31,12 +33,13 @@ type device struct {
 	tun.Device
 	name    string
 	address netip.Addr
+	queue   int // packets
 }
 
-func openDevice(name string, address netip.Addr) (*device, error) {
+func openDevice(name string, address netip.Addr, queue int) (*device, error) {
 	inner, err := attach(name)
 	if err == nil {
-		d := &device{inner, name, address}
+		d := &device{inner, name, address, queue}
 		if err = errors.Join(d.setCarrier(false), d.configure()); err == nil {
 			return d, nil
 		}
@@ -73,7 +76,7 @@ func (d *device) configure() error {
 	_, _ = netlink.LinkSetIP6AddrGenMode(link, noAddress), kernel.Sysctl("ipv6/conf/"+d.name+"/accept_ra", "0")
 	_ = kernel.Sysctl("ipv6/conf/"+d.name+"/disable_ipv6", "0")
 	own := &netlink.Addr{IPNet: &net.IPNet{IP: d.address.AsSlice(), Mask: net.CIDRMask(64, 128)}, Flags: unix.IFA_F_NODAD}
-	return errors.Join(netlink.LinkSetMTU(link, MTU), netlink.LinkSetTxQLen(link, queueLength), netlink.LinkSetUp(link), netlink.AddrReplace(link, own))
+	return errors.Join(netlink.LinkSetMTU(link, MTU), netlink.LinkSetTxQLen(link, d.queue), netlink.LinkSetUp(link), netlink.AddrReplace(link, own))
 }
 
 func (d *device) setCarrier(on bool) error {

@@ -17,6 +17,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/overlay/protect"
 	"github.com/nira/nira/internal/race"
 )
 
@@ -47,7 +48,7 @@ func Redeem(ctx context.Context, key ed25519.PrivateKey, i Invitation) error {
 func (l *link) keepDialling(ctx context.Context, key ed25519.PrivateKey) {
 	for wait := firstRetry; ; wait = min(2*wait, lastRetry) {
 		start := time.Now()
-		if err := call(ctx, key, l.Agreement, nil, l.serve); err != nil {
+		if err := call(ctx, key, l.Agreement, l.terms(), l.serve); err != nil {
 			l.fail(nil, err)
 		} else if time.Since(start) > steady {
 			wait = firstRetry
@@ -60,7 +61,7 @@ func (l *link) keepDialling(ctx context.Context, key ed25519.PrivateKey) {
 
 // call gives a function a connection that has been welcomed. Each has a new port, so
 // that a mapping which a NAT has spoilt is left behind.
-func call(ctx context.Context, key ed25519.PrivateKey, to Agreement, secret []byte, use func(*quic.Conn)) error {
+func call(ctx context.Context, key ed25519.PrivateKey, to Agreement, greeting []byte, use func(*quic.Conn)) error {
 	s, err := openSocket(0)
 	if err != nil {
 		return err
@@ -73,7 +74,7 @@ func call(ctx context.Context, key ed25519.PrivateKey, to Agreement, secret []by
 		return err
 	}
 	defer hangUp(conn, errors.New("done"))
-	if err = greet(ctx, conn, secret); err == nil {
+	if err = greet(ctx, conn, greeting); err == nil {
 		use(conn)
 	}
 	return err
@@ -97,8 +98,12 @@ func connect(ctx context.Context, transport *quic.Transport, key ed25519.Private
 	if len(addresses) == 0 {
 		return nil, fmt.Errorf("finding %s: %w; check the name, and this machine's resolver", to.Name, err)
 	}
+	options := quicConfig()
+	if to.LossLimit > 0 {
+		protect.Allow(options)
+	}
 	conn, err := race.First(ctx, addresses, stagger, func(ctx context.Context, address netip.AddrPort) (*quic.Conn, error) {
-		return transport.Dial(ctx, newPath(address, netip.Addr{}), security, quicConfig())
+		return transport.Dial(ctx, newPath(address, netip.Addr{}), security, options)
 	}, func(late *quic.Conn) { hangUp(late, errors.New("another address was quicker")) })
 	if errors.Is(err, errWrongKey) {
 		return nil, fmt.Errorf("what answers at %v does not have the key of %s; check the address, or ask for a new invitation", addresses, to.Name)

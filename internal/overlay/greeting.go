@@ -10,8 +10,8 @@ import (
 	"github.com/quic-go/quic-go"
 )
 
-// This file opens and ends connections. The dialler sends an invitation's secret, or nothing
-// if it is known already. The other end welcomes it, or closes the connection with the reason.
+// This file opens and ends connections. The dialler sends an invitation's secret or, if it is known
+// already, its terms. The other end welcomes it, or closes the connection with the reason.
 
 const (
 	protocol = "nira-tunnel/1"
@@ -38,31 +38,36 @@ func quicConfig() *quic.Config {
 	}
 }
 
-func greet(ctx context.Context, conn *quic.Conn, secret []byte) error {
+func greet(ctx context.Context, conn *quic.Conn, greeting []byte) error {
 	defer context.AfterFunc(ctx, func() { hangUp(conn, errStopping) })()
 	stream, err := conn.OpenStream()
 	if err != nil {
 		return describe(err)
 	}
 	_ = stream.SetDeadline(time.Now().Add(greetingTime)) // never fails
-	_, _ = stream.Write(secret)                          // a failure shows below
+	_, _ = stream.Write(greeting)                        // a failure shows below
 	_ = stream.Close()
 	_, err = io.ReadFull(stream, make([]byte, len(welcome)))
 	return describe(err)
 }
 
-// hear returns the secret that a dialler has sent, if any, and the function that welcomes it.
-func hear(conn *quic.Conn) (secret *Secret, admit func(), err error) {
+// terms are what both ends must have agreed on: nothing, or a protected tunnel's loss limit.
+func (a Agreement) terms() []byte {
+	if a.LossLimit == 0 {
+		return nil
+	}
+	return []byte{byte(a.LossLimit)}
+}
+
+// hear returns a dialler's greeting, and the function that welcomes it.
+func hear(conn *quic.Conn) (greeting []byte, admit func(), err error) {
 	defer time.AfterFunc(handshakeTime, func() { hangUp(conn, errors.New("no greeting came")) }).Stop()
 	stream, err := conn.AcceptStream(context.Background())
 	if err != nil {
 		return nil, nil, err
 	}
-	said, err := io.ReadAll(io.LimitReader(stream, int64(len(Secret{}))))
-	if len(said) == len(Secret{}) {
-		secret = (*Secret)(said)
-	}
-	return secret, func() { _, _ = io.WriteString(stream, welcome) }, err // a failure ends the connection
+	greeting, err = io.ReadAll(io.LimitReader(stream, int64(len(Secret{}))))
+	return greeting, func() { _, _ = io.WriteString(stream, welcome) }, err // a failure ends the connection
 }
 
 func hangUp(conn *quic.Conn, reason error) {

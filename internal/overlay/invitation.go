@@ -42,6 +42,8 @@ type Invitation struct {
 	Addresses []config.Endpoint `cbor:"6,keyasint"`
 	// Expires is in Unix time. Only the inviter's clock counts.
 	Expires int64 `cbor:"7,keyasint"`
+	// LossLimit, in per cent, is set if the tunnel is protected.
+	LossLimit int `cbor:"8,keyasint,omitempty"`
 }
 
 // Encode returns one word, which needs no quotes in a shell.
@@ -68,7 +70,7 @@ func (i Invitation) valid() bool {
 	_, fromErr := addressing.ParseDomain(string(i.From))
 	_, toErr := addressing.ParseDomain(string(i.To))
 	bad := func(e config.Endpoint) bool { return e.UnmarshalText([]byte(e)) != nil }
-	return fromErr == nil && toErr == nil && i.inviter() != "" && !i.Key.IsZero() &&
+	return fromErr == nil && toErr == nil && i.inviter() != "" && !i.Key.IsZero() && validLimit(i.LossLimit) &&
 		len(i.Addresses) > 0 && len(i.Addresses) <= config.MaxEndpoints && !slices.ContainsFunc(i.Addresses, bad)
 }
 
@@ -89,7 +91,7 @@ func (i *Invitation) Redirect(addresses []config.Endpoint) error {
 
 // Agreement returns what the holder is to keep.
 func (i Invitation) Agreement(device config.Interface) Agreement {
-	return Agreement{Name: i.From, Relationship: i.inviter(), Key: i.Key, Addresses: i.Addresses, Interface: device}
+	return Agreement{Name: i.From, Relationship: i.inviter(), Key: i.Key, Addresses: i.Addresses, Interface: device, LossLimit: i.LossLimit}
 }
 
 // explain adds to a failure what the holder can see for itself.

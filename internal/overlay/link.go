@@ -10,11 +10,13 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/overlay/protect"
 )
 
-// maxArrived packets may wait for the kernel.
-const maxArrived = 1024
+// So many packets may wait for the kernel. A protected link's can wait in their streams, where each delays only its own flow.
+const maxArrived, maxArrivedProtected = 1024, 2 * writeBatch
 
 // link is one tunnel's interface, and the connection that serves it, if any does.
 type link struct {
@@ -23,6 +25,8 @@ type link struct {
 	spare  *bursts
 	log    *slog.Logger
 	stop   context.CancelFunc
+	// protection is nil unless the link is protected.
+	protection *protect.Link
 	// gone is set once something else has deleted the interface.
 	gone    atomic.Bool
 	current atomic.Pointer[session]
@@ -36,6 +40,7 @@ type session struct {
 	*quic.Conn
 	framer
 	width gauge
+	flows *protect.Session // nil unless the link is protected
 	since time.Time
 }
 
@@ -47,22 +52,27 @@ type State struct {
 	Remote string
 	Since  time.Time
 	RTT    time.Duration
+	// Protection is nil unless the tunnel is protected.
+	Protection *api.Protection
 }
 
 func (l *link) state() State {
 	if s := l.current.Load(); s != nil {
-		return State{Up: true, Remote: s.RemoteAddr().String(), Since: s.since, RTT: s.ConnectionStats().SmoothedRTT}
+		trouble := l.trouble()
+		return State{Up: trouble == "", Reason: trouble, Remote: s.RemoteAddr().String(), Since: s.since, RTT: s.ConnectionStats().SmoothedRTT, Protection: l.describeProtection()}
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return State{Reason: l.failure}
+	return State{Reason: l.failure, Protection: l.describeProtection()}
 }
 
-// send passes on what the kernel sends, until the interface is gone. It waits when QUIC does,
-// so the queue, and any loss, is the interface's.
+// send passes on what the kernel sends, until the interface is gone. Unless the link is protected,
+// it waits when QUIC does, so the queue, and any loss, is the interface's.
 func (l *link) send() {
 	l.device.receive(func(packet []byte) {
-		if s := l.current.Load(); s != nil {
+		if s := l.current.Load(); s != nil && s.flows != nil {
+			s.flows.Send(packet)
+		} else if s != nil {
 			s.width.sent(len(packet))
 			s.pack(packet, func(datagram []byte) bool { return s.SendDatagram(datagram) == nil })
 		}
@@ -77,8 +87,13 @@ func (l *link) serve(conn *quic.Conn) {
 		l.fail(nil, err)
 		return
 	}
-	arrived, asked := make(chan []byte, maxArrived), make(chan struct{}, 1)
+	arrived, asked := make(chan []byte, map[bool]int{false: maxArrived, true: maxArrivedProtected}[s.flows != nil]), make(chan struct{}, 1)
 	defer close(arrived)
+	if s.flows != nil {
+		var streams sync.WaitGroup
+		defer streams.Wait()
+		streams.Go(func() { s.flows.Run(arrived) })
+	}
 	go s.watchWidth(asked)
 	go func() {
 		for packet := range arrived {
@@ -99,23 +114,33 @@ func (l *link) serve(conn *quic.Conn) {
 			loop.Signal(asked)
 		case datagram[0] == kindAnswer:
 			s.width.answered()
+		case datagram[0] == protect.KindBeat && s.flows != nil:
+			s.flows.Hear(datagram)
 		}
 	}
 }
 
-func (l *link) begin(s *session) error {
+// begin leaves a protected link without a carrier, until a beat says what the other end makes of it.
+func (l *link) begin(s *session) (err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {
 		return errEnded
-	} else if err := errors.Join(l.device.configure(), l.device.setCarrier(true)); err != nil {
+	} else if err := l.device.configure(); err != nil {
+		return err
+	}
+	if l.protection != nil {
+		s.flows, err = l.protection.Open(s.Conn, s.width.sent)
+	} else if err = l.device.setCarrier(true); err == nil {
+		l.log.Info("tunnel up", "remote", s.RemoteAddr().String())
+	}
+	if err != nil {
 		return err
 	}
 	if old := l.current.Swap(s); old != nil {
 		go hangUp(old.Conn, errors.New("a newer connection has this key; each end needs its own"))
 	}
 	l.failure = ""
-	l.log.Info("tunnel up", "remote", s.RemoteAddr().String())
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package overlay
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/overlay/protect"
 )
 
 // So many handshakes start in a second, after a burst. Past the lower rate a dialler must first
@@ -19,6 +21,9 @@ const (
 	unprovedRate                  = 10
 	handshakeRate, handshakeBurst = 200, 400
 )
+
+// maxStrangers, whose keys have no tunnel, may be connected at once. Each can fill one stream's window.
+const maxStrangers = 128
 
 // Redeemer decides on an invitation's secret. If it agrees, it has called Set with the new tunnel.
 type Redeemer func(Secret, keys.Public) error
@@ -67,7 +72,7 @@ func (n *Node) listen(port int, redeem Redeemer) (*listener, error) {
 			return ctx, nil
 		},
 	}}
-	incoming, err := l.transport.Listen(security, quicConfig())
+	incoming, err := l.transport.Listen(security, protect.Allow(quicConfig()))
 	if err != nil {
 		l.close()
 		return nil, err
@@ -93,11 +98,24 @@ func (l *listener) close() {
 // answer runs a connection, and returns what to close it with.
 func (n *Node) answer(conn *quic.Conn, redeem Redeemer) error {
 	key := keys.Proved(conn.ConnectionState().TLS)
-	secret, admit, err := hear(conn)
-	if err != nil {
+	l := n.find(key)
+	if l == nil {
+		select {
+		case n.strangers <- struct{}{}:
+			defer func() { <-n.strangers }()
+		default:
+			return errors.New("too many strangers are connected; try again")
+		}
+	}
+	if l == nil || l.protection == nil {
+		go refuseFlows(conn)
+	}
+	greeting, admit, err := hear(conn)
+	switch {
+	case err != nil:
 		return err
-	} else if secret != nil {
-		if err := redeem(*secret, key); err != nil {
+	case len(greeting) == len(Secret{}):
+		if err := redeem(Secret(greeting), key); err != nil {
 			return err
 		}
 		admit()
@@ -105,9 +123,20 @@ func (n *Node) answer(conn *quic.Conn, redeem Redeemer) error {
 		ctx, cancel := context.WithTimeout(conn.Context(), greetingTime)
 		defer cancel()
 		<-ctx.Done()
-	} else if l := n.find(key); l != nil && !l.Dials() {
+	case l == nil || l.Dials():
+	case !bytes.Equal(greeting, l.terms()):
+		l.fail(nil, protect.ErrOneSided)
+		return protect.ErrOneSided
+	default:
 		admit()
 		l.serve(conn)
 	}
 	return errEnded
+}
+
+// refuseFlows takes back the room that QUIC has offered before it knew who had dialled.
+func refuseFlows(conn *quic.Conn) {
+	if _, err := conn.AcceptUniStream(context.Background()); err == nil {
+		hangUp(conn, protect.ErrOneSided)
+	}
 }

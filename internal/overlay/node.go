@@ -10,16 +10,19 @@ import (
 
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/overlay/protect"
 )
 
 // Node has all of one daemon's tunnels. One goroutine calls its methods.
 type Node struct {
-	key      ed25519.PrivateKey
-	log      *slog.Logger
-	listener *listener
-	spare    bursts
-	lost     chan struct{}
-	dialling sync.WaitGroup
+	key       ed25519.PrivateKey
+	log       *slog.Logger
+	listener  *listener
+	spare     bursts
+	junction  protect.Junction
+	strangers chan struct{} // has a place for each
+	lost      chan struct{}
+	dialling  sync.WaitGroup
 
 	mu    sync.Mutex // lets the listener read
 	links map[keys.Public]*link
@@ -27,7 +30,7 @@ type Node struct {
 
 // NewNode returns one with no tunnels, and no port.
 func NewNode(key ed25519.PrivateKey, log *slog.Logger) *Node {
-	return &Node{key: key, log: log, lost: make(chan struct{}, 1), links: map[keys.Public]*link{}}
+	return &Node{key: key, log: log, lost: make(chan struct{}, 1), strangers: make(chan struct{}, maxStrangers), links: map[keys.Public]*link{}}
 }
 
 // Set makes the tunnels that are missing, each to a key of its own, and ends those that are not listed.
@@ -52,13 +55,13 @@ func (n *Node) Set(agreements []Agreement) (err error) {
 }
 
 func (n *Node) add(a Agreement) error {
-	d, err := openDevice(string(a.Interface), linkLocal(a.Dials()))
+	d, err := openDevice(string(a.Interface), linkLocal(a.Dials()), map[bool]int{false: queueLength, true: protectedQueueLength}[a.LossLimit > 0])
 	if err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	l := &link{Agreement: a, device: d, spare: &n.spare, log: n.log.With("tunnel", a.Name), stop: stop, failure: "it has not dialled yet"}
-	if a.Dials() {
+	if l.protectBy(&n.junction); a.Dials() {
 		l.failure = "connecting"
 		n.dialling.Go(func() { l.keepDialling(ctx, n.key) })
 	}

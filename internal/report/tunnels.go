@@ -17,9 +17,16 @@ func Tunnels(w io.Writer, all api.Tunnels) {
 	t := newTable("", "NAME", "IS OUR", "STATE", "INTERFACE", "REMOTE", "")
 	for _, tunnel := range all.Tunnels {
 		t.add(tunnel.Name, tunnel.Relationship, tunnel.State, tunnel.Interface, tunnel.Remote,
-			notes(when(tunnel.RTT > 0, milliseconds(tunnel.RTT)), when(!tunnel.Expires.IsZero(), "until "+moment(tunnel.Expires)), tunnel.Reason))
+			notes(when(tunnel.RTT > 0, milliseconds(tunnel.RTT)), protection(tunnel), when(!tunnel.Expires.IsZero(), "until "+moment(tunnel.Expires)), tunnel.Reason))
 	}
 	t.write(w)
+}
+
+func protection(t api.Tunnel) string {
+	if p := t.Protection; p != nil && t.State == "up" {
+		return fmt.Sprintf("protected (loss %.0f%% of %d%% allowed, flows %d, dropped %d)", p.Loss, t.LossLimit, p.Flows, p.Dropped)
+	}
+	return when(t.LossLimit > 0, "protected")
 }
 
 // Invited writes an invitation alone, so that a script can take it, and tells people the rest.

@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/nira/nira/tipp"
@@ -32,9 +33,12 @@ func (e *Endpoint) Advertise(ctx context.Context, serves func(device string) boo
 // at first, and then once a second. One that has failed us counts only if no other
 // answers in that round, so a stranger gains nothing by being quick.
 func (e *Endpoint) Discover(ctx context.Context, lan string, failed []netip.AddrPort) (netip.AddrPort, error) {
-	routers := &net.UDPAddr{IP: net.IPv6linklocalallrouters, Port: tipp.Port, Zone: lan}
 	for wait := 20 * time.Millisecond; ; wait = min(2*wait, time.Second) {
-		_, _ = e.quic.WriteTo([]byte(solicitation), routers) // fails while the link is down
+		// Go remembers a name's index for a minute, though the interface may have been made again. A number has it look anew.
+		if device, err := net.InterfaceByName(lan); err == nil {
+			routers := &net.UDPAddr{IP: net.IPv6linklocalallrouters, Port: tipp.Port, Zone: strconv.Itoa(device.Index)}
+			_, _ = e.quic.WriteTo([]byte(solicitation), routers) // fails while the link is down
+		}
 		round, cancel := context.WithTimeout(ctx, wait)
 		border, err := e.await(round, advertisement, func(device string) bool { return device == lan })
 		for next := border; err == nil && slices.Contains(failed, border) && next.IsValid(); {

@@ -28,6 +28,7 @@ import (
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/notary"
+	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
@@ -49,6 +50,7 @@ type agent struct {
 	device     *packets.Device
 	detour     *detour.Device
 	machine    *ordinary.Watcher // nil if there is a border
+	tunnels    *overlay.Node
 	nrls       *nrls.Client
 	checker    *notary.Checker
 	verifying  sync.Mutex // takes stored peers one at a time

@@ -31,6 +31,7 @@ import (
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/notary"
+	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/resolver"
 	"github.com/nira/nira/internal/store"
@@ -124,6 +125,7 @@ func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 		policyFile: &profiles.File{Path: cfg.PolicyFile}, bound: make(chan struct{}, 1),
 		peers: map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, flows: map[uint32]*flow{},
 	}
+	a.tunnels = overlay.NewNode(cfg.Key, log)
 	a.refusals.Interval = time.Second
 	a.nrls = &nrls.Client{
 		Servers: config.Addresses(cfg.NRLS.Servers), Zone: string(cfg.NRLS.Zone), Resolvers: config.Addresses(cfg.NRLS.Resolvers),

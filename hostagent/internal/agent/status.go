@@ -124,7 +124,7 @@ func (a *agent) status() api.Status {
 func (a *agent) describeBorder() api.Neighbour {
 	border := api.Neighbour{Name: cmp.Or(a.view.Domain, "border"), Relationship: string(tipp.Border), Interface: string(a.config.Interface), State: tipp.Up}
 	if links, _ := a.keeper.Links(); !links[border.Interface].Up {
-		border.State, border.Reason = tipp.Down, api.NoCarrier(border.Interface)
+		border.State, border.Reason = tipp.Down, cmp.Or(a.tunnels.Troubles()[a.config.Interface], api.NoCarrier(border.Interface))
 	} else if !a.connected {
 		border.State, border.Reason = tipp.Down, cmp.Or(a.lost, "no border has answered on this interface")
 	}

@@ -16,7 +16,8 @@ func (a *agent) runTunnel(ctx context.Context) error {
 	if a.config.Tunnel == nil {
 		return nil
 	}
-	node, reported := overlay.NewNode(a.config.Key, a.log), ""
+	node, reported := a.tunnels, ""
+	a.api.Collect(node)
 	defer node.Close()
 	for {
 		problem := a.followTunnel(node)

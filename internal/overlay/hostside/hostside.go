@@ -102,11 +102,14 @@ func (h Host) End(name string) (api.Tunnel, error) {
 }
 
 func describe(a overlay.Agreement) api.Tunnel {
-	t := api.Tunnel{Name: a.Name, Relationship: a.Relationship, State: "down", Interface: a.Interface, Addresses: a.Addresses}
+	t := api.Tunnel{Name: a.Name, Relationship: a.Relationship, State: "down", Interface: a.Interface, Addresses: a.Addresses, LossLimit: a.LossLimit}
 	if device, err := net.InterfaceByName(string(a.Interface)); err != nil {
 		t.Reason = "no agent is using it; start the agent, or restart it"
 	} else if device.Flags&net.FlagRunning == 0 {
 		t.Reason = "the agent is dialling; its log says what has failed"
+		if a.LossLimit > 0 {
+			t.Reason = `the agent is dialling, or the path loses too much; see "nira status"`
+		}
 	} else {
 		t.State = "up"
 	}
