@@ -104,10 +104,10 @@ func TestAProtectedTunnelLosesNothingOnAPathThatDoes(t *testing.T) {
 	shop.until("ping -c 1 -W 1 " + hubAddress + "; nira tunnel list | grep 'Hub.*up.*protected'")
 }
 
-func TestBothEndsMustAgreeOnProtection(t *testing.T) {
+func TestAHostsTunnelIsProtectedOnlyIfBothEndsAgree(t *testing.T) {
 	w := newToday(t, "laptop")
 	w.knotOverIPv4("laptop")
-	hub, _ := w.newHub()
+	hub, isp := w.newHub()
 	for args, want := range map[string]string{"--loss-limit 30": "add --protected", "--protected --loss-limit 0": "from 10 to 50", "--protected --loss-limit 51": "from 10 to 50"} {
 		hub.try("nira tunnel invite A "+args).fails(t, want)
 	}
@@ -121,6 +121,9 @@ func TestBothEndsMustAgreeOnProtection(t *testing.T) {
 	laptop.until("grep disagree agent.log")
 	laptop.sh(recall)
 	laptop.until("nira tunnel list | grep 'Hub.*up.*protected'; ping -c 1 -W 1 " + hubAddress)
+	isp.lose(5, 2)
+	laptop.losesNothing(1000)
+	laptop.until(`curl -s --unix-socket /run/nira/agent.sock http://nira/metrics | grep '^nira_protected_loss_ratio{tunnel="Hub"} 0\.'`)
 }
 
 // meddler relays a tunnel's datagrams. Beside each it sends a changed copy, an earlier one again,

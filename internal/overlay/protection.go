@@ -74,11 +74,11 @@ func (n *Node) protected() (links []*link) {
 	return links
 }
 
-// Troubles says why, for each interface that is held down for its loss. Any goroutine may call it.
+// Troubles says why, for the interface of each protected tunnel that is down. Any goroutine may call it.
 func (n *Node) Troubles() map[config.Interface]string {
 	troubles := map[config.Interface]string{}
 	for _, l := range n.protected() {
-		troubles[l.Interface] = l.trouble()
+		troubles[l.Interface] = l.state().Reason
 	}
 	return troubles
 }
@@ -94,7 +94,7 @@ func (n *Node) Collect(out chan<- prometheus.Metric) {
 			out <- prometheus.MustNewConstMetric(prometheus.NewDesc("nira_protected_"+name, help, []string{"tunnel"}, nil), kind, value, string(l.Name))
 		}
 		p := l.describeProtection()
-		add(gauge, "lossy", "Whether the tunnel is held down for retransmitting too much.", map[bool]float64{true: 1}[l.trouble() != ""])
+		add(gauge, "lossy", "Whether the tunnel is held down for retransmitting too much.", map[bool]float64{true: 1}[l.current.Load() != nil && l.trouble() != ""])
 		add(gauge, "loss_ratio", "The share of packets that the path loses, in the worse direction.", p.Loss/100)
 		add(gauge, "flows", "Flows that have sent lately.", float64(p.Flows))
 		add(gauge, "buffered_bytes", "What waits in their buffers.", float64(p.Buffered))
