@@ -58,6 +58,7 @@ func (r *router) ports() forwarder.Ports {
 		port.Sources, port.Contracted = config.OrGlobal(n.Sources), r.neighbours[n.Name.Fold()] != nil
 		ports.Neighbours[n.Name.Fold()], ports.Transit = port, r.config.Core.Transit
 	}
+	ports.ValleysExpected = len(r.config.Transit) > 0
 	for _, name := range slices.Concat(r.config.Transit...) {
 		for _, t := range r.speaker.Offers(name) {
 			near, far, other := valley.Address(t.Near.Prefix), valley.Address(t.Far.Prefix), upstreamOf(t.Far.Segment)

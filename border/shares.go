@@ -53,6 +53,11 @@ func (r *router) shareLinks() {
 		terms, contract := r.shares.terms[name.Fold()], r.neighbours[name.Fold()]
 		customer := contract != nil && contract.customer
 		n := share.Neighbour{Name: name, Share: terms.Weight(), Anywhere: customer || transit[name.Fold()]}
+		for _, v := range r.edge.ports.Valleys {
+			if v.From.Is(name) {
+				n.Valleys = append(n.Valleys, v.In)
+			}
+		}
 		for _, l := range links {
 			n.Interfaces = append(n.Interfaces, string(l.Interface))
 			link(l.Interface, name, terms.Rate, customer)

@@ -40,8 +40,8 @@ func (p plan) filter() nft.Table {
 	}
 	meters, counting := p.meters()
 	forward, pass := []nft.Rule{nft.When(nft.Meta(expr.MetaKeyOIF, nft.Number(p.tun)...), nft.Accept())}, nft.Accept()
-	if len(p.ports.Valleys) > 0 {
-		forward, pass = append(forward, exitRule()), nft.Goto("passed")
+	if p.ports.swaps() {
+		forward, pass = append(forward, p.swapRules()...), nft.Goto("passed")
 	}
 	incoming, filter := nft.Known(expr.MetaKeyIIF), nftables.ChainTypeFilter
 	linkLocal, multicast := netip.MustParsePrefix("fe80::/10"), netip.MustParsePrefix("ff02::/16")

@@ -3,6 +3,7 @@
 package forwarder
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -15,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/forwarder/internal/swap"
 	"github.com/nira/nira/forwarder/internal/xdp"
 	"github.com/nira/nira/internal/kernel"
 )
@@ -48,9 +50,13 @@ type Ports struct {
 	// Neighbours is by folded name.
 	Neighbours map[addressing.Domain]Port
 	Valleys    []Valley
+	// ValleysExpected keeps what they need while there are none, so that no link's failure waits for its removal.
+	ValleysExpected bool
 	// XDP puts that back end ahead of the kernel's, where it can be.
 	XDP bool
 }
+
+func (p Ports) swaps() bool { return p.ValleysExpected || len(p.Valleys) > 0 }
 
 // Kernel forwards with source-specific routes, and checks ingress with
 // nftables. It can put XDP in front of both. Its state stays in the kernel after Close.
@@ -59,6 +65,8 @@ type Kernel struct {
 	tun     *os.File
 	index   int // of tun
 	xdp     *xdp.Forwarder
+	swapper *swap.Swapper
+	guarded swap.Ends // those that the filter is known to have rules for
 	numbers numbers
 }
 
@@ -79,7 +87,7 @@ func OpenKernel(log *slog.Logger) (*Kernel, error) {
 		return nil, err
 	}
 	links, _ := k.keeper.Links() // Apply reports the error
-	k.xdp = xdp.Open(links)
+	k.xdp, k.swapper = xdp.Open(links), swap.New(k.keeper, index)
 	return k, nil
 }
 
@@ -115,6 +123,7 @@ func (k *Kernel) BackEnd() (name string, fallbacks []string) {
 func (k *Kernel) Close() {
 	k.keeper.Close()
 	k.xdp.Close()
+	k.swapper.Close()
 	_ = k.tun.Close()
 }
 
@@ -150,14 +159,28 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 	if err != nil {
 		return err
 	}
-	p := plan{t, ports, links, k.index}
-	err = k.keeper.Apply(kernel.State{Addresses: p.addresses(), Routes: p.routes(), Filter: p.filter(), RoutesFirst: true})
+	p := plan{Tables: t, ports: ports, links: links, tun: k.index}
+	var swapErr error
+	if ports.swaps() {
+		p.swap, swapErr = k.swapper.Ensure(links)
+	}
+	// No route may lead into a new swap before its rules are there.
+	err = k.keeper.Apply(kernel.State{Addresses: p.addresses(), Routes: p.routes(), Filter: p.filter(), RoutesFirst: p.swap == k.guarded || p.swap.In == 0})
+	if err == nil {
+		k.guarded = p.swap
+	}
 	var fast xdp.Plan
 	if ports.XDP {
 		fast = k.numbers.plan(t, ports)
 	}
 	k.xdp.Apply(fast, links)
-	return err
+	if !ports.swaps() {
+		swapErr = k.swapper.Remove(links)
+	}
+	if err == nil && swapErr != nil && !errors.Is(swapErr, os.ErrPermission) { // a process gains no rights
+		k.keeper.Retry()
+	}
+	return errors.Join(err, swapErr)
 }
 
 // plan translates tables for the kernel.
@@ -166,6 +189,7 @@ type plan struct {
 	ports Ports
 	links map[string]kernel.Link
 	tun   int
+	swap  swap.Ends
 }
 
 // addresses are on the loopback, where they outlive any link, and on the LAN,
@@ -192,8 +216,8 @@ func (p plan) routes() []kernel.Route {
 			routes = append(routes, p.hostRoutes(prefix)...)
 		}
 	}
-	for _, v := range p.ports.Valleys { // only errors get so far
-		routes = append(routes, kernel.Route{To: netip.PrefixFrom(v.Out, 128), Link: p.tun})
+	for _, v := range p.ports.Valleys { // the TUN answers for a transit that cannot be carried
+		routes = append(routes, kernel.Route{To: netip.PrefixFrom(v.Out, 128), Link: cmp.Or(p.swap.In, p.tun)})
 	}
 	// The backups keep packets from looping while no daemon holds the TUN.
 	for _, prefix := range p.held() {

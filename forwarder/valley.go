@@ -46,16 +46,12 @@ func (p plan) valleySets() []nft.Set {
 }
 
 // valleyRules take a packet that has passed the ingress check, and is for one of our
-// addresses for transit. Being in the kernel, they outlive the daemon.
+// addresses for transit. What they accept is routed into the swap.
 func valleyRules() []nft.Rule {
 	at := func(offset, length uint32) nft.Field {
 		return nft.Field{Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: length}
 	}
-	pairs := []nft.Field{nft.Source(), nft.Destination(), at(valley.OtherPairAt, 16), at(valley.OtherPairAt+16, 16)}
-	swap := nft.Read(pairs[2], pairs[3], pairs[0], pairs[1])
-	for i, field := range pairs {
-		swap = append(swap, &expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: uint32(1 + i), Base: field.Base, Offset: field.Offset, Len: field.Len})
-	}
+	out, onward := at(valley.OtherPairAt, 16), at(valley.OtherPairAt+16, 16)
 	left := at(valley.LeftAt, 1)
 	return []nft.Rule{
 		nft.When(at(valley.NextHeaderAt, 1).Is(unix.IPPROTO_ICMPV6), isError(), nft.Accept()), // for the daemon to relay
@@ -64,13 +60,21 @@ func valleyRules() []nft.Rule {
 		nft.When(at(valley.LengthAt, 1).Compare(expr.CmpOpNeq, valley.Size/8-1), headerTooLong.drop()),
 		nft.When(left.Compare(expr.CmpOpGt, 1), headerTooLong.drop()),
 		nft.When(left.Is(0), headerLoops.drop()),
-		nft.When(nft.InSet(valleySet, pairs[3]), headerLoops.drop()),
-		nft.When(nft.InSet(offerSet, nft.Known(expr.MetaKeyIIF), pairs[1], pairs[2]), swap, nft.Value([]byte{0}), left.Overwrite(), nft.Accept()),
+		nft.When(nft.InSet(valleySet, onward), headerLoops.drop()),
+		nft.When(nft.InSet(offerSet, nft.Known(expr.MetaKeyIIF), nft.Destination(), out), nft.Accept()),
 		notOffered.drop(),
 	}
 }
 
-// exitRule keeps a swapped packet from reaching anyone but the offer's other neighbour.
-func exitRule() nft.Rule {
-	return nft.When(nft.InSet(valleySet, nft.Source()), nft.NotInSet(exitSet, nft.Source(), nft.Known(expr.MetaKeyOIF)), notOffered.drop())
+// swapRules are for packets that are being forwarded, into the swap and out of it.
+func (p plan) swapRules() []nft.Rule {
+	into, outOf := nft.Meta(expr.MetaKeyOIF, nft.Number(p.swap.In)...), nft.Meta(expr.MetaKeyIIF, nft.Number(p.swap.Out)...)
+	return []nft.Rule{
+		// Without the program, a packet would go round.
+		nft.When(into, outOf, notOffered.drop()),
+		// An interface that is no neighbour's has had no check yet.
+		nft.When(into, nft.Goto("transit")),
+		// A swapped packet reaches nobody but the offer's other neighbour.
+		nft.When(nft.InSet(valleySet, nft.Source()), nft.NotInSet(exitSet, nft.Source(), nft.Known(expr.MetaKeyOIF)), notOffered.drop()),
+	}
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/system"
+	"github.com/nira/nira/internal/valley"
 )
 
 // The marks.
@@ -99,7 +100,10 @@ func find(agentFile string) (all []Item, err error) {
 
 func devices(links []netlink.Link) (items []Item, err error) {
 	for _, link := range links {
-		if a := link.Attrs(); link.Type() != "tuntap" || !strings.HasPrefix(a.Name, devicePrefix) {
+		if a := link.Attrs(); link.Type() == "veth" && a.Name == valley.SwapIn { // its far end and its program go with it
+			items = append(items, Item{"device", a.Name, func() error { return netlink.LinkDel(link) }})
+			continue
+		} else if link.Type() != "tuntap" || !strings.HasPrefix(a.Name, devicePrefix) {
 			continue
 		} else if a.RawFlags&unix.IFF_LOWER_UP != 0 { // it has a carrier while a process has it open
 			return nil, fmt.Errorf("a daemon is running, with the device %s; stop it first, as by: systemctl stop nira-agent nira-border", a.Name)

@@ -22,6 +22,17 @@ func withTransit() string {
 	return strings.Replace(example, "peers: [R3]", "peers: [R3], transit: [[B1, R3]]", 1)
 }
 
+func withoutTransit(config string) string {
+	return regexp.MustCompile(`transit:\n([- ].*\n)*`).ReplaceAllString(config, "")
+}
+
+func (n internet) expectNoSwap(node string) {
+	n.t.Helper()
+	if links := n.on(node, "ip link"); strings.Contains(links, valley.SwapIn) || strings.Contains(links, valley.SwapOut) {
+		n.t.Errorf("%s has a swap:\n%s", node, links)
+	}
+}
+
 func (n internet) leaveOnlyTheValley() {
 	for _, link := range []string{"N1 R2", "B1 R3", "B2 R3"} {
 		n.lab("cut " + link)
@@ -49,13 +60,13 @@ func TestOnlyAnOfferOfTransitJoinsWhatIsOtherwiseCutApart(t *testing.T) {
 	}
 	udp.lostNothing()
 
-	n.reload("R2", func(text string) string {
-		return regexp.MustCompile(`transit:\n([- ].*\n)*`).ReplaceAllString(text, "")
-	})
+	n.reload("R2", withoutTransit)
 	n.until("no route is left", func() bool { return !n.try("bob", "nira routes alice").ok })
 	if n.try("bob", "ping -c1 -W1 "+alice).ok {
 		t.Error("Alice answers without the offer")
 	}
+	n.expectNoSwap("R2")
+	n.expectNoSwap("R3")
 }
 
 func TestStrangersMeetThroughAValleyOnTheNarrowestLink(t *testing.T) {
@@ -143,4 +154,60 @@ func TestATransitRelaysErrorsAndDropsWhatWasNotOffered(t *testing.T) {
 			t.Errorf("Alice has got %x", packet)
 		}
 	})
+}
+
+// pingByValley returns a command for Bob.
+func (n internet) pingByValley() string {
+	n.untilRoutes(6, peering)
+	routes := n.routes("bob", alice)
+	return "ping -c1 -W1 -I " + routes[len(routes)-1].Src.String() + " " + routes[len(routes)-1].Dst.String()
+}
+
+func TestATransitIsOneHopInItsSendersQueueAndMendsItsSwap(t *testing.T) {
+	n := start(t, withTransit()+"links: [{between: [R2, R3], rate: 100mbit}]")
+	ping := n.pingByValley()
+	n.until("the ping comes from the queue of B1", func() bool {
+		before := n.queues("R2", "R3")["neighbour B1"].Bytes
+		return n.try("bob", ping+" -s1000").ok && n.queues("R2", "R3")["neighbour B1"].Bytes > before+1000
+	})
+	testbed.Contains(t, n.on("bob", ping), "ttl=58") // after six domains
+	testbed.Contains(t, n.try("bob", ping+" -t4").out, "From 3fff:1:2000::1 ", "Time exceeded")
+
+	for _, harm := range []string{
+		"tc filter del dev nira-transit egress", "tc qdisc del dev nira-transit clsact", "ip link set nira-swapped down",
+		"ip link set nira-swapped address 02:00:00:00:00:01", "ip link del nira-transit",
+	} {
+		n.on("R2", harm)
+		n.until("R2 has undone "+harm, func() bool { return n.try("bob", ping).ok })
+	}
+
+	n.lab("kill R2")
+	n.on("bob", ping)
+	n.edit("R2", withoutTransit)
+	n.lab("start R2")
+	n.until("R2 has removed what its last run left", func() bool { return !n.try("R2", "ip link show nira-transit").ok })
+}
+
+func TestATransitNeedsOnlyItsDropInAndSaysSo(t *testing.T) {
+	n := start(t, withTransit())
+	testbed.Need(t, "setpriv")
+	ping := n.pingByValley()
+	n.lab("kill R2")
+	testbed.Contains(t, n.on("R2", "nira clean --config /none"), "device nira-transit")
+	n.expectNoSwap("R2")
+
+	border := " nira border --config " + n.Path("R2", "config.yaml")
+	daemon, _ := n.background("R2", onlyCapabilitiesOf(t, "nira-border.service")+border)
+	n.until("R2 says what it lacks", func() bool { return strings.Contains(n.get("R2", "/health").out, "CAP_BPF") })
+	n.expectNoSwap("R2")
+	n.until("Bob is told", func() bool { return strings.Contains(n.try("bob", ping).out, "From 3fff:1:2000::1 ") })
+	n.untilRoutes(5, peering)
+
+	if err := daemon.Process.Signal(unix.SIGTERM); err != nil {
+		t.Fatal(err)
+	}
+	n.until("R2 has stopped", func() bool { return !n.try("R2", "ip link show nira-border").ok })
+	n.background("R2", onlyCapabilitiesOf(t, "nira-border.service", "transit.conf")+border)
+	n.until("the transit works", func() bool { return n.try("bob", ping).ok })
+	n.get("R2", "/health").succeeds(t)
 }

@@ -62,6 +62,9 @@ type Keeper struct {
 	changed                                   chan struct{}
 	linksStale, routingTouched, filterTouched atomic.Bool
 
+	tcLink    atomic.Uint32
+	tcTouched atomic.Bool
+
 	mu         sync.Mutex
 	linkEvents []linkEvent
 
@@ -124,12 +127,17 @@ func (k *Keeper) Changed() <-chan struct{} { return k.changed }
 
 func (k *Keeper) signal() { loop.Signal(k.changed) }
 
+// Retry signals Changed a little later.
+func (k *Keeper) Retry() { time.AfterFunc(retryAfter, k.signal) }
+
 // Watch feeds Changed until the context ends.
 func (k *Keeper) Watch(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {
 		return k.watch(ctx, k.watchers[0], func(m netlink.Message) bool {
-			if m.Header.Type == unix.RTM_NEWLINK || m.Header.Type == unix.RTM_DELLINK {
+			if tc, followed := k.noteTC(m); tc {
+				return followed
+			} else if m.Header.Type == unix.RTM_NEWLINK || m.Header.Type == unix.RTM_DELLINK {
 				k.noteLink(m)
 			}
 			// The kernel's own routes follow addresses, of which we hear anyway.
@@ -164,6 +172,7 @@ func (k *Keeper) watch(ctx context.Context, conn *netlink.Conn, matters func(net
 			k.linksStale.Store(true)
 			k.routingTouched.Store(true)
 			k.filterTouched.Store(true)
+			k.tcTouched.Store(true)
 			k.signal()
 		case err != nil:
 			return fmt.Errorf("watching the kernel: %w", err)
@@ -204,7 +213,7 @@ func (k *Keeper) Apply(want State) error {
 		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
 	}
 	if err := errors.Join(filterErr, addressErr, routeErr); err != nil {
-		time.AfterFunc(retryAfter, k.signal)
+		k.Retry()
 		return Explain(err)
 	}
 	if touched || addresses+routes > 0 && !trusted && previous != nil && same(want.Addresses, previous.Addresses) && same(want.Routes, previous.Routes) {

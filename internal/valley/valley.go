@@ -40,6 +40,12 @@ const (
 	addressSize, pairSize, end = 16, 32, ipv6.HeaderLen + Size
 )
 
+// The two ends of the veth pair in which a transit's border swaps the pairs.
+const (
+	SwapIn  = "nira-transit"
+	SwapOut = "nira-swapped"
+)
+
 // Address returns where a domain takes packets for transit, in one of its prefixes.
 func Address(prefix netip.Prefix) netip.Addr { return addressing.Address(prefix, 0, 0xffff) }
 

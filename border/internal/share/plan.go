@@ -40,6 +40,8 @@ type Neighbour struct {
 	Share      int
 	// Anywhere means that its packets may leave by links that are not downhill, as a customer's do.
 	Anywhere bool
+	// Valleys are our addresses to which it sends packets for transit.
+	Valleys []netip.Addr
 }
 
 func (n Neighbour) feeds(l Link) bool { return (n.Anywhere || l.Downhill) && !n.Name.Is(l.To) }

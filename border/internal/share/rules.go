@@ -11,6 +11,7 @@ import (
 
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/kernel/nft"
+	"github.com/nira/nira/internal/valley"
 	"github.com/nira/nira/tipp"
 )
 
@@ -21,6 +22,7 @@ const (
 	sharedSet      = "shared"
 	lanSet         = "lan"
 	entranceMap    = "entrances"   // interface to class
+	valleyMap      = "valleys"     // our address for transit to class
 	blockMap       = "blocks"      // a source's block to class
 	subscriberMap  = "subscribers" // link-local address to class
 	bgpPort        = 179
@@ -46,12 +48,15 @@ func (n numbering) table(shared []int, links map[string]kernel.Link) nft.Table {
 	}
 	unshared, fromLAN := nft.When(nft.NotInSet(sharedSet, nft.Known(expr.MetaKeyOIF)), nft.Accept()), nft.InSet(lanSet, nft.Known(expr.MetaKeyIIF))
 	block := nft.Field{Base: nft.Source().Base, Offset: nft.Source().Offset + blockInAddress, Len: 2}
+	cameTo := nft.Field{Base: nft.Source().Base, Offset: valley.OtherPairAt + nft.Source().Len, Len: nft.Destination().Len}
 	bucket := nft.Rule{&expr.Hash{SourceRegister: 1, DestRegister: 1, Length: nft.Source().Len, Modulus: buckets, Offset: firstBucket, Type: expr.HashTypeJenkins}}
 	forwarded := []nft.Rule{
 		unshared,
 		nft.When(nft.FromMap(entranceMap, nft.Known(expr.MetaKeyIIF)), queue()),
 		nft.When(fromLAN, nft.FromMap(blockMap, block), queue()),
 		nft.When(fromLAN, nft.Read(nft.Source()), bucket, queue()),
+		// The swap hides the interface. But the address that the packet came to has been checked against that.
+		nft.When(nft.Meta(expr.MetaKeyIIFNAME, []byte(valley.SwapOut+"\x00")...), nft.FromMap(valleyMap, cameTo), queue()),
 		queueIn(strayClass),
 	}
 	// Only here is the interface of a local packet settled. Forwarded ones have one of our handles by now.
@@ -73,6 +78,7 @@ func (n numbering) sets(shared []int, links map[string]kernel.Link) []nft.Set {
 	exits := nft.Set{Name: sharedSet, Type: nftables.TypeIFIndex}
 	lan := nft.Set{Name: lanSet, Type: nftables.TypeIFIndex}
 	entrances := nft.Set{Name: entranceMap, Type: nftables.TypeIFIndex, Value: nftables.TypeClassID}
+	valleys := nft.Set{Name: valleyMap, Type: nftables.TypeIP6Addr, Value: nftables.TypeClassID}
 	blocks := nft.Set{Name: blockMap, Type: nftables.TypeInetService, Value: nftables.TypeClassID}
 	subscribers := nft.Set{Name: subscriberMap, Type: nftables.TypeIP6Addr, Value: nftables.TypeClassID}
 	for _, index := range shared {
@@ -90,6 +96,9 @@ func (n numbering) sets(shared []int, links map[string]kernel.Link) []nft.Set {
 		for _, device := range neighbour.Interfaces {
 			enter(device, n.classes[i])
 		}
+		for _, address := range neighbour.Valleys {
+			valleys.Put(number32(n.classes[i]), address.AsSlice())
+		}
 	}
 	for i, h := range n.Hosts {
 		if h.Interface != "" {
@@ -100,7 +109,7 @@ func (n numbering) sets(shared []int, links map[string]kernel.Link) []nft.Set {
 			subscribers.Put(number32(hostClass(i)), h.Address.AsSlice())
 		}
 	}
-	return []nft.Set{exits, lan, entrances, blocks, subscribers}
+	return []nft.Set{exits, lan, entrances, valleys, blocks, subscribers}
 }
 
 func icmp(first, last ipv6.ICMPType) nft.Rule {
