@@ -21,14 +21,7 @@ import (
 
 func keysCommand() *cobra.Command {
 	c := parent("keys", "Make keys and certificates, and rotate and revoke them",
-		createKeyCommand(), issueCommand(), revokeCommand(),
-		command("rotate FILE", "Add a new key to a border's file, and print it for the root to certify", 1, 1, func(c *cobra.Command, args []string) error {
-			key, err := keys.Rotate(args[0])
-			if err != nil {
-				return err
-			}
-			return showKey(c, key)
-		}),
+		createKeyCommand(), issueCommand(), revokeCommand(), rotateCommand(),
 		command("show FILE", "Print a private key's public half, a certificate, or a file of roots", 1, 1, showKeyFile),
 	)
 	c.Example = `  nira keys create root.key --root Example
@@ -157,6 +150,24 @@ func issueCommand() *cobra.Command {
 				fmt.Fprintf(w, "The one that it replaces is now %s, and holds until it expires or is revoked.\n", earlier)
 			}
 		})
+	}
+	return c
+}
+
+func rotateCommand() *cobra.Command {
+	c := command("rotate FILE", "Add a new key to a border's file, and print it for the root to certify", 1, 1, nil)
+	roots := rootsFlag(c)
+	c.RunE = func(c *cobra.Command, args []string) error {
+		if c.Flags().Changed("roots") {
+			if _, err := trust.LoadRoots(*roots); err != nil {
+				return err
+			}
+		}
+		key, err := trust.Rotate(args[0], *roots)
+		if err != nil {
+			return err
+		}
+		return showKey(c, key)
 	}
 	return c
 }

@@ -83,6 +83,25 @@ func OpenAuthority(keyFile, rootsFile string) (*Authority, *Roots, error) {
 	return a, roots, nil
 }
 
+// Rotate is keys.Rotate, but refuses the key of a root, which signs with its first key alone. It knows
+// one by a file of roots, which need not exist, or by any such file beside the key.
+func Rotate(keyFile, rootsFile string) (keys.Public, error) {
+	files := []string{rootsFile}
+	beside, _ := os.ReadDir(filepath.Dir(keyFile)) // a folder that cannot be listed tells nothing
+	for _, entry := range beside {
+		if entry.Type().IsRegular() && filepath.Ext(entry.Name()) == ".pem" {
+			files = append(files, filepath.Join(filepath.Dir(keyFile), entry.Name()))
+		}
+	}
+	for _, file := range files {
+		if a, _, err := OpenAuthority(keyFile, file); err == nil {
+			return keys.Public{}, fmt.Errorf(`%s is the key of the root %s in %s, and only a border's key can be rotated; `+
+				`make a second root with "nira keys create FILE --root NAME", and issue each certificate again`, keyFile, a.Name, file)
+		}
+	}
+	return keys.Rotate(keyFile)
+}
+
 // Save writes a domain's certificate. It may replace an earlier one of the same domain, and nothing else.
 // That one holds until it is revoked, which takes a copy, so Save returns the file in which it has kept one.
 func (c *Certificate) Save(path string) (earlier string, err error) {
