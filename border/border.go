@@ -21,6 +21,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/icmp6"
+	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/store"
@@ -37,6 +38,7 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
+	keys.WarnIfExposed(log, cfg.KeyFile)
 	r := newRouter(configFile, cfg, log)
 	if r.db, err = store.Open(cfg.Data, "border"); err != nil {
 		return err

@@ -12,6 +12,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
 )
@@ -37,6 +38,7 @@ func (r *router) reload() (changes []config.Change, err error) {
 	defer r.reloading.Unlock()
 	next, err := config.Load(r.file, config.DecodeBorder)
 	if err == nil {
+		keys.WarnIfExposed(r.log, next.KeyFile)
 		changes, err = r.change(next)
 	}
 	if r.problems.Delete("reload"); err != nil {

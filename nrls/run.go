@@ -59,6 +59,7 @@ func (s Server) Run(ctx context.Context, log *slog.Logger) error {
 			cfg.Zones = append(cfg.Zones, config.Zone{File: file, Secondaries: servers(s.Secondaries), Sign: s.Sign})
 		}
 		if s.KeyFile != "" {
+			cfg.KeyFile = s.KeyFile
 			cfg.Keys, err = keys.LoadTSIG(s.KeyFile)
 		}
 		return cfg, err

@@ -3,11 +3,12 @@ package doctor
 import (
 	"context"
 	"errors"
-	"os"
 	"path/filepath"
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/keys"
 )
 
 func (e *exam) rights(context.Context) {
@@ -32,7 +33,7 @@ func (e *exam) rights(context.Context) {
 		e.note(state, "run nira as root, as by sudo or its units; a container must be given these too", "this process lacks %s", strings.Join(lacking, ", "))
 	}
 	for _, path := range e.secrets() {
-		if info, err := os.Stat(path); err == nil && info.Mode().Perm()&0o006 != 0 {
+		if keys.Exposed(path) {
 			e.note(Problem, "run: sudo chmod 600 "+path, "every user can get at the key %s", path)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/testbed"
 )
 
@@ -33,6 +34,9 @@ func TestKeysAndCertificatesAsAnOperatorMakesThem(t *testing.T) {
 		"create again.key --root example":                      "two roots are called",
 		"create again.key --root X --roots b1.key":             "has no root's certificate",
 		"create again.key --days 3":                            "go with --root",
+		"rotate root.key":                                      "the key of the root Example",
+		"rotate other.key":                                     "the key of the root Other in other.pem",
+		"rotate b1.key --roots absent.pem":                     "name the file of roots",
 		"issue B1 nonsense":                                    "is not a public key",
 		"issue B1 " + key + " --prefix 2001:db8::/32":          "only prefixes within 3fff::/20",
 		"issue B1 " + key + " --prefix 3fff:1::1/32":           "no bits set",
@@ -85,4 +89,21 @@ func TestKeysAndCertificatesAsAnOperatorMakesThem(t *testing.T) {
 	testbed.Write(t, filepath.Join(folder, "roots.pem"), string(roots[:len(roots)-40]))
 	check().fails(t, "cut short")
 	in(program, "keys show roots.pem").fails(t, "cut short")
+}
+
+func TestADaemonWarnsOfAKeyThatAllCanRead(t *testing.T) {
+	n := start(t, oneRoute)
+	for node, files := range map[addressing.Domain][]string{"N1": {"key.pem"}, "nrls1": {"tsig.key"}} {
+		if strings.Contains(n.log(string(node)), "chmod") {
+			t.Errorf("%s warns of a key that is private", node)
+		}
+		n.lab("kill " + string(node))
+		for _, file := range files {
+			n.on(string(node), "chmod 644 "+n.Path(node, file))
+		}
+		n.lab("start " + string(node))
+		for _, file := range files {
+			n.untilLogged(string(node), "chmod 600 "+n.Path(node, file))
+		}
+	}
 }

@@ -6,12 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"runtime/debug"
 	"slices"
 
 	"github.com/miekg/dns"
 
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls/internal/records"
 	"github.com/nira/nira/nrls/internal/replica"
@@ -122,6 +124,7 @@ func (s *server) apply(cfg *config.NRLS, backup *store.DB) error {
 			z.stop()
 		}
 	}
+	keys.WarnIfExposed(s.log, cfg.KeyFile, cfg.QUIC.KeyFile, filepath.Join(cfg.Data, ownKeyFile))
 	if len(s.started.QUIC.Listen) == 0 {
 		return err
 	}

@@ -13,6 +13,8 @@ import (
 	"github.com/nira/nira/internal/keys"
 )
 
+const ownKeyFile = "quic.pem"
+
 // loadCertificate returns that of QUIC. Without files it signs its own, with a key
 // that it keeps, so that a client can pin that.
 func loadCertificate(cfg *config.NRLS) (*tls.Certificate, error) {
@@ -23,7 +25,7 @@ func loadCertificate(cfg *config.NRLS) (*tls.Certificate, error) {
 		}
 		return &certificate, nil
 	}
-	path := filepath.Join(cfg.Data, "quic.pem")
+	path := filepath.Join(cfg.Data, ownKeyFile)
 	if _, missing := os.Stat(path); missing != nil {
 		if _, err := keys.Create(path); err != nil {
 			return nil, err

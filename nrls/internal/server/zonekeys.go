@@ -80,6 +80,7 @@ func (s *server) signerFor(from source, backup *store.DB) (_ *dnssec.Signer, err
 		return nil, fmt.Errorf("keeping the keys of %s: %w", name, err)
 	}
 	_ = os.Chmod(path, 0o600) // a copy may have been left open to others, and may not be ours to mend
+	keys.WarnIfExposed(s.log, path)
 	return signer, nil
 }
 
