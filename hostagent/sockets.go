@@ -37,11 +37,13 @@ type Policy struct {
 	Order []string
 	// Redundant sends each packet by the two most disjoint routes.
 	Redundant bool
+	// Sealed encrypts each packet, and pads it to look like any other. The peer must run an agent.
+	Sealed bool
 }
 
 // bind has the agent apply a policy to our socket, for as long as that is open.
 func (c Client) bind(ctx context.Context, p Policy, protocol string, port int, listen bool) error {
-	rule := choice.Rule{Require: choice.Terms(p.Require), Prefer: choice.Terms(p.Prefer), Avoid: choice.Terms(p.Avoid), Verified: p.Verified, Redundant: p.Redundant}
+	rule := choice.Rule{Require: choice.Terms(p.Require), Prefer: choice.Terms(p.Prefer), Avoid: choice.Terms(p.Avoid), Verified: p.Verified, Redundant: p.Redundant, Sealed: p.Sealed}
 	for _, metric := range p.Order {
 		rule.Order = append(rule.Order, choice.Metric(metric))
 	}

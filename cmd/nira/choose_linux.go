@@ -74,11 +74,12 @@ func choiceFlags(c *cobra.Command) func() (api.Choice, error) {
 	via := c.Flags().StringSlice("via", nil, "prefer routes through `DOMAIN`, while one works")
 	avoid := c.Flags().StringSlice("avoid", nil, "never use a route through `DOMAIN`, even if no other works")
 	redundant := c.Flags().Bool("redundant", false, "send each packet by the two most disjoint routes")
+	sealed := c.Flags().Bool("sealed", false, "encrypt every packet and probe, and pad them to look alike")
 	verified := c.Flags().Bool("verified", false, "never use a route that its domains have not signed")
 	return func() (api.Choice, error) {
 		preferred, viaErr := domains(*via)
 		avoided, avoidErr := domains(*avoid)
-		return api.Choice{Via: preferred, Avoid: avoided, Verified: *verified, Redundant: *redundant}, errors.Join(viaErr, avoidErr)
+		return api.Choice{Via: preferred, Avoid: avoided, Verified: *verified, Redundant: *redundant, Sealed: *sealed}, errors.Join(viaErr, avoidErr)
 	}
 }
 
@@ -94,7 +95,7 @@ func useCommand() *cobra.Command {
 		if err != nil {
 			return err
 		} else if auto != asked.Rule().IsZero() {
-			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route, --verified and --redundant, or else --auto"))
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route, --verified, --redundant and --sealed, or else --auto"))
 		}
 		routes, err := agent.Use(c.Context(), asked)
 		if err != nil {
@@ -120,7 +121,7 @@ func runCommand() *cobra.Command {
 		if err != nil {
 			return err
 		} else if (profile == "") == asked.Rule().IsZero() {
-			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --verified and --redundant, or else --profile NAME"))
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --verified, --redundant and --sealed, or else --profile NAME"))
 		}
 		program, err := exec.LookPath(args[0])
 		if err != nil {

@@ -524,6 +524,7 @@ components:
         order: &order {type: array, items: {type: string, enum: [latency, loss, cost, hops]}}
         verified: {type: boolean}
         redundant: {type: boolean}
+        sealed: {type: boolean}
     Profile:
       type: object
       properties:
@@ -542,6 +543,7 @@ components:
         order: *order
         verified: {type: boolean}
         redundant: {type: boolean}
+        sealed: {type: boolean}
     Choice:
       type: object
       properties:
@@ -551,6 +553,7 @@ components:
         avoid: {$ref: "#/components/schemas/Strings"}
         verified: {type: boolean}
         redundant: {type: boolean}
+        sealed: {type: boolean}
     Routes:
       type: object
       required: [name, routes]
@@ -561,6 +564,7 @@ components:
         avoid: {$ref: "#/components/schemas/Strings"}
         verified: {type: boolean}
         redundant: {type: boolean}
+        sealed: {type: boolean}
         identity: {type: string, description: Set if the name has an agent}
         key_trust: {$ref: "#/components/schemas/KeyTrust"}
         profile: {type: string}
@@ -569,6 +573,13 @@ components:
         unknown_domains: {$ref: "#/components/schemas/Strings"}
         problem: {type: string, description: Why no route works}
         segments: {type: array, description: The name's own, items: {$ref: "#/components/schemas/Segment"}}
+        suspects:
+          type: array
+          description: Each is a domain or a link, the likeliest to be at fault first
+          items:
+            type: object
+            required: [suspicion]
+            properties: {domain: {type: string}, link: {$ref: "#/components/schemas/Link"}, suspicion: {type: number}}
         down_links: {type: array, description: That either host knows of, items: {$ref: "#/components/schemas/Link"}}
     Route:
       type: object
@@ -585,6 +596,7 @@ components:
         verified: {type: boolean, description: Every domain of the path has signed its part}
         rtt_ms: {type: number, nullable: true}
         loss: {type: number, minimum: 0, maximum: 1}
+        suspicion: {type: number, description: "From 0 to 1, by the routes that have failed lately"}
         failures: {type: integer}
         cost: {type: integer}
         mtu: {type: integer}
@@ -798,6 +810,7 @@ components:
         paths: {type: array, description: Two in redundant mode, items: {$ref: "#/components/schemas/Path"}}
         mtu: {type: integer}
         in_udp: {type: boolean, description: The agent carries its packets}
+        sealed: {type: boolean}
         problem: {type: string}
     Zone:
       type: object
@@ -826,7 +839,7 @@ components:
         profile: {type: string}
         state: {type: string}
         path: {$ref: "#/components/schemas/Path"}
-        cause: &cause {type: string, enum: [tipp, icmp, timeout, choice, recovery, addresses, peer, drain]}
+        cause: &cause {type: string, enum: [tipp, icmp, timeout, choice, recovery, addresses, peer, drain, data]}
         reason: {type: string}
     Ping:
       type: object

@@ -28,7 +28,19 @@ type Routes struct {
 	// Segments are the name's. Down has the links that either host knows to have failed.
 	Segments []Segment   `json:"segments,omitempty"`
 	Down     []tipp.Link `json:"down_links,omitempty"`
+	// Suspects are this host's own guess at why routes have failed, the likeliest first.
+	Suspects []Suspect `json:"suspects,omitempty"`
 }
+
+// Suspect is a domain, or else a link.
+type Suspect struct {
+	Domain addressing.Domain `json:"domain,omitempty"`
+	Link   tipp.Link         `json:"link,omitzero"`
+	// Suspicion is from 0 to 1.
+	Suspicion float64 `json:"suspicion"`
+}
+
+func thousandths(share float64) float64 { return math.Round(share*1000) / 1000 }
 
 // Segment is one of a name's addresses, and its chain.
 type Segment struct {
@@ -48,12 +60,15 @@ func NewRoutes(chosen Choice, chooser *choice.Chooser, ends []choice.End, down [
 	for _, r := range chooser.Routes() {
 		route := Route{
 			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Transit: r.Transit, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active, Verified: r.Verified,
-			Loss: math.Round(r.Loss*1000) / 1000, Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
+			Loss: thousandths(r.Loss), Suspicion: thousandths(r.Suspicion), Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
 		}
 		if r.State == tipp.Up {
 			route.RTT = new(Milliseconds(r.RTT))
 		}
 		routes.Routes = append(routes.Routes, route)
+	}
+	for _, s := range chooser.Suspects() {
+		routes.Suspects = append(routes.Suspects, Suspect{s.Domain, s.Link, thousandths(s.Suspicion)})
 	}
 	for _, end := range ends {
 		segment := Segment{Address: end.Addr, Path: end.Path, Peer: end.Peer, Priority: end.Priority, Verified: end.Verified}
@@ -73,6 +88,7 @@ type Choice struct {
 	Avoid     addressing.Path `json:"avoid,omitempty"`
 	Verified  bool            `json:"verified,omitempty"`
 	Redundant bool            `json:"redundant,omitempty"`
+	Sealed    bool            `json:"sealed,omitempty"`
 }
 
 // Resolution is the address that programs get for a name.
@@ -118,11 +134,13 @@ type Route struct {
 	// RTT is null unless the route is up.
 	RTT *float64 `json:"rtt_ms"`
 	// Loss is the share of recent probes that were lost, from 0 to 1.
-	Loss     float64  `json:"loss"`
-	Failures int      `json:"failures"`
-	Cost     uint64   `json:"cost"`
-	MTU      int      `json:"mtu"`
-	Tags     []string `json:"tags,omitempty"`
+	Loss float64 `json:"loss"`
+	// Suspicion is from 0 to 1, and comes of the routes that have failed lately.
+	Suspicion float64  `json:"suspicion"`
+	Failures  int      `json:"failures"`
+	Cost      uint64   `json:"cost"`
+	MTU       int      `json:"mtu"`
+	Tags      []string `json:"tags,omitempty"`
 	// Forbidden names the hard rule that forbids it, if one does.
 	Forbidden string `json:"forbidden,omitempty"`
 	Reason    string `json:"reason,omitempty"`
@@ -153,10 +171,10 @@ type Hop struct {
 
 // Rule returns the choice as a rule.
 func (c Choice) Rule() choice.Rule {
-	return choice.Rule{Route: c.Route, Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Verified: c.Verified, Redundant: c.Redundant}
+	return choice.Rule{Route: c.Route, Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Verified: c.Verified, Redundant: c.Redundant, Sealed: c.Sealed}
 }
 
 // ChoiceOf undoes Rule.
 func ChoiceOf(name string, rule choice.Rule) Choice {
-	return Choice{Name: name, Route: rule.Route, Via: rule.Prefer.Domains, Avoid: rule.Avoid.Domains, Verified: rule.Verified, Redundant: rule.Redundant}
+	return Choice{Name: name, Route: rule.Route, Via: rule.Prefer.Domains, Avoid: rule.Avoid.Domains, Verified: rule.Verified, Redundant: rule.Redundant, Sealed: rule.Sealed}
 }

@@ -181,8 +181,9 @@ type Channel struct {
 	// Paths has two routes in redundant mode.
 	Paths []addressing.Path `json:"paths"`
 	MTU   int               `json:"mtu,omitempty"`
-	// InUDP means that the agent carries its packets: by two routes, or past a firewall.
+	// InUDP means that the agent carries its packets: sealed, by two routes, or past a firewall.
 	InUDP   bool   `json:"in_udp,omitempty"`
+	Sealed  bool   `json:"sealed,omitempty"`
 	Problem string `json:"problem,omitempty"`
 }
 

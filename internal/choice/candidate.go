@@ -1,6 +1,7 @@
 package choice
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -38,11 +39,14 @@ type candidate struct {
 	forbidden string // why, if it is
 	misses    []int  // of what each rule prefers
 	measures
+	starvation
+	suspicion   [cases]float64
 	pathMTU     int // from a Packet Too Big, until pathMTUEnds
 	pathMTUEnds time.Time
 
 	verdict    tipp.State // from probes alone
 	answeredAt time.Time
+	silentAt   time.Time // when it last ceased to answer
 	trial      *trial    // nil unless one is running
 	lastTrial  trial     // the last that failed, or zero
 	recallAt   time.Time // when it is to be tried again, as a witness
@@ -73,6 +77,8 @@ type trial struct {
 }
 
 func (c *candidate) broken() bool { return c.Broken != tipp.Link{} }
+
+func (c *candidate) answers() bool { return c.verdict == tipp.Up && !c.broken() }
 
 func (c *candidate) allowed() bool { return c.forbidden == "" }
 
@@ -174,7 +180,9 @@ func (c *candidate) answer(now, sent time.Time) {
 }
 
 func (c *candidate) fail(now time.Time) {
-	c.lastTrial, c.trial = *c.trial, nil
+	if c.lastTrial, c.trial = *c.trial, nil; c.verdict != tipp.Down {
+		c.silentAt = c.lastTrial.started
+	}
 	if c.verdict == tipp.Up && !c.lastTrial.witnessed.IsZero() {
 		if now.Sub(c.failedAt) > forgiveAfter {
 			c.failures = 0
@@ -192,6 +200,7 @@ const (
 	recovering // it answers, but has failed lately
 	suspected  // it has answered before, and is on trial
 	untested
+	starving // it has lost data lately
 	silent
 	cut // TIPP says so
 )
@@ -202,6 +211,8 @@ func (c *candidate) standing(active bool) int {
 		return cut
 	case c.verdict == tipp.Down:
 		return silent
+	case c.starved:
+		return starving
 	case c.verdict == tipp.Unknown:
 		return untested
 	case c.trial != nil && !active:
@@ -217,6 +228,8 @@ func (c *candidate) trouble() (Cause, string) {
 	switch {
 	case c.broken():
 		return TIPP, "the link " + string(c.Broken.From) + "-" + string(c.Broken.To) + " is down"
+	case c.verdict != tipp.Down && c.starved:
+		return Data, cmp.Or(c.starvedOf, "it has lost data lately")
 	case c.verdict != tipp.Down:
 		return "", ""
 	case c.lastTrial.icmp != "":

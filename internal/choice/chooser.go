@@ -2,7 +2,6 @@ package choice
 
 import (
 	"cmp"
-	"math"
 	"slices"
 	"time"
 
@@ -22,6 +21,7 @@ const (
 	Addresses Cause = "addresses"
 	Peer      Cause = "peer"
 	Drain     Cause = "drain"
+	Data      Cause = "data"
 )
 
 // Chooser is the state of the routes to one peer. Tell it of events, then call
@@ -38,6 +38,12 @@ type Chooser struct {
 	opening    bool       // the active route was a first guess
 	chosen     bool       // the rule has changed, and has yet to move traffic
 	past       Memory
+	switchedAt time.Time
+	detours    int
+
+	blame     [cases]map[part]float64
+	weighedAt time.Time
+	reweigh   bool
 
 	detector
 }
@@ -66,7 +72,7 @@ type Output struct {
 func (c *Chooser) SetRoutes(routes []Route) {
 	old := c.byPair
 	c.past = c.Memory()
-	c.candidates, c.byPair = nil, map[Pair]*candidate{}
+	c.candidates, c.byPair, c.reweigh = nil, map[Pair]*candidate{}, true
 	for _, r := range routes {
 		next := old[r.Pair()]
 		if next == nil || next.Pair() != r.Pair() {
@@ -87,9 +93,9 @@ func (c *Chooser) SetRoutes(routes []Route) {
 
 // SetPolicy gives the rules. Asking for a route forgives its past.
 func (c *Chooser) SetPolicy(policy Policy) {
-	c.policy, c.chosen = policy, true
+	c.policy, c.chosen, c.reweigh = policy, true, true
 	for _, r := range c.candidates {
-		r.held = false
+		r.held, r.starvation = false, starvation{}
 	}
 	c.applyPolicy()
 }
@@ -106,13 +112,16 @@ func (c *Chooser) applyPolicy() {
 func (c *Chooser) Follow(now time.Time, pair Pair) {
 	if r := c.byPair[pair]; r != nil && !r.broken() {
 		c.followed, r.verdict, r.held, r.answeredAt, r.trial = r.Key(), tipp.Up, false, now, nil
+		r.starvation, c.reweigh = starvation{}, true
 		c.order()
 	}
 }
 
 // Step works out what follows from the events since the last call, and from the time.
 func (c *Chooser) Step(now time.Time) Output {
-	c.judge(now)
+	if c.judge(now); c.reweigh || now.Sub(c.weighedAt) >= weighPeriod {
+		c.weigh(now)
+	}
 	if c.unordered {
 		c.order()
 	}
@@ -130,7 +139,13 @@ func (c *Chooser) Step(now time.Time) Output {
 // ranked returns the allowed routes, the fittest first.
 func (c *Chooser) ranked() []*candidate {
 	ranked := slices.DeleteFunc(slices.Clone(c.candidates), func(r *candidate) bool { return !r.allowed() })
-	slices.SortStableFunc(ranked, func(a, b *candidate) int { return cmp.Compare(a.standing(a == c.active), b.standing(b == c.active)) })
+	slices.SortStableFunc(ranked, func(a, b *candidate) int {
+		standing := a.standing(a == c.active)
+		if order := cmp.Compare(standing, b.standing(b == c.active)); order != 0 || standing != starving {
+			return order
+		}
+		return a.starvedAt.Compare(b.starvedAt) // so each has its turn
+	})
 	return ranked
 }
 
@@ -141,7 +156,7 @@ func (c *Chooser) choose(now time.Time) *Switch {
 		best = ranked[0]
 		// A first guess gets time to answer, and nothing is gained by leaving
 		// one dead or untested route for another.
-		if slices.Contains(ranked, old) && (c.opening && old.awaited().After(now) || old.standing(true) >= untested && old.standing(true) == best.standing(false)) {
+		if slices.Contains(ranked, old) && (c.opening && old.awaited().After(now) || !old.answers() && old.standing(true) == best.standing(false)) {
 			best = old
 		}
 	}
@@ -155,7 +170,7 @@ func (c *Chooser) choose(now time.Time) *Switch {
 		c.chosen = c.chosen && slices.ContainsFunc(c.candidates, func(r *candidate) bool { return r.trial != nil })
 		return nil
 	}
-	c.announced = pair
+	c.announced, c.switchedAt = pair, now
 	change.Cause, change.Reason = c.explain(old)
 	return change
 }
@@ -207,81 +222,6 @@ func (c *Chooser) Sources() []Pair {
 	return pairs
 }
 
-// Carriers returns the routes that each packet takes: the active one, or in
-// redundant mode the two most disjoint that work.
-func (c *Chooser) Carriers() []Route {
-	var routes []Route
-	for _, r := range c.carriers() {
-		routes = append(routes, r.Route)
-	}
-	return routes
-}
-
-func (c *Chooser) carriers() []*candidate {
-	if c.twins != nil || c.active == nil {
-		return c.twins
-	}
-	return []*candidate{c.active}
-}
-
-// pairTwins keeps to the best few routes, since it looks at each two of them.
-func (c *Chooser) pairTwins() {
-	if c.twins = nil; !c.policy.Redundant() {
-		return
-	}
-	working := slices.DeleteFunc(slices.Clone(c.candidates), func(r *candidate) bool { return !r.allowed() || r.broken() || r.verdict != tipp.Up })
-	working = working[:min(len(working), laterWave)]
-	least := math.MaxInt
-	for i, a := range working {
-		for _, b := range working[i+1:] {
-			if shared := overlap(a.Path, b.Path); shared < least {
-				least, c.twins = shared, []*candidate{a, b}
-			}
-		}
-		if slices.ContainsFunc(c.policy, func(rule Rule) bool { return a.Is(rule.Route) }) {
-			return // a route that is asked for is one of the two
-		}
-	}
-}
-
-// replacedTwin tells of the failure of a redundant route that was not the active one.
-func (c *Chooser) replacedTwin(old []*candidate) *Switch {
-	for _, r := range old {
-		if cause, reason := r.trouble(); cause != "" && c.active != nil && !slices.Contains(c.twins, r) {
-			now := c.carriers()
-			fresh := max(0, slices.IndexFunc(now, func(r *candidate) bool { return !slices.Contains(old, r) }))
-			return &Switch{now[fresh].Route, cause, reason}
-		}
-	}
-	return nil
-}
-
-// pathMTUTime is how long a Packet Too Big is believed, as RFC 8201 advises.
-const pathMTUTime = 10 * time.Minute
-
-// TooBig reports a Packet Too Big. A forged one only makes packets smaller.
-func (c *Chooser) TooBig(now time.Time, pair Pair, mtu int) {
-	if r := c.byPair[pair]; r != nil && mtu < r.mtu(now) {
-		r.pathMTU, r.pathMTUEnds = max(mtu, 1280), now.Add(pathMTUTime)
-	}
-}
-
-func (c *candidate) mtu(now time.Time) int {
-	if now.Before(c.pathMTUEnds) {
-		return min(c.MTU, c.pathMTU)
-	}
-	return c.MTU
-}
-
-// MTU returns the largest packet that the carriers take.
-func (c *Chooser) MTU(now time.Time) int {
-	mtu := math.MaxUint16
-	for _, r := range c.carriers() {
-		mtu = min(mtu, r.mtu(now))
-	}
-	return mtu
-}
-
 // Status is what is known of a route.
 type Status struct {
 	Route
@@ -292,6 +232,8 @@ type Status struct {
 	RTT       time.Duration // zero if it has never answered
 	Loss      float64
 	Failures  int
+	// Suspicion is from 0 to 1.
+	Suspicion float64
 	Reason    string
 }
 
@@ -299,12 +241,16 @@ type Status struct {
 func (c *Chooser) Routes() []Status {
 	var list []Status
 	for _, r := range c.candidates {
-		s := Status{Route: r.Route, State: r.verdict, Active: slices.Contains(c.carriers(), r), Forbidden: r.forbidden, RTT: r.rtt, Loss: r.loss(), Failures: r.failures}
-		if _, s.Reason = r.trouble(); s.Reason != "" {
-			s.State = tipp.Down
-		} else if r.Draining {
+		s := Status{Route: r.Route, State: r.verdict, Active: slices.Contains(c.carriers(), r), Forbidden: r.forbidden, RTT: r.rtt, Loss: r.loss(), Failures: r.failures + r.starvations}
+		s.Suspicion = max(r.suspicion[ofLoss], r.suspicion[ofSilence])
+		switch cause, reason := r.trouble(); {
+		case cause == Data:
+			s.Reason = reason
+		case cause != "":
+			s.State, s.Reason = tipp.Down, reason
+		case r.Draining:
 			s.Reason = "a link on it is being drained"
-		} else if r.held {
+		case r.held:
 			s.Reason = "it failed lately"
 		}
 		list = append(list, s)
@@ -312,8 +258,8 @@ func (c *Chooser) Routes() []Status {
 	return list
 }
 
-// Works reports whether the active route is known to work.
-func (c *Chooser) Works() bool { return c.active != nil && c.active.standing(true) < untested }
+// Works reports whether the active route is known to answer.
+func (c *Chooser) Works() bool { return c.active != nil && c.active.answers() }
 
 // Stranded reports whether every allowed route has failed.
 func (c *Chooser) Stranded() bool { return c.active != nil && c.active.standing(true) >= silent }

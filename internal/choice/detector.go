@@ -2,6 +2,7 @@ package choice
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 
@@ -128,7 +129,7 @@ func (c *Chooser) Answered(now time.Time, pair Pair, sent time.Time) {
 		return
 	}
 	r.answer(now, sent)
-	c.unordered = r.rerank() || c.unordered
+	c.unordered, c.reweigh = r.rerank() || c.unordered, c.reweigh || r.suspicion[ofSilence] > 0
 	for _, other := range c.candidates {
 		if other != r {
 			other.witness(now, sent, r)
@@ -203,9 +204,14 @@ func (c *Chooser) suspect(now time.Time) {
 	}
 }
 
-// widen tries the fittest routes that have not been tried since a time.
+// widen tries the fittest routes that have not been tried since a time. Those that
+// share most with routes that have fallen silent come last.
 func (c *Chooser) widen(now, since time.Time, count int) {
-	for _, r := range c.ranked() {
+	ranked := c.ranked()
+	slices.SortStableFunc(ranked, func(a, b *candidate) int {
+		return cmp.Compare(math.Floor(a.suspicion[ofSilence]/negligible), math.Floor(b.suspicion[ofSilence]/negligible))
+	})
+	for _, r := range ranked {
 		if count > 0 && r.triedAt.Before(since) {
 			r.try(now)
 			r.triedAt = now // even if it was on trial already
@@ -220,6 +226,7 @@ func (c *Chooser) judge(now time.Time) {
 	}
 	for _, r := range c.candidates {
 		if deadline.Due(r.verdictAt(), now) && !now.Before(c.excused) {
+			c.reweigh = c.reweigh || r.verdict != tipp.Down
 			r.fail(now)
 		}
 	}
@@ -281,8 +288,9 @@ func (c *Chooser) nextTrial(now time.Time, r *candidate) time.Time {
 	case c.active == nil || !c.InUse(now) || !r.allowed() || r.broken() || r.trial != nil:
 	case slices.Contains(c.twins, r):
 		return r.triedAt.Add(twinPeriod)
+	case r.standing(false) == starving: // probes say nothing of that
 	case r.standing(false) != sound:
-		if c.active.verdict == tipp.Down || c.policy.Redundant() || c.policy.measures() || slices.Contains(c.better(), r) {
+		if c.active.verdict == tipp.Down || c.active.starved && !r.answers() || c.policy.Redundant() || c.policy.measures() || slices.Contains(c.better(), r) {
 			return cmp.Or(r.retryAt, now)
 		}
 	case c.policy.measures():
@@ -318,6 +326,9 @@ func (c *Chooser) nextDeadline(now time.Time) time.Time {
 		if awaited := r.awaited(); awaited.After(now) {
 			next = deadline.Earliest(next, awaited)
 		}
+	}
+	if len(c.blame[ofLoss]) > 0 && c.InUse(now) {
+		next = deadline.Earliest(next, c.weighedAt.Add(weighPeriod))
 	}
 	c.deadline = next
 	return next

@@ -69,12 +69,14 @@ func (m *measures) rerank() bool {
 
 // Past is what is remembered of a route.
 type Past struct {
-	RTT       time.Duration `json:"rtt,omitempty"`
-	Probes    float64       `json:"probes,omitempty"`
-	Lost      float64       `json:"lost,omitempty"`
-	Failures  int           `json:"failures,omitempty"`
-	FailedAt  time.Time     `json:"failed_at,omitzero"`
-	HeldUntil time.Time     `json:"held_until,omitzero"`
+	RTT         time.Duration `json:"rtt,omitempty"`
+	Probes      float64       `json:"probes,omitempty"`
+	Lost        float64       `json:"lost,omitempty"`
+	Failures    int           `json:"failures,omitempty"`
+	FailedAt    time.Time     `json:"failed_at,omitzero"`
+	HeldUntil   time.Time     `json:"held_until,omitzero"`
+	Starvations int           `json:"starvations,omitempty"`
+	StarvedAt   time.Time     `json:"starved_at,omitzero"`
 }
 
 // Memory is the past of a peer's routes, by their keys.
@@ -90,7 +92,10 @@ func (c *Chooser) Memory() Memory {
 		maps.Copy(memory, c.past)
 	}
 	for _, r := range c.candidates {
-		past := Past{RTT: r.rtt, Probes: r.probes, Lost: r.lost, Failures: r.failures, FailedAt: r.failedAt}
+		past := Past{RTT: r.rtt, Probes: r.probes, Lost: r.lost, Failures: r.failures, FailedAt: r.failedAt, Starvations: r.starvations}
+		if r.starvedAt.After(r.deliveredAt) {
+			past.StarvedAt = r.starvedAt
+		}
 		if r.held {
 			past.HeldUntil = r.heldUntil
 		}
@@ -111,8 +116,16 @@ func (c *Chooser) Resume(pair Pair) {
 
 func (c *candidate) recall(past Past) {
 	c.probes, c.lost, c.failures, c.failedAt, c.heldUntil, c.held = past.Probes, past.Lost, past.Failures, past.FailedAt, past.HeldUntil, !past.HeldUntil.IsZero()
-	if past.RTT > 0 {
+	if c.starvations, c.starvedAt = past.Starvations, past.StarvedAt; past.RTT > 0 {
 		c.measure(past.RTT)
 		c.rerank()
 	}
+}
+
+// RTT returns the least recent round trip of the active route.
+func (c *Chooser) RTT() time.Duration {
+	if c.active == nil || len(c.active.recent) == 0 {
+		return unmeasured
+	}
+	return slices.Min(c.active.recent)
 }

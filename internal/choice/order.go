@@ -49,6 +49,7 @@ func (c *Chooser) criteria() []criterion {
 	if c.followed != "" {
 		list = append(list, criterion{"the peer, which opened the connections, chose it", func(r *candidate) int64 { return one(r.Key() != c.followed) }})
 	}
+	list = append(list, criterion{"the others have more in common with routes that lost data", c.distrust})
 	// Only a rule's preference outranks this. No measure does.
 	unmetered := criterion{"the others are metered", func(r *candidate) int64 { return one(slices.Contains(r.Tags, Metered)) }}
 	for i, rule := range c.policy {

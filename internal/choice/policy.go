@@ -58,7 +58,7 @@ func (t Terms) filter(r Route, crossed bool) (names []string) {
 	return names
 }
 
-// Rule is what one party asks of routes. Require, Avoid, MaxCost and Verified are hard.
+// Rule is what one party asks of routes. Require, Avoid, MaxCost, Verified and Sealed are hard.
 type Rule struct {
 	// Source says whose rule it is, as in "the profile work".
 	Source string `json:"-" yaml:"-"`
@@ -71,11 +71,13 @@ type Rule struct {
 	Verified  bool            `json:"verified,omitempty" yaml:"verified,omitempty"`
 	Order     []Metric        `json:"order,omitempty" yaml:"order,omitempty"`
 	Redundant bool            `json:"redundant,omitempty" yaml:"redundant,omitempty"`
+	// Sealed forbids no route, but all plain addresses.
+	Sealed bool `json:"sealed,omitempty" yaml:"sealed,omitempty"`
 }
 
-// Hard reports whether the rule can forbid a route.
+// Hard reports whether the rule can forbid a packet.
 func (rule Rule) Hard() bool {
-	return !rule.Require.IsZero() || !rule.Avoid.IsZero() || rule.MaxCost != nil || rule.Verified
+	return !rule.Require.IsZero() || !rule.Avoid.IsZero() || rule.MaxCost != nil || rule.Verified || rule.Sealed
 }
 
 // IsZero reports whether the rule asks for nothing.
@@ -137,12 +139,17 @@ func (p Policy) Forbids(r Route) string {
 	return ""
 }
 
-// Hard reports whether the policy can forbid a route.
+// Hard reports whether the policy can forbid a packet.
 func (p Policy) Hard() bool { return slices.ContainsFunc(p, Rule.Hard) }
 
 // Redundant reports whether each packet takes two routes.
 func (p Policy) Redundant() bool {
 	return slices.ContainsFunc(p, func(r Rule) bool { return r.Redundant })
+}
+
+// Sealed reports whether packets must be encrypted, and look alike.
+func (p Policy) Sealed() bool {
+	return slices.ContainsFunc(p, func(r Rule) bool { return r.Sealed })
 }
 
 func (p Policy) misses(r Route) []int {

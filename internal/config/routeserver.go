@@ -79,8 +79,8 @@ func (s *RouteServer) checkProfile(doc *textfile.Document, p *Profile) {
 	switch p.Source = "the profile " + string(p.Name); {
 	case p.Validate() != nil:
 		doc.Failf(p, "profile %s: %w", p.Name, p.Validate())
-	case len(p.Match.Users)+len(p.Match.Cgroups) > 0 || p.Redundant:
-		doc.Failf(p, "profile %s: users, cgroups and redundant need an agent on the host; remove them", p.Name)
+	case len(p.Match.Users)+len(p.Match.Cgroups) > 0 || p.Redundant || p.Sealed:
+		doc.Failf(p, "profile %s: users, cgroups, redundant and sealed need an agent on the host; remove them", p.Name)
 	case len(p.Match.Names)+len(p.Match.Ports) == 0:
 		doc.Failf(p, `profile %s matches nothing; give it names or ports, or match all with {names: ["*"]}`, p.Name)
 	}

@@ -82,13 +82,15 @@ func (p *Prober) AskName(pair choice.Pair, tag Tag) {
 }
 
 // Token returns the body of a probe that another agent is to send back.
-func (p *Prober) Token(now time.Time, pair choice.Pair) []byte { return p.echo(now, pair, Tag{}) }
+func (p *Prober) Token(now time.Time, pair choice.Pair, tag Tag) []byte {
+	return p.echo(now, pair, tag)
+}
 
-// Redeem returns when a token was sent, if it is ours, fresh, and for this pair.
-func (p *Prober) Redeem(now time.Time, pair choice.Pair, token []byte) (time.Time, bool) {
+// Redeem returns a token as an answer, if it is ours, fresh, and for this pair.
+func (p *Prober) Redeem(now time.Time, pair choice.Pair, token []byte) (Result, bool) {
 	r := Result{At: now, Pair: pair}
 	ok := p.open(token, &r)
-	return r.Sent, ok
+	return r, ok
 }
 
 func (p *Prober) echo(now time.Time, pair choice.Pair, tag Tag) []byte {

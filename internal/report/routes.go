@@ -5,36 +5,50 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/nira/nira/internal/api"
 )
 
 func choice(c api.Choice) string {
-	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Verified, "verified only"), when(c.Redundant, "redundant")), "auto")
+	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Verified, "verified only"), when(c.Redundant, "redundant"), when(c.Sealed, "sealed")), "auto")
 }
 
 // Routes writes the routes to a name, and marks the active one.
 func Routes(w io.Writer, r api.Routes) {
 	fmt.Fprintf(w, "Routes to %s (%s)\n", r.Name, notes(choice(r.Choice), when(r.Profile != "", "profile "+r.Profile)))
-	t := newTable("", "  ROUTE", "STATE", "VERIFIED", "RTT", "LOSS", "FAILURES", "COST", "SOURCE", "DESTINATION", "")
+	t := newTable("", "  ROUTE", "STATE", "VERIFIED", "RTT", "LOSS", "SUSPICION", "FAILURES", "COST", "SOURCE", "DESTINATION", "")
 	for _, route := range r.Routes {
 		rtt := "-"
 		if route.RTT != nil {
 			rtt = milliseconds(*route.RTT)
 		}
 		t.add(cmp.Or(when(route.Active, "* "), "  ")+Path(route.Path)+when(route.Partial, " > ?"), route.State, yesNo(route.Verified), rtt,
-			fmt.Sprintf("%.0f%%", 100*route.Loss), route.Failures, route.Cost, route.Src, route.Dst, notes(when(route.Forbidden != "", "forbidden: "+route.Forbidden), route.Reason))
+			wholePercent(route.Loss), wholePercent(route.Suspicion), route.Failures, route.Cost, route.Src, route.Dst, notes(when(route.Forbidden != "", "forbidden: "+route.Forbidden), route.Reason))
 	}
 	t.write(w)
 	if r.Why != "" {
 		fmt.Fprintf(w, "Why: %s.\n", Plain(r.Why))
 	}
+	suspects(w, r.Suspects)
 	keyTrust(w, r.KeyTrust)
 	for _, d := range r.Unknown {
 		fmt.Fprintf(w, "No route is known to cross %s. Check the spelling.\n", d)
 	}
 	if len(r.Avoid) > 0 && slices.ContainsFunc(r.Routes, func(route api.Route) bool { return route.AcrossCore && route.Forbidden == "" }) {
 		fmt.Fprintln(w, "Some allowed routes cross the Core. Unless that is a full mesh, BGP may pass them through a domain that you avoid.")
+	}
+}
+
+func wholePercent(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }
+
+func suspects(w io.Writer, list []api.Suspect) {
+	var names []string
+	for _, s := range list[:min(len(list), 6)] {
+		names = append(names, cmp.Or(string(s.Domain), fmt.Sprintf("the link %s-%s", s.Link.From, s.Link.To))+" "+wholePercent(s.Suspicion))
+	}
+	if len(names) > 0 {
+		fmt.Fprintf(w, "Suspects: %s.\n", strings.Join(names, ", "))
 	}
 }
 

@@ -41,6 +41,10 @@ func Simulation(w io.Writer, r study.Report) {
 	if r.Failures != nil {
 		failures(w, *r.Failures)
 	}
+	if r.Byzantine != nil {
+		searches(w, "Every domain off one route misbehaves", r.Byzantine.AllButOneRoute)
+		searches(w, "One domain misbehaves", r.Byzantine.OneDomain)
+	}
 	t := newTable("Connection set-up: 1% of routes fail, 80% cache hits, 100 ms round trips", "RULE", "REPORTED", "IN 1 RTT", "IN 3 RTT", "P99 MS", "P99.9 MS", "P99.99 MS")
 	for _, s := range r.SetUp {
 		t.add(s.Rule, fmt.Sprintf("%g%%", 100*s.Reported), percent(s.WithinOne), percent(s.WithinThree), s.P99, s.P999, s.P9999)
@@ -126,3 +130,15 @@ func count[T int | int64](n T) string {
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.2f%%", 100*share) }
+
+func searches(w io.Writer, title string, b study.Searches) {
+	t := newTable(fmt.Sprintf("%s: %d of %d pairs settle on an honest route", title, b.Settled, b.Pairs), "", "MEDIAN", "P90", "P99", "MAX")
+	row := func(name string, s study.Spread) {
+		t.add(name, count(s.Median), count(s.P90), count(s.P99), count(s.Max))
+	}
+	row("routes", b.Routes)
+	row("tries", b.Tries)
+	row("tries, were they in order", b.InOrder)
+	row("milliseconds", b.MS)
+	t.write(w)
+}

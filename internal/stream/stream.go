@@ -28,14 +28,19 @@ const (
 // Kind is how a stream sends.
 type Kind string
 
-// The kinds. RPC is TCP in which each request waits for its answer.
+// The kinds. RPC is TCP in which each request waits for its answer, and Video is UDP in large packets.
 const (
-	UDP Kind = "udp"
-	TCP Kind = "tcp"
-	RPC Kind = "rpc"
+	UDP   Kind = "udp"
+	TCP   Kind = "tcp"
+	RPC   Kind = "rpc"
+	Video Kind = "video"
 )
 
-const size = 64
+func (k Kind) size() int { return map[bool]int{false: 64, true: 1200}[k == Video] }
+
+func (k Kind) network() string {
+	return map[bool]string{false: "udp6", true: "tcp6"}[k == TCP || k == RPC]
+}
 
 // Serve starts the servers in a namespace. They end with the context.
 func Serve(ctx context.Context, in namespace.Namespace) error {
@@ -119,7 +124,7 @@ type Result struct {
 
 // Start starts a stream from inside a namespace.
 func Start(in namespace.Namespace, kind Kind, to netip.Addr) (*Stream, error) {
-	conn, err := Dial(in, map[Kind]string{UDP: "udp6", TCP: "tcp6", RPC: "tcp6"}[kind], to, Port)
+	conn, err := Dial(in, kind.network(), to, Port)
 	if err != nil {
 		return nil, err
 	}
@@ -141,7 +146,7 @@ func (s *Stream) send(kind Kind) {
 		}
 		return true
 	}
-	for message := make([]byte, size); wait(nil, ticker.C); {
+	for message := make([]byte, kind.size()); wait(nil, ticker.C); {
 		binary.BigEndian.PutUint32(message, s.sent.Add(1))
 		if _, _ = s.conn.Write(message); kind == RPC && !wait(s.answered, nil) {
 			return
@@ -150,8 +155,8 @@ func (s *Stream) send(kind Kind) {
 }
 
 func (s *Stream) receive(kind Kind) {
-	for message := make([]byte, size); ; {
-		if _, err := io.ReadFull(s.conn, message); errors.Is(err, net.ErrClosed) || err != nil && kind != UDP {
+	for message := make([]byte, kind.size()); ; {
+		if _, err := io.ReadFull(s.conn, message); errors.Is(err, net.ErrClosed) || err != nil && kind.network() != "udp6" {
 			return
 		} else if err != nil {
 			continue // an ICMP error

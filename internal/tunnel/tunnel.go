@@ -10,11 +10,12 @@ import (
 	"slices"
 )
 
-// A datagram starts with its keys' ID, a counter, and which of how many pieces it is.
+// A datagram starts with its keys' ID and a counter. The rest is encrypted: which of how many
+// pieces it is, the piece's length, the piece, and any padding.
 const (
-	header = 4 + 8 + 1 + 1
+	header, label = 4 + 8, 1 + 1 + 2
 	// Overhead is what a datagram adds to its piece.
-	Overhead = header + 16
+	Overhead = header + label + 16
 	// SecretSize is what New takes: the ID, and an AES-256-GCM key for each direction.
 	SecretSize = 4 + 2*32
 
@@ -59,13 +60,19 @@ func IDOf(datagram []byte) (uint32, bool) {
 }
 
 // Seal returns a message as datagrams of at most size bytes.
-func (k *Keys) Seal(message []byte, size int) (datagrams [][]byte) {
-	count := (len(message) + size - Overhead - 1) / (size - Overhead)
-	for piece := range slices.Chunk(message, size-Overhead) {
+func (k *Keys) Seal(message []byte, size int) [][]byte { return k.split(message, size, 0) }
+
+// SealAlike returns a message as datagrams of just that size, which nobody can tell from any others.
+func (k *Keys) SealAlike(message []byte, size int) [][]byte { return k.split(message, size, size) }
+
+func (k *Keys) split(message []byte, most, least int) (datagrams [][]byte) {
+	count := (len(message) + most - Overhead - 1) / (most - Overhead)
+	for piece := range slices.Chunk(message, most-Overhead) {
 		k.sent++
-		d := binary.BigEndian.AppendUint32(make([]byte, 0, Overhead+len(piece)), k.ID)
-		d = append(binary.BigEndian.AppendUint64(d, k.sent), byte(len(datagrams)), byte(count))
-		datagrams = append(datagrams, k.seal.Seal(d, d[:12], piece, slices.Clone(d)))
+		size := max(least, Overhead+len(piece))
+		d := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(make([]byte, 0, size), k.ID), k.sent)
+		d = append(binary.BigEndian.AppendUint16(append(d, byte(len(datagrams)), byte(count)), uint16(len(piece))), piece...)
+		datagrams = append(datagrams, k.seal.Seal(d[:header], d[:header], d[header:size-k.seal.Overhead()], nil)) // the header is the nonce
 	}
 	return datagrams
 }
@@ -75,14 +82,19 @@ func (k *Keys) Open(datagram []byte) []byte {
 	if len(datagram) < Overhead {
 		return nil
 	}
-	counter, index, count := binary.BigEndian.Uint64(datagram[4:]), int(datagram[12]), int(datagram[13])
-	if index >= count || count > maxPieces || (count-1)*(len(datagram)-Overhead) > maxMessage || k.replayed(counter) {
+	counter := binary.BigEndian.Uint64(datagram[4:])
+	if k.replayed(counter) {
 		return nil
 	}
-	piece, err := k.open.Open(nil, datagram[:12], datagram[header:], datagram[:header])
-	if err != nil || len(piece) == 0 {
+	text, err := k.open.Open(nil, datagram[:header], datagram[header:], nil)
+	if err != nil {
 		return nil
 	}
+	index, count, length := int(text[0]), int(text[1]), int(binary.BigEndian.Uint16(text[2:]))
+	if index >= count || count > maxPieces || length == 0 || label+length > len(text) || (count-1)*(len(text)-label) > maxMessage {
+		return nil
+	}
+	piece := text[label:][:length]
 	if k.mark(counter); count == 1 {
 		return piece
 	}

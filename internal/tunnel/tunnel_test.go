@@ -21,6 +21,12 @@ func TestEachMessageArrivesOnceWhateverTheOrder(t *testing.T) {
 		for i := range 8 {
 			message := bytes.Repeat([]byte{byte(i)}, 1+random.IntN([]int{1300, 65536}[i%2]))
 			sealed := a.Seal(message, 1232)
+			if i >= 4 {
+				sealed = a.SealAlike(message, 1232)
+			}
+			if i >= 4 && slices.ContainsFunc(sealed, func(d []byte) bool { return len(d) != 1232 }) {
+				t.Fatalf("a message of %d bytes stands out", len(message))
+			}
 			want, datagrams = append(want, message), slices.Concat(datagrams, sealed, sealed)
 		}
 		random.Shuffle(len(datagrams), func(i, j int) { datagrams[i], datagrams[j] = datagrams[j], datagrams[i] })

@@ -16,8 +16,9 @@ const causes = {
 	addresses: "New addresses",
 	peer: "Peer moved",
 	drain: "Drain",
+	data: "Data lost",
 };
-export const failures = ["tipp", "icmp", "timeout"];
+export const failures = ["tipp", "icmp", "timeout", "data"];
 
 /** A round number above nearly all round trips, so that one spike does not flatten the rest. @param {number[]} times */
 function ceiling(times) {

@@ -35,7 +35,7 @@ export class Peer {
 	#moved({ path, dst, cause = "", reason }) {
 		const known = this.routes.value;
 		for (const route of known && !known.redundant ? known.routes : []) {
-			if (route.active && failures.includes(cause)) Object.assign(route, { state: "down", rtt_ms: null, reason });
+			if (route.active && failures.includes(cause) && cause !== "data") Object.assign(route, { state: "down", rtt_ms: null, reason });
 			route.active = keyOf(route.path) === keyOf(path) && (!route.partial || route.dst === dst);
 		}
 		this.routes.refresh();
@@ -43,8 +43,8 @@ export class Peer {
 
 	/** Changes a part of the choice, and keeps the rest. @param {Choice} change */
 	choose(change) {
-		const { route, via, avoid, verified, redundant } = this.routes.value ?? {};
-		const choice = { route, via, avoid, verified, redundant, ...change };
+		const { route, via, avoid, verified, redundant, sealed } = this.routes.value ?? {};
+		const choice = { route, via, avoid, verified, redundant, sealed, ...change };
 		return this.action.run(async () => this.routes.refresh(await this.client.call("PUT", `choices/${encodeURIComponent(this.name)}`, choice)));
 	}
 

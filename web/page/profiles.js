@@ -21,7 +21,7 @@ const lists = /** @type {const} */ ([
 	["prefer", "tags", "Prefer tags", ""],
 ]);
 
-/** @typedef {{was: string, opened: Profile, verified: boolean, redundant: boolean, texts: Record<string, string>}} Draft */
+/** @typedef {{was: string, opened: Profile, verified: boolean, redundant: boolean, sealed: boolean, texts: Record<string, string>}} Draft */
 
 /** @param {string} text */
 function split(text) {
@@ -43,6 +43,7 @@ export function ruleText(rule) {
 		rule.verified && "verified only",
 		rule.order && `by ${rule.order.join(", then ")}`,
 		rule.redundant && "redundant",
+		rule.sealed && "sealed",
 	];
 	return parts.filter(Boolean).join("; ") || "any route";
 }
@@ -54,14 +55,14 @@ export function ruleText(rule) {
 function draftOf(profile) {
 	const listed = lists.map(([part, key, label]) => [label, (Reflect.get(profile[part] ?? {}, key) ?? []).join(", ")]);
 	const texts = { ...Object.fromEntries(listed), Name: profile.name, Order: profile.order?.join(", ") ?? "", Cost: String(profile.max_cost ?? "") };
-	return { was: profile.name, opened: profile, verified: !!profile.verified, redundant: !!profile.redundant, texts };
+	return { was: profile.name, opened: profile, verified: !!profile.verified, redundant: !!profile.redundant, sealed: !!profile.sealed, texts };
 }
 
 /**
  * @param {Draft} draft
  * @returns {Profile}
  */
-function profileOf({ texts, verified, redundant, opened }) {
+function profileOf({ texts, verified, redundant, sealed, opened }) {
 	/** @type {Record<string, Record<string, string[]>>} */
 	const parts = {};
 	for (const [part, key, label] of lists) {
@@ -70,7 +71,7 @@ function profileOf({ texts, verified, redundant, opened }) {
 		const items = key === "cgroups" ? texts[label].trim().split(/,\s+/).filter(Boolean) : split(texts[label]);
 		parts[part] = { ...parts[part], [key]: texts[label] === before.join(", ") ? before : items };
 	}
-	return { ...parts, name: texts.Name.trim(), order: split(texts.Order), verified, redundant, max_cost: texts.Cost ? Number(texts.Cost) : undefined };
+	return { ...parts, name: texts.Name.trim(), order: split(texts.Order), verified, redundant, sealed, max_cost: texts.Cost ? Number(texts.Cost) : undefined };
 }
 
 export class Profiles {
@@ -148,7 +149,7 @@ export class Profiles {
 		};
 		const fields = (/** @type {boolean} */ matching) =>
 			lists.filter(([part]) => (part === "match") === matching).map(([, , label, placeholder]) => input(label, label, { placeholder }));
-		const check = (/** @type {"verified" | "redundant"} */ key, /** @type {string} */ label) => {
+		const check = (/** @type {"verified" | "redundant" | "sealed"} */ key, /** @type {string} */ label) => {
 			const toggle = () => {
 				draft[key] = !draft[key];
 				this.#edited();
@@ -174,6 +175,7 @@ export class Profiles {
 				input("Cost", "Highest cost", { type: "number", min: 0 }),
 				check("verified", "Only routes that their domains have signed"),
 				check("redundant", "Send by two routes at once"),
+				check("sealed", "Encrypt packets, and make them look alike"),
 			),
 			problem(this.action.error),
 			h(

@@ -6,7 +6,15 @@ import { keyOf } from "./peer.js";
 import { badge, button, card, milliseconds, note, pathText, problem, sentence, verifiedMark } from "./widgets.js";
 
 /** @import {Peer} from "./peer.js" */
-/** @import {Route} from "./types.js" */
+/** @import {Route, Suspect} from "./types.js" */
+
+const percent = (/** @type {number} */ share) => `${Math.round(100 * share)}%`;
+
+/** @param {Suspect[]} suspects */
+function suspectsNote(suspects) {
+	const names = suspects.slice(0, 6).map(({ domain, link, suspicion }) => `${domain ?? `the link ${link?.from}–${link?.to}`} ${percent(suspicion)}`);
+	return names.length > 0 && note(`This host suspects ${names.join(", ")}.`);
+}
 
 /**
  * @param {Route} route
@@ -27,7 +35,8 @@ export function routeSummary(route, inUse, chosen) {
 			"span.figures",
 			{},
 			figure("latency", route.rtt_ms === null ? "–" : milliseconds(route.rtt_ms)),
-			figure("loss", route.state === "up" ? `${Math.round(100 * route.loss)}%` : "–"),
+			figure("loss", route.state === "up" ? percent(route.loss) : "–"),
+			route.suspicion > 0.005 && figure("suspicion", percent(route.suspicion)),
 			figure("cost", route.cost),
 			verifiedMark(route.verified),
 			route.partial && figure("to", route.dst),
@@ -40,7 +49,7 @@ export function routeSummary(route, inUse, chosen) {
 
 /** @param {Peer} peer */
 function choiceChips(peer) {
-	const { route, via = [], avoid = [], verified, redundant } = peer.routes.value ?? {};
+	const { route, via = [], avoid = [], verified, redundant, sealed } = peer.routes.value ?? {};
 	/** @type {(text: string, undo: () => unknown) => import("./dom.js").Part} */
 	const chip = (text, undo) => {
 		const clicked = () => {
@@ -55,6 +64,7 @@ function choiceChips(peer) {
 		avoid.map((domain) => chip(`avoid ${domain}`, () => peer.toggle("avoid", domain))),
 		verified ? [chip("verified only", () => peer.choose({ verified: false }))] : [],
 		redundant ? [chip("redundant", () => peer.choose({ redundant: false }))] : [],
+		sealed ? [chip("sealed", () => peer.choose({ sealed: false }))] : [],
 	].flat();
 	return h("div.chips", {}, chips.length ? chips : note("The agent is choosing. Click a route to use it."));
 }
@@ -91,7 +101,7 @@ export function routesCard(peer) {
 			h("button.route", attributes, routeSummary(route, "in use", attributes["aria-pressed"])),
 		);
 	});
-	const automatic = () => peer.choose({ route: undefined, via: undefined, avoid: undefined, verified: false, redundant: false });
+	const automatic = () => peer.choose({ route: undefined, via: undefined, avoid: undefined, verified: false, redundant: false, sealed: false });
 	return card(
 		`Routes to ${value.name}`,
 		{ class: "routes", tools: button("Automatic", automatic, { class: "quiet" }) },
@@ -99,6 +109,7 @@ export function routesCard(peer) {
 		h("ul.list", {}, items),
 		problem(peer.action.error) || problem(error) || problem(value.problem),
 		!!value.why && note(`Why this one: ${value.why}.`),
+		suspectsNote(value.suspects ?? []),
 		!!value.key_trust && note(`Its key is ${value.key_trust === "dnssec" ? "" : "remembered, and not "}validated by DNSSEC.`),
 	);
 }

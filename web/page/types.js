@@ -11,9 +11,9 @@
  * @typedef {{name: string, relationship: string, interface: string, state: State, reason?: string, slot?: number, prefixes?: string[]}} Neighbour
  * @typedef {{prefix: string, next_hop: string, action: string, down?: boolean}} Entry
  * @typedef {{name: string, serial: number, names: number, secondary?: boolean, problem?: string}} Zone
- * @typedef {{route?: string[], via?: string[], avoid?: string[], verified?: boolean, redundant?: boolean}} Choice
+ * @typedef {{route?: string[], via?: string[], avoid?: string[], verified?: boolean, redundant?: boolean, sealed?: boolean}} Choice
  * @typedef {{domains?: string[], tags?: string[]}} Terms
- * @typedef {{require?: Terms, prefer?: Terms, avoid?: Terms, max_cost?: number, order?: string[], verified?: boolean, redundant?: boolean}} Rule
+ * @typedef {{require?: Terms, prefer?: Terms, avoid?: Terms, max_cost?: number, order?: string[], verified?: boolean, redundant?: boolean, sealed?: boolean}} Rule
  * @typedef {Rule & {name: string, match?: {names?: string[], ports?: string[], users?: string[], cgroups?: string[]}}} Profile
  * @typedef {{name: string, ours: boolean, profile?: string, rule?: Rule, paths: string[][], problem?: string}} Channel
  */
@@ -46,6 +46,7 @@
  * @property {boolean} verified
  * @property {number | null} rtt_ms
  * @property {number} loss
+ * @property {number} suspicion
  * @property {number} cost
  * @property {string[]} [tags]
  * @property {string} [forbidden]
@@ -53,7 +54,8 @@
  */
 
 /**
- * @typedef {Choice & {name: string, routes: Route[], why?: string, key_trust?: string, problem?: string, unknown_domains?: string[], segments?: Segment[], down_links?: Link[]}} Routes
+ * @typedef {Choice & {name: string, routes: Route[], why?: string, key_trust?: string, problem?: string, unknown_domains?: string[], segments?: Segment[], down_links?: Link[], suspects?: Suspect[]}} Routes
+ * @typedef {{domain?: string, link?: Link, suspicion: number}} Suspect
  * @typedef {{type: string, at_ms: number, path?: string[], dst?: string, rtt_ms?: number, cause?: string, reason?: string, after_ms?: number}} Ping
  * @typedef {{steps: {table: string, address: string, entry?: Entry, text: string}[], next_hop: string, result: string, ingress: string}} Lookup
  * @typedef {{type: string, ttl: number, data: string, lease_ends?: string, segment?: Segment}} NameRecord

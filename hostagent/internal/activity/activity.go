@@ -17,6 +17,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/delivery"
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/loop"
 )
@@ -78,7 +79,7 @@ const (
 // Open binds the log group.
 func Open(table string, identity netip.Addr) (w *Watcher, err error) {
 	w = &Watcher{identity: identity, logged: map[Channel]directions{}, wake: make(chan struct{}, 1)}
-	if w.counters, err = openCounters(table); err != nil {
+	if w.counters, err = openCounters(table, [2]string{sent: SentSet, heard: HeardSet}); err != nil {
 		return nil, err
 	}
 	if w.log, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); err != nil {
@@ -149,7 +150,9 @@ func (w *Watcher) Poll(ctx context.Context, each func(Reading)) {
 		clear(w.logged)
 		w.mu.Unlock()
 		for _, direction := range []int{sent, heard} {
-			w.counters.read(direction, func(channel Channel, packets uint64) { tracker.get(channel).now[direction] = packets })
+			w.counters.read(direction, func(channel Channel, _ []byte, count delivery.Count) {
+				tracker.get(channel).now[direction] = count.Packets
+			})
 		}
 		r := tracker.reading(at)
 		if len(r.Sent)+len(r.Heard)+len(r.Flowing)+len(r.Stalled) > 0 {

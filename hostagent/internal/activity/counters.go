@@ -9,6 +9,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/delivery"
 )
 
 // counters reads nftables' sets. The netlink library would wake other threads and copy
@@ -19,13 +21,13 @@ type counters struct {
 	buffer  [32 << 10]byte
 }
 
-func openCounters(table string) (*counters, error) {
+func openCounters(table string, sets [2]string) (*counters, error) {
 	socket, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_NETFILTER)
 	if err != nil {
 		return nil, os.NewSyscallError("socket", err)
 	}
 	c := &counters{socket: socket}
-	for direction, set := range []string{sent: SentSet, heard: HeardSet} {
+	for direction, set := range sets {
 		attributes, _ := netlink.MarshalAttributes([]netlink.Attribute{
 			{Type: unix.NFTA_SET_ELEM_LIST_TABLE, Data: []byte(table + "\x00")}, {Type: unix.NFTA_SET_ELEM_LIST_SET, Data: []byte(set + "\x00")},
 		})
@@ -51,8 +53,9 @@ func (c *counters) call(number uintptr, data []byte) []byte {
 	return data[:n]
 }
 
-// read gives the counters of a direction. While something has removed our table, there are none.
-func (c *counters) read(direction int, each func(Channel, uint64)) {
+// read gives the counters of a direction, with what follows the channel in each key.
+// While something has removed our table, there are none.
+func (c *counters) read(direction int, each func(channel Channel, rest []byte, count delivery.Count)) {
 	c.call(unix.SYS_WRITE, c.queries[direction])
 	for part := c.call(unix.SYS_READ, c.buffer[:]); len(part) > 0; part = c.call(unix.SYS_READ, c.buffer[:]) {
 		for len(part) >= unix.SizeofNlMsghdr+netfilterHeader {
@@ -66,12 +69,13 @@ func (c *counters) read(direction int, each func(Channel, uint64)) {
 	}
 }
 
-func elements(message []byte, each func(Channel, uint64)) {
+func elements(message []byte, each func(channel Channel, rest []byte, count delivery.Count)) {
 	for _, element := range attributes(find(message, unix.NFTA_SET_ELEM_LIST_ELEMENTS)) {
 		key := find(element, unix.NFTA_SET_ELEM_KEY, unix.NFTA_DATA_VALUE)
-		packets := find(element, unix.NFTA_SET_ELEM_EXPR, unix.NFTA_EXPR_DATA, unix.NFTA_COUNTER_PACKETS)
-		if len(key) == 20 && len(packets) == 8 {
-			each(Channel{netip.AddrFrom16([16]byte(key)), binary.NativeEndian.Uint32(key[16:])}, binary.BigEndian.Uint64(packets))
+		counter := find(element, unix.NFTA_SET_ELEM_EXPR, unix.NFTA_EXPR_DATA)
+		if packets, bytes := find(counter, unix.NFTA_COUNTER_PACKETS), find(counter, unix.NFTA_COUNTER_BYTES); len(key) >= 20 && len(packets) == 8 && len(bytes) == 8 {
+			channel := Channel{netip.AddrFrom16([16]byte(key)), binary.NativeEndian.Uint32(key[16:])}
+			each(channel, key[20:], delivery.Count{Packets: binary.BigEndian.Uint64(packets), Bytes: binary.BigEndian.Uint64(bytes)})
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/time/rate"
 
+	"github.com/nira/nira/hostagent/internal/activity"
 	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/ordinary"
 	"github.com/nira/nira/hostagent/internal/packets"
@@ -78,13 +79,15 @@ type agent struct {
 	lastClass  steering.Class
 	prefetchAt time.Time
 
-	peers      map[config.Name]*peer
-	identities map[netip.Addr]*peer
-	keyring    map[uint32]*peer // by the IDs of their keys
-	known      keyMemory
-	dialling   int
-	flows      map[uint32]*flow
-	lastFlow   uint32
+	peers        map[config.Name]*peer
+	identities   map[netip.Addr]*peer
+	keyring      map[uint32]*peer // by the IDs of their keys
+	known        keyMemory
+	dialling     int
+	flows        map[uint32]*flow
+	lastFlow     uint32
+	counts       *activity.Flows
+	countAgainAt time.Time
 
 	news      bool // the view has changed
 	stale     bool // the kernel may not match
@@ -131,7 +134,7 @@ func (a *agent) flush(ctx context.Context, now time.Time) time.Time {
 	for i := 0; i < len(a.after); i++ { // one may add another
 		a.after[i]()
 	}
-	a.after = nil
+	a.after, next = nil, deadline.Earliest(next, a.count())
 	if news && a.connected && len(a.own) > 0 {
 		a.publisher.Set(a.record())
 	}

@@ -13,9 +13,6 @@ import (
 	"github.com/nira/nira/tipp"
 )
 
-// minMTU is IPv6's. Control messages keep within it.
-const minMTU = 1280
-
 // channelSpec is what defines a channel, and is stored.
 type channelSpec struct {
 	// Number is 0 until the channel is opened.
@@ -46,6 +43,7 @@ type channel struct {
 	problem  string // why no route is allowed, as last logged
 
 	passage
+	metering
 
 	announced choice.Pair
 	// dissent is when the peer was seen on another route than ours, or zero.
@@ -64,7 +62,9 @@ func newChannel(spec channelSpec, memory choice.Memory) *channel {
 }
 
 // tunnelled reports whether packets go through the agent, and not the rewrite.
-func (c *channel) tunnelled() bool { return c.policy.Redundant() || c.wrapped }
+func (c *channel) tunnelled() bool { return c.tunnelledByRule() || c.wrapped }
+
+func (c *channel) tunnelledByRule() bool { return c.policy.Redundant() || c.policy.Sealed() }
 
 func (a *agent) addChannel(p *peer, spec channelSpec) *channel {
 	c := newChannel(spec, p.main().chooser.Memory())
@@ -106,7 +106,8 @@ func (a *agent) open(p *peer, c *channel, now time.Time) {
 
 func (a *agent) closeChannel(p *peer, c *channel) {
 	p.review, a.stale = p.review || c.Ours && c.Number != 0, true
-	if c.Number, c.Agreed, c.carriers, c.waiting, c.passage = 0, false, nil, nil, (passage{}); c != p.main() {
+	c.passage, c.metering = passage{}, metering{}
+	if c.Number, c.Agreed, c.carriers, c.waiting = 0, false, nil, nil; c != p.main() {
 		p.channels = slices.DeleteFunc(slices.Clone(p.channels), func(other *channel) bool { return other == c })
 	}
 	p.save(time.Now())
@@ -123,7 +124,7 @@ func (a *agent) tend(p *peer, c *channel, now time.Time) time.Time {
 	}
 	if deadline.Due(c.ackAt, now) {
 		if c.ackAt = (time.Time{}); len(c.carriers) > 0 {
-			a.send(p, c.Number, session.Ack, nil, c.carriers...)
+			a.send(p, c, session.Ack, nil, c.carriers...)
 		}
 	}
 	return deadline.Earliest(c.deadline, c.ackAt, c.closeAt)
@@ -132,6 +133,12 @@ func (a *agent) tend(p *peer, c *channel, now time.Time) time.Time {
 func (a *agent) step(p *peer, c *channel, now time.Time) {
 	out := c.chooser.Step(now)
 	c.touched, c.deadline = false, out.Deadline
+	mtu := c.chooser.MTU(now)
+	if c.policy.Sealed() { // probes go on every route
+		mtu = c.chooser.Narrowest(now)
+	}
+	resized := mtu != c.mtu
+	c.mtu = mtu
 	a.probe(p, c, out, now)
 	a.announce(p, c)
 
@@ -142,12 +149,12 @@ func (a *agent) step(p *peer, c *channel, now time.Time) {
 		}
 	}
 	a.choosePassage(p, c, carriers)
-	if mtu := c.chooser.MTU(now); !slices.Equal(carriers, c.carriers) || mtu != c.mtu {
-		c.carriers, c.mtu, a.stale = carriers, mtu, a.stale || c.Number != 0
+	if !slices.Equal(carriers, c.carriers) || resized {
+		c.carriers, a.stale = carriers, a.stale || c.Number != 0
 		p.save(now)
 		c.resendOpening(now)
 	}
-	if c == p.main() {
+	if c.followCarriers(); c == p.main() {
 		pins := c.chooser.Sources()
 		if a.machine != nil && !c.chooser.Works() { // the system may know better, as with a VPN
 			pins = nil
@@ -193,10 +200,10 @@ func (a *agent) probe(p *peer, c *channel, out choice.Output, now time.Time) {
 	if out.Doubt {
 		kind = session.Doubt
 	}
-	echo := !agent || p.failure != nil || now.Before(p.echoUntil)
+	echo := !p.sealing(c) && (!agent || p.failure != nil || now.Before(p.echoUntil))
 	for _, pair := range out.Probes {
 		if agent {
-			a.send(p, c.Number, kind, a.prober.Token(now, pair), pair)
+			a.sendProbe(p, c, kind, pair, probe.Tag{}, now)
 		}
 		if echo {
 			a.prober.Send(now, pair, probe.Tag{}, 0)
@@ -224,7 +231,7 @@ func (a *agent) announce(p *peer, c *channel) {
 		}
 		send := func() {
 			for range 2 {
-				a.send(p, c.Number, session.Move, position, pair)
+				a.send(p, c, session.Move, position, pair)
 			}
 		}
 		// The opener's word is urgent. The follower's says that it has moved.

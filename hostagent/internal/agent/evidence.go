@@ -28,28 +28,9 @@ const (
 // owedAnswer is to a probe from an address that is not yet proved. The opener
 // takes an answer as leave to send, so it must wait until we accept its packets.
 type owedAnswer struct {
-	number session.Number
-	pair   choice.Pair
-	token  []byte
-}
-
-// send sends a control message on a channel, by some plain pairs.
-func (a *agent) send(p *peer, n session.Number, kind session.Kind, body []byte, pairs ...choice.Pair) {
-	a.sendSized(p, n, minMTU, kind, body, pairs)
-}
-
-func (a *agent) sendSized(p *peer, n session.Number, mtu int, kind session.Kind, body []byte, pairs []choice.Pair) {
-	locators := make([]choice.Pair, len(pairs))
-	for i, pair := range pairs {
-		locators[i] = n.Pair(pair)
-	}
-	k := p.sendKeys
-	if kind == session.Answer {
-		k = p.heardKeys
-	}
-	if k != nil {
-		a.port.Send(k, mtu, kind, body, locators...)
-	}
+	channel *channel
+	pair    choice.Pair
+	token   []byte
 }
 
 func (a *agent) channelOf(id netip.Addr, mark uint32) (*peer, *channel) {
@@ -63,18 +44,21 @@ func (a *agent) onReading(r activity.Reading) {
 	for _, flowing := range r.Flowing {
 		if p, c := a.channelOf(flowing.Peer, flowing.Mark); c != nil {
 			c.chooser.Flowing(r.At)
+			c.sent(r.At)
 			c.ackAt, p.trafficAt, c.used = time.Time{}, r.At, true
 		}
 	}
 	for _, stalled := range r.Stalled {
 		if _, c := a.channelOf(stalled.Peer, stalled.Mark); c != nil {
 			c.chooser.Stalled(r.At)
+			c.sent(r.At)
 			c.touched = true
 		}
 	}
 	for _, sent := range r.Sent {
 		if p, c := a.channelOf(sent.Peer, sent.Mark); c != nil {
 			c.touched, p.trafficAt, c.used = c.chooser.Sent(r.At) || c.touched, r.At, true
+			c.sent(r.At)
 		}
 	}
 	// A program's own answer will not do for an Ack. The peer may see it in the same
@@ -88,7 +72,8 @@ func (a *agent) onReading(r activity.Reading) {
 	}
 }
 
-func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) {
+func (a *agent) onDatagram(arrival session.Arrival) {
+	at, datagram, locators := arrival.At, arrival.Datagram, arrival.Locators
 	if string(datagram) == session.Call {
 		a.onCall(locators)
 		return
@@ -100,12 +85,13 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 		return
 	}
 	k := p.keys[slices.IndexFunc(p.keys, func(k *tunnel.Keys) bool { return k.ID == id })]
-	message, c := k.Open(datagram), p.channel(n)
-	if message == nil || c == nil || !p.claims(pair.Dst) {
+	message, ok := session.Open(k, datagram)
+	c := p.channel(n)
+	if !ok || message.Channel != n || c == nil || !p.claims(pair.Dst) {
 		return
 	}
 	p.heardKeys, p.heardAt = k, at
-	switch kind, body := session.Kind(message[0]), message[1:]; kind {
+	switch kind, body := message.Kind, message.Body; kind {
 	case session.Probe, session.Doubt:
 		if len(body) <= maxToken {
 			a.onProbe(p, c, pair, body, at)
@@ -115,10 +101,11 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 			c.touched = true
 		}
 	case session.Answer:
-		if sent, ours := a.prober.Redeem(at, pair, body); ours {
+		if r, ours := a.prober.Redeem(at, pair, body); ours {
 			p.answeredAt = at
 			a.prove(p, pair.Dst)
-			p.answered(at, pair, sent)
+			p.answered(r, c.policy.Sealed())
+			a.tellFlow(r)
 		}
 	case session.Ack:
 		c.chooser.Acknowledged(at)
@@ -133,17 +120,19 @@ func (a *agent) onDatagram(at time.Time, datagram []byte, locators choice.Pair) 
 		}
 	case session.Passed:
 		p.notePassage(pair, outward)
+	case session.Query, session.Report, session.Starved:
+		a.onCounts(p, c, pair, message, arrival)
 	}
 }
 
 func (a *agent) onProbe(p *peer, c *channel, pair choice.Pair, token []byte, at time.Time) {
 	if c.Ours || p.proved[pair.Dst] {
-		a.afterwards(func() { a.send(p, c.Number, session.Answer, token, pair) })
+		a.afterwards(func() { a.send(p, c, session.Answer, token, pair) })
 	} else {
-		p.owed = append(p.owed[max(0, len(p.owed)+1-maxOwed):], owedAnswer{c.Number, pair, token})
+		p.owed = append(p.owed[max(0, len(p.owed)+1-maxOwed):], owedAnswer{c, pair, token})
 	}
 	if !p.proved[pair.Dst] && !c.Ours {
-		a.send(p, c.Number, session.Probe, a.prober.Token(at, pair), pair)
+		a.sendProbe(p, c, session.Probe, pair, probe.Tag{}, at)
 	}
 }
 
@@ -163,19 +152,21 @@ func (a *agent) prove(p *peer, addr netip.Addr) {
 	p.save(time.Now())
 	p.owed = slices.DeleteFunc(p.owed, func(o owedAnswer) bool {
 		if o.pair.Dst == addr {
-			a.afterwards(func() { a.send(p, o.number, session.Answer, o.token, o.pair) })
+			a.afterwards(func() { a.send(p, o.channel, session.Answer, o.token, o.pair) })
 		}
 		return o.pair.Dst == addr
 	})
 }
 
 // answered shares an answer among the channels, since their routes are the same.
-func (p *peer) answered(at time.Time, pair choice.Pair, sent time.Time) {
+func (p *peer) answered(r probe.Result, sealed bool) {
 	for _, c := range p.channels {
-		c.chooser.Answered(at, pair, sent)
-		c.touched = true
+		if sealed || !p.sealing(c) {
+			c.chooser.Answered(r.At, r.Pair, r.Sent)
+			c.touched = true
+		}
 	}
-	p.save(at.Add(saveMeasures))
+	p.save(r.At.Add(saveMeasures))
 }
 
 func (a *agent) onMove(p *peer, c *channel, position session.Position, at time.Time) {
@@ -206,17 +197,14 @@ func (a *agent) compare(c *channel, theirs choice.Pair, at time.Time) {
 
 // onICMP hands an answer or an error to those that it concerns.
 func (a *agent) onICMP(r probe.Result) {
-	if f := a.flows[r.Tag.Flow]; f != nil {
-		f.deliver(flowEvent{result: r, at: r.At})
-	}
-	if r.Name != "" {
+	if a.tellFlow(r); r.Name != "" {
 		return
 	}
 	plain, n := session.Plain(r.Pair)
 	for _, p := range a.peers {
 		switch {
 		case r.Error == nil && p.claims(r.Pair.Dst):
-			p.answered(r.At, r.Pair, r.Sent)
+			p.answered(r, false)
 		case r.Error != nil && p.channel(n) != nil && p.claims(plain.Dst):
 			a.onError(p, plain, r)
 			a.relayError(p, r)

@@ -16,6 +16,7 @@ import (
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/nrls"
 )
 
@@ -95,7 +96,7 @@ func (a *agent) choosePassage(p *peer, c *channel, carriers []choice.Pair) {
 // deliver takes a packet that has come in UDP. A firewall must see both directions of a connection, or neither.
 func (a *agent) deliver(p *peer, c *channel, packet []byte) {
 	give := func() { a.device.Deliver(packet, p.identity, steering.ChannelMark(c.Number)) }
-	if !c.moved && !c.policy.Redundant() {
+	if !c.moved && !c.tunnelledByRule() {
 		c.moved, c.touched = true, true
 	}
 	if c.touched && !c.tunnelled() {
@@ -133,7 +134,7 @@ func (a *agent) knock(p *peer, now time.Time) time.Time {
 	pairs, first := p.readyPairs(), true
 	for _, c := range p.channels {
 		for i := 0; c.Agreed && i < len(pairs); i++ {
-			if a.send(p, c.Number, session.Probe, a.prober.Token(now, pairs[i]), pairs[i]); first {
+			if a.sendProbe(p, c, session.Probe, pairs[i], probe.Tag{}, now); first {
 				a.device.Knock(c.Number.Pair(pairs[i]), steering.Exempt)
 			}
 		}
@@ -161,9 +162,9 @@ func (a *agent) onKnock(locators choice.Pair) {
 	}
 	pair, n := session.Plain(locators)
 	for _, p := range a.peers {
-		if p.channel(n) != nil && p.claims(pair.Dst) {
+		if c := p.channel(n); c != nil && p.claims(pair.Dst) {
 			p.notePassage(pair, inward)
-			a.send(p, n, session.Passed, nil, pair)
+			a.send(p, c, session.Passed, nil, pair)
 		}
 	}
 }

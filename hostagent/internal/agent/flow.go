@@ -61,9 +61,10 @@ func (a *agent) openFlow(c *gin.Context, name config.Name) (*flow, error) {
 		return nil, err
 	}
 	f := &flow{events: make(chan flowEvent, flowBacklog)}
-	if err := a.loop.Call(func() { f.channel = a.channelFor(p, class, session.Socket{}) }); err != nil {
+	var sealed bool
+	if err := a.loop.Call(func() { f.channel = a.channelFor(p, class, session.Socket{}); sealed = f.channel.policy.Sealed() }); err != nil {
 		return nil, err
-	} else if class != "" { // the rule may need the peer's tags and costs
+	} else if class != "" || sealed { // the rule may need the peer's tags and costs, or its keys
 		a.meet(ctx, p, f.channel, time.Second)
 	}
 	a.await(ctx, p, surveyTime, func(now time.Time) condition {
@@ -84,3 +85,10 @@ func (a *agent) openFlow(c *gin.Context, name config.Name) (*flow, error) {
 }
 
 func (a *agent) closeFlow(f *flow) { a.loop.Post(func() { delete(a.flows, f.id) }) }
+
+// tellFlow gives a result to the flow that it is for, if any.
+func (a *agent) tellFlow(r probe.Result) {
+	if f := a.flows[r.Tag.Flow]; f != nil {
+		f.deliver(flowEvent{result: r, at: r.At})
+	}
+}

@@ -167,6 +167,8 @@ func (a *agent) checkChoice(p *peer, rule choice.Rule) error {
 	switch limit := a.config.MaxPeers / 2; {
 	case len(rule.Route) > 0 && !slices.ContainsFunc(p.routes, func(r choice.Route) bool { return r.Is(rule.Route) }):
 		return api.Errorf(http.StatusConflict, `%s is no route to %s; see "nira routes %[2]s"`, rule.Route.Join(","), p.name)
+	case rule.Sealed && !p.hasAgent():
+		return api.Errorf(http.StatusConflict, "%s runs no agent, so nothing there could unseal a packet; use TLS or a tunnel instead", p.name)
 	case rule.Hard() && len(p.host.Segments) == 0:
 		return api.Errorf(http.StatusConflict, "cannot avoid %s: %s publishes no chain, so its half of each route is unknown; it needs a nira agent, or SVCB records", rule.Avoid.Domains.Join(","), p.name)
 	case rule.Redundant && !p.hasAgent():

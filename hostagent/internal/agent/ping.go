@@ -6,6 +6,7 @@ import (
 
 	"github.com/gin-gonic/gin"
 
+	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
@@ -78,8 +79,11 @@ func (p *ping) request() {
 		c := p.flow.channel
 		peer.usedAt, peer.echoUntil, c.touched = now, now.Add(api.LostAfter), true
 		if route, ok := c.chooser.Active(); ok {
-			c.chooser.Sent(now)
-			p.agent.prober.Send(now, route.Pair(), tag, 0)
+			if c.chooser.Sent(now); peer.sealing(c) {
+				p.agent.sendProbe(peer, c, session.Probe, route.Pair(), tag, now)
+			} else {
+				p.agent.prober.Send(now, route.Pair(), tag, 0)
+			}
 		}
 	})
 }

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -102,7 +103,7 @@ func (a *agent) planPeer(p *peer, mtu int, provers map[netip.Addr]*peer) steerin
 			peer.Allowed = map[steering.Class][]choice.Pair{}
 		}
 		if policy.Hard() {
-			peer.Allowed[class] = p.allowedPairs(policy, func(pair choice.Pair) bool { return listed(pair.Dst) })
+			peer.Allowed[class] = p.allowedPairs(policy, func(pair choice.Pair) bool { return listed(pair.Dst) && !policy.Sealed() })
 		}
 	}
 	allow(0, p.terms)
@@ -139,13 +140,13 @@ func (a *agent) planPeer(p *peer, mtu int, provers map[netip.Addr]*peer) steerin
 
 func (a *agent) planChannel(p *peer, c *channel) steering.Channel {
 	class, exists := a.classes[c.Class]
-	planned := steering.Channel{Number: c.Number, Ours: c.Ours && (exists || c.Class == ""), Class: class.id, MTU: c.mtu, Ruled: !c.Ours && c.Rule.Hard()}
+	planned := steering.Channel{Number: c.Number, Ours: c.Ours && (exists || c.Class == ""), Class: class.id, MTU: c.mtu, Ruled: !c.Ours && c.Rule.Hard(), Sealed: c.policy.Sealed()}
 	if planned.Ours || !c.Ours {
 		planned.Service = c.Service
 	}
 	planned.Accepted = p.allowedPairs(c.policy, func(pair choice.Pair) bool { return p.proved[pair.Dst] })
 	if c.tunnelled() { // larger packets still pass, in pieces
-		planned.MTU = max(minMTU, c.mtu-session.PacketOverhead)
+		planned.MTU = max(minMTU, min(c.mtu, cmp.Or(a.mtu, c.mtu))-session.PacketOverhead)
 	} else if len(c.carriers) > 0 {
 		planned.Rewrite = c.carriers[0]
 	}

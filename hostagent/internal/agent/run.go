@@ -23,7 +23,6 @@ import (
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/dnsserver"
 	"github.com/nira/nira/internal/identity"
@@ -93,6 +92,10 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer watcher.Close()
+	if a.counts, err = activity.OpenFlows(steering.Mark().Table); err != nil {
+		return err
+	}
+	defer a.counts.Close()
 	endpoint, err := transport.Listen(cfg.Key, nil)
 	if err != nil {
 		return err
@@ -174,10 +177,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 		return a.prober.Receive(ctx, func(r probe.Result) { a.loop.Post(func() { a.onICMP(r) }) })
 	})
 	tasks.Go(func() error {
-		return a.port.Receive(ctx, func(datagram []byte, pair choice.Pair) {
-			at := time.Now()
-			a.loop.Post(func() { a.onDatagram(at, datagram, pair) })
-		})
+		return a.port.Receive(ctx, func(arrival session.Arrival) { a.loop.Post(func() { a.onDatagram(arrival) }) })
 	})
 	tasks.Go(func() error {
 		return a.device.Receive(ctx, func(packet []byte, mark uint32) { a.loop.Post(func() { a.onPacket(time.Now(), packet, mark) }) })

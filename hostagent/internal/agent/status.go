@@ -72,6 +72,8 @@ func (a *agent) problem(p *peer, c *channel) error {
 	}
 	var why string
 	switch {
+	case c.policy.Sealed() && !p.hasAgent():
+		why = "a rule asks for sealed packets, and it runs no agent; change the rule"
 	case slices.ContainsFunc(routes, func(r choice.Status) bool { return r.Forbidden == "" && r.State == tipp.Up }):
 		return nil
 	case len(a.own) == 0 && a.machine != nil:
@@ -132,7 +134,7 @@ func (a *agent) describeBorder() api.Neighbour {
 }
 
 func (a *agent) describeChannel(p *peer, c *channel) api.Channel {
-	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Rule: c.Rule, InUDP: c.tunnelled(), Paths: []addressing.Path{}}
+	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Rule: c.Rule, InUDP: c.tunnelled(), Sealed: c.policy.Sealed(), Paths: []addressing.Path{}}
 	for _, route := range c.chooser.Carriers() {
 		listed.Paths, listed.MTU = append(listed.Paths, route.Path), min(c.mtu, a.mtu)
 	}

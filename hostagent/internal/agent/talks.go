@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"reflect"
 	"slices"
 	"time"
@@ -52,6 +53,7 @@ type talks struct {
 	redial   bool // an exchange is due even if it does not
 	dialling bool
 	failure  error // of the last exchange
+	stalls   int   // exchanges in a row that have connected, and then timed out
 	retryAt  time.Time
 	backoff  time.Duration
 }
@@ -159,6 +161,10 @@ func (a *agent) pairsToDial(p *peer) []choice.Pair {
 			pairs = append(pairs, route.Pair())
 		}
 	}
+	if p.stalls > 0 && len(pairs) > 0 { // so that each has its turn to be first
+		at := p.stalls * session.MaxHandshakes % len(pairs)
+		pairs = slices.Concat(pairs[at:], pairs[:at])
+	}
 	return pairs[:min(len(pairs), dialPairs)]
 }
 
@@ -211,6 +217,9 @@ func (a *agent) dialled(p *peer, err error, now time.Time) {
 		}
 		return
 	}
+	if errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, session.ErrUnanswered) {
+		p.stalls++
+	}
 	first := p.failure == nil
 	if p.failure, p.redial, p.retryAt = err, true, now.Add(p.backoff); first && a.walledOff(p) {
 		a.log.Warn(cannotMeet, "name", p.name)
@@ -246,7 +255,7 @@ func (a *agent) serveExchange(ctx context.Context, x *session.Exchange) {
 	if err == nil {
 		err = x.Send(ours)
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, session.ErrRefused) { // or it has hung up, having got through by another route
 		a.refusals.Do(func() { a.log.Warn("refused another agent", "key", x.Key, "reason", err) })
 	}
 }
@@ -315,7 +324,7 @@ func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, 
 		}
 		p.far, p.verdicts, p.newsSerial = theirs, v, max(p.newsSerial, theirs.Serial)
 	}
-	p.sendKeys, p.failure = x.Keys, nil
+	p.sendKeys, p.failure, p.stalls = x.Keys, nil, 0
 	// A peer that answers our call waits for our state, as we would for its.
 	sure := dialled || p.called
 	if !dialled && p.called {
@@ -336,7 +345,7 @@ func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, 
 			unproved = false
 		}
 		if restarted {
-			c.announced = choice.Pair{}
+			c.announced, c.metered = choice.Pair{}, nil
 			c.resendOpening(now)
 		}
 	}

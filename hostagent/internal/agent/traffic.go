@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"bytes"
 	"encoding/binary"
 	"slices"
 	"time"
@@ -57,7 +58,8 @@ func (a *agent) onPacket(now time.Time, packet []byte, mark uint32) {
 		if c.moved = c.moved || c.wrapped; p.far.Ordinary {
 			a.knockFor(c, packet, now)
 		}
-		a.sendSized(p, c.Number, c.mtu, session.Packet, packets.Strip(packet), c.carriers)
+		c.tally.Add(now, packet)
+		a.send(p, c, session.Packet, packets.Strip(packet), c.carriers...)
 	default:
 		if len(c.carriers) == 0 && len(c.waiting) == 0 {
 			c.chooser.Check(now)
@@ -117,7 +119,8 @@ func (a *agent) refuse(packet []byte, code int) {
 }
 
 func (a *agent) onOpening(now time.Time, syn []byte, mark uint32) {
-	if _, c := a.channelOf(packets.Destination(syn), mark); c != nil && len(c.carriers) > 0 {
+	_, c := a.channelOf(packets.Destination(syn), mark)
+	if c != nil && len(c.carriers) > 0 && !slices.ContainsFunc(c.opening, func(held heldPacket) bool { return bytes.Equal(held.data, syn) }) {
 		c.opening = hold(c.opening, maxOpening, syn, now)
 	}
 }

@@ -144,6 +144,7 @@ func render(profiles []api.Profile, indent string) (text string) {
 		for _, item := range (yaml.MapSlice{
 			{Key: "match", Value: p.Match}, {Key: "require", Value: p.Require}, {Key: "prefer", Value: p.Prefer}, {Key: "avoid", Value: p.Avoid},
 			{Key: "max_cost", Value: p.MaxCost}, {Key: "verified", Value: p.Verified}, {Key: "order", Value: p.Order}, {Key: "redundant", Value: p.Redundant},
+			{Key: "sealed", Value: p.Sealed},
 		}) {
 			if value := flow(item.Value); !slices.Contains([]string{"{}", "[]", "null", "false"}, value) {
 				text += fmt.Sprintf("%s  %s: %s\n", indent, item.Key, value)

@@ -19,7 +19,7 @@ import (
 	"github.com/nira/nira/tipp"
 )
 
-// Kind is the first byte of a message. The locators say which channel it is for.
+// Kind is the first byte of a message.
 type Kind byte
 
 // The kinds of message.
@@ -37,12 +37,17 @@ const (
 	Packet
 	// Passed says that a knock has come on these locators.
 	Passed
+	// Query and Report carry those of the package delivery.
+	Query
+	Report
+	// Starved carries the Position of a route that loses the sender's data.
+	Starved
 )
 
 const (
 	headers = ipv6.HeaderLen + 8 // of IPv6 and UDP
 	// PacketOverhead is how much larger a packet is in a datagram.
-	PacketOverhead = headers + tunnel.Overhead + 1 - 32
+	PacketOverhead = headers + tunnel.Overhead + 2 - 32
 )
 
 // Position is the route that the sender uses, and its latest news of links.
@@ -81,30 +86,69 @@ func listenDatagrams(mark int) (*Datagrams, error) {
 	return d, nil
 }
 
-// Send sends a message on each of some pairs of locators, whose path has an MTU.
-// The receiver takes the first copy. A failure to send is a loss like any other.
-func (d *Datagrams) Send(k *tunnel.Keys, mtu int, kind Kind, body []byte, pairs ...choice.Pair) {
-	for _, datagram := range k.Seal(slices.Concat([]byte{byte(kind)}, body), mtu-headers) {
+// Message is what datagrams carry.
+type Message struct {
+	Kind Kind
+	// Channel must be that of the locators, which anyone on the way could change.
+	Channel Number
+	Body    []byte
+}
+
+// Open returns the message that a datagram completes, if it does.
+func Open(k *tunnel.Keys, datagram []byte) (Message, bool) {
+	text := k.Open(datagram)
+	if len(text) < 2 {
+		return Message{}, false
+	}
+	return Message{Kind(text[0]), Number(text[1]), text[2:]}, true
+}
+
+// Shape is the size of the packets that carry a message.
+type Shape struct {
+	MTU    int
+	Padded bool
+}
+
+// Send sends a message by each of some plain pairs. The receiver takes the first
+// copy. A failure to send is a loss like any other.
+func (d *Datagrams) Send(k *tunnel.Keys, shape Shape, m Message, pairs ...choice.Pair) {
+	seal := k.Seal
+	if shape.Padded {
+		seal = k.SealAlike
+	}
+	for _, datagram := range seal(slices.Concat([]byte{byte(m.Kind), byte(m.Channel)}, m.Body), shape.MTU-headers) {
 		for _, pair := range pairs {
-			_ = kernel.Send(d.conn, datagram, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal(), netip.AddrPortFrom(pair.Dst, Port))
+			d.send(datagram, m.Channel.Pair(pair))
 		}
 	}
+}
+
+func (d *Datagrams) send(datagram []byte, pair choice.Pair) {
+	_ = kernel.Send(d.conn, datagram, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal(), netip.AddrPortFrom(pair.Dst, Port))
 }
 
 // Call is the whole of a datagram that asks for an exchange, which a firewall may let only its receiver open.
 const Call = "nira-call"
 
 // Call sends one on a pair of locators.
-func (d *Datagrams) Call(pair choice.Pair) {
-	_ = kernel.Send(d.conn, []byte(Call), (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal(), netip.AddrPortFrom(pair.Dst, Port)) // as if lost
-}
+func (d *Datagrams) Call(pair choice.Pair) { d.send([]byte(Call), pair) }
 
 // maxWait is how long a datagram may have queued. By then its sender has given up.
 // Were we to work through a backlog, every peer would go on probing, and it would last.
 const maxWait = 250 * time.Millisecond
 
-// Receive hands each datagram to a function, with the pair that a reply would take.
-func (d *Datagrams) Receive(ctx context.Context, each func(datagram []byte, pair choice.Pair)) error {
+// Arrival is a datagram that has come.
+type Arrival struct {
+	Datagram []byte
+	// Locators are those that a reply would take.
+	Locators choice.Pair
+	// At is when it was read, after it had Waited in the socket.
+	At     time.Time
+	Waited time.Duration
+}
+
+// Receive hands each datagram to a function.
+func (d *Datagrams) Receive(ctx context.Context, each func(Arrival)) error {
 	buffer, oob := make([]byte, 1<<16), make([]byte, 128)
 	for {
 		n, oobn, _, from, err := d.conn.ReadMsgUDPAddrPort(buffer, oob)
@@ -114,9 +158,9 @@ func (d *Datagrams) Receive(ctx context.Context, each func(datagram []byte, pair
 			return fmt.Errorf("reading datagrams: %w", err)
 		}
 		var control ipv6.ControlMessage
-		if control.Parse(oob[:oobn]) == nil && kernel.Waited(oob[:oobn]) < maxWait {
+		if waited := kernel.Waited(oob[:oobn]); control.Parse(oob[:oobn]) == nil && waited < maxWait {
 			to, _ := netip.AddrFromSlice(control.Dst)
-			each(slices.Clone(buffer[:n]), choice.Pair{Src: to, Dst: from.Addr()})
+			each(Arrival{slices.Clone(buffer[:n]), choice.Pair{Src: to, Dst: from.Addr()}, time.Now(), max(0, waited)})
 		}
 	}
 }

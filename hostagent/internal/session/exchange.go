@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -36,6 +37,10 @@ const (
 	stagger  = 25 * time.Millisecond
 	// A connection has connectTime to open, and then exchangeTime.
 	connectTime, exchangeTime = 2 * time.Second, 5 * time.Second
+	// A handshake that has taken stallTime is raced by another.
+	stallTime = 400 * time.Millisecond
+	// MaxHandshakes is how many one Dial may start.
+	MaxHandshakes = 5
 	// So many exchanges may be coming in: from all, and from one LAN.
 	maxIncoming, maxFromLAN = 1024, 256
 	// segmentSize fits the smallest IPv6 link, so no exchange waits for an ICMP error.
@@ -102,8 +107,48 @@ func (e *Endpoint) handshake(conn *tls.Conn, dialled bool) (*Exchange, error) {
 	return &Exchange{key, tunnel.New([tunnel.SecretSize]byte(secret), dialled), conn, FirstNumber(identity.Of(key), e.identity)}, nil
 }
 
-// Dial opens an exchange with the holder of a key, by the first pair that connects.
+// Dial opens an exchange with the holder of a key, by the first pair that connects. A route
+// may pass a SYN and drop what follows, so a handshake that stalls is tried on another too.
 func (e *Endpoint) Dial(ctx context.Context, pairs []choice.Pair, want keys.Public) (*Exchange, error) {
+	type outcome struct {
+		*Exchange
+		err error
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	outcomes, connected := make(chan outcome), make(chan choice.Pair, MaxHandshakes)
+	var stalled <-chan time.Time
+	for started, running, again := 0, 0, true; ; {
+		if again && started < MaxHandshakes && (started == 0 || len(pairs) > 0) {
+			started, running = started+1, running+1
+			go func(pairs []choice.Pair) {
+				x, err := e.dial(ctx, pairs, want, connected)
+				select {
+				case outcomes <- outcome{x, err}:
+				case <-ctx.Done():
+					if err == nil {
+						x.Close()
+					}
+				}
+			}(pairs)
+		}
+		select {
+		case pair := <-connected:
+			pairs = slices.DeleteFunc(slices.Clone(pairs), func(other choice.Pair) bool { return other == pair })
+			again, stalled = false, time.After(stallTime)
+		case <-stalled:
+			again = true
+		case o := <-outcomes:
+			if running, again = running-1, false; o.err == nil || running == 0 {
+				return o.Exchange, o.err
+			}
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+func (e *Endpoint) dial(ctx context.Context, pairs []choice.Pair, want keys.Public, connected chan<- choice.Pair) (*Exchange, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTime)
 	defer cancel()
 	conn, err := race.First(ctx, pairs, stagger, func(ctx context.Context, pair choice.Pair) (net.Conn, error) {
@@ -119,6 +164,7 @@ func (e *Endpoint) Dial(ctx context.Context, pairs []choice.Pair, want keys.Publ
 	default:
 		return nil, fmt.Errorf("%w: %w", ErrUnanswered, err)
 	}
+	connected <- choice.Pair{Src: addressOf(conn.LocalAddr()), Dst: addressOf(conn.RemoteAddr())}
 	x, err := e.handshake(tls.Client(conn, e.tls), true)
 	if err == nil && x.Key != want {
 		x.Close()
@@ -146,7 +192,7 @@ func (e *Endpoint) Serve(ctx context.Context, handle func(*Exchange)) {
 			loop.Sleep(ctx, stagger) // for want of files, say
 			continue
 		}
-		lan, _ := conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Prefix(64)
+		lan, _ := addressOf(conn.RemoteAddr()).Prefix(64)
 		admitted := count(lan, 1)
 		go func() {
 			defer count(lan, -1)
@@ -162,7 +208,9 @@ func (e *Endpoint) Serve(ctx context.Context, handle func(*Exchange)) {
 }
 
 // Remote returns the other end's address.
-func (x *Exchange) Remote() netip.Addr { return x.conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr() }
+func (x *Exchange) Remote() netip.Addr { return addressOf(x.conn.RemoteAddr()) }
+
+func addressOf(addr net.Addr) netip.Addr { return addr.(*net.TCPAddr).AddrPort().Addr() }
 
 // Close ends the exchange.
 func (x *Exchange) Close() { _ = x.conn.Close() }

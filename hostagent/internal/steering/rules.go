@@ -33,6 +33,11 @@ func markIn(address nft.Field) nft.Field {
 	return nft.Field{Base: address.Base, Offset: address.Offset + packets.MarkInAddress, Len: 4}
 }
 
+// beforeMark is the rest. Newer kernels let a rule write only the whole of an address.
+func beforeMark(address nft.Field) nft.Field {
+	return nft.Field{Base: address.Base, Offset: address.Offset, Len: packets.MarkInAddress}
+}
+
 func icmpTypes(first, last ipv6.ICMPType) nft.Rule {
 	return nft.When(nft.Protocol(unix.IPPROTO_ICMPV6), nft.Transport(0, 1).Between([]byte{byte(first)}, []byte{byte(last)}))
 }
@@ -64,11 +69,28 @@ func atMost(perSecond uint64) nft.Rule {
 	return nft.Rule{&expr.Limit{Type: expr.LimitTypePkts, Rate: perSecond, Unit: expr.LimitTimeSecond, Burst: uint32(perSecond / 5)}}
 }
 
+func countIn(set string) nft.Rule {
+	return nft.Rule{&expr.Dynset{SrcRegKey: 1, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}}}}
+}
+
+func isNot(key expr.MetaKey, value ...byte) nft.Rule {
+	return append(nft.Read(nft.Known(key)), &expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: value})
+}
+
+// countFlow counts a packet with the others of its flow.
+func countFlow(set string, peer nft.Field) []nft.Rule {
+	byPorts := nft.When(nft.Read(peer, nft.Mark, protocolOf, sourcePort(), destinationPort()), countIn(set))
+	return []nft.Rule{
+		nft.When(nft.Protocol(unix.IPPROTO_TCP), byPorts),
+		nft.When(nft.Protocol(unix.IPPROTO_UDP), byPorts),
+		nft.When(isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP), isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_UDP), nft.Read(peer, nft.Mark, protocolOf, nft.Zero{}, nft.Zero{}), countIn(set)),
+	}
+}
+
 // count counts a channel's packet, and wakes the agent if the other direction is
 // quiet. While the limit bites, the agent is awake anyway.
 func count(set, other string, peer nft.Field) []nft.Rule {
-	update := nft.Rule{&expr.Dynset{SrcRegKey: 1, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}}}}
-	return []nft.Rule{nft.When(nft.Read(peer, nft.Mark), update, nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: other, Invert: true}}, atMost(200), wake())}
+	return []nft.Rule{nft.When(nft.Read(peer, nft.Mark), countIn(set), nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: other, Invert: true}}, atMost(200), wake())}
 }
 
 func markIs(op expr.CmpOp, mark uint32) nft.Rule {
@@ -100,24 +122,25 @@ func (p Plan) identityRules() []nft.Rule {
 
 func (p Plan) table() nft.Table {
 	from, to, filter := nft.Source(), nft.Destination(), nftables.ChainTypeFilter
-	toAgent := nft.When(nft.Read(nft.Mark), markIn(from).Overwrite(), nft.Accept())
+	toAgent := nft.When(nft.Read(beforeMark(from), nft.Mark), from.Overwrite(), nft.Accept())
+	failClosed := nft.Drop() // should a kernel refuse that, the packet must not go on to another channel
 	carry := nft.When(nft.SetMark(), nft.MarkFlow(), nft.Goto("carry"))
-	fromWire := append(nft.Read(nft.Known(expr.MetaKeyIIF)), &expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: nft.Number(p.Detour)})
+	fromWire := isNot(expr.MetaKeyIIF, nft.Number(p.Detour)...)
 	const synFlags, syn = 13, 0x02
 	return nft.Table{Sets: p.sets(), Chains: []nft.Chain{
 		{Name: "match", Rules: p.matchRules()},
 		// A packet that meets a switch halfway finds no destination for its source.
-		{Name: "rewrite", Rules: append(count(activity.SentSet, activity.HeardSet, to),
+		{Name: "rewrite", Rules: append(slices.Concat(count(activity.SentSet, activity.HeardSet, to), countFlow(activity.SentFlows, to)),
 			nft.When(nft.FromMap(setDestinations, to, from), to.Rewrite(), nft.Accept()), nft.Drop())},
 		{Name: "carry", Rules: slices.Concat([]nft.Rule{
 			// The agent sends a SYN again after a switch. TCP would wait a second.
 			nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.Transport(synFlags, 1).Is(syn), atMost(500), wake()),
 			nft.When(nft.FromMap(setSources, to, nft.Mark), from.Rewrite(), nft.Goto("rewrite")),
-		}, count(activity.SentSet, activity.HeardSet, to), []nft.Rule{toAgent})},
-		{Name: "to_service", Rules: []nft.Rule{nft.When(nft.FromMap(setOpenTo, to, nft.Mark, protocolOf, destinationPort()), carry), toAgent}},
+		}, count(activity.SentSet, activity.HeardSet, to), []nft.Rule{toAgent, failClosed})},
+		{Name: "to_service", Rules: []nft.Rule{nft.When(nft.FromMap(setOpenTo, to, nft.Mark, protocolOf, destinationPort()), carry), toAgent, failClosed}},
 		{Name: "to_channel", Rules: []nft.Rule{
 			nft.When(nft.InSet(setServices, to, protocolOf, destinationPort()), nft.Goto("to_service")),
-			nft.When(nft.FromMap(setOpen, to, nft.Mark), carry), toAgent,
+			nft.When(nft.FromMap(setOpen, to, nft.Mark), carry), toAgent, failClosed,
 		}},
 		{Name: "rematch", Rules: []nft.Rule{nft.Jump("match"), nft.When(markIs(expr.CmpOpNeq, Class(0).Mark()), nft.Goto("to_channel"))}},
 		// After a pause in UDP, whichever end speaks first passes for the opener. A
@@ -156,7 +179,7 @@ func (p Plan) table() nft.Table {
 		{Name: "in", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: rewriteIn, Rules: []nft.Rule{
 			nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(loopback)...), nft.Accept()),
 			nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), nft.Read(markIn(to)), nft.SetMark(),
-				nft.Value(p.Identity.AsSlice()[packets.MarkInAddress:]), markIn(to).Overwrite(), nft.Accept()),
+				nft.Value(p.Identity.AsSlice()), to.Overwrite(), nft.Accept()),
 			nft.When(from.Head().In(identity.Space()), nft.Drop()),
 			nft.When(to.Head().In(identity.Space()), nft.Drop()),
 			nft.When(from.Head().In(valley.Space()), fromWire, nft.Drop()),
@@ -165,6 +188,7 @@ func (p Plan) table() nft.Table {
 		}},
 		{Name: "from_channel", Rules: append(count(activity.HeardSet, activity.SentSet, from),
 			nft.When(opening(), nft.MarkFlow(), nft.Accept()), nft.When(nft.Protocol(unix.IPPROTO_UDP), nft.MarkFlow()))},
+		{Name: "count_flow", Rules: countFlow(activity.HeardFlows, from)},
 		{Name: "arrived", Type: filter, Hook: nftables.ChainHookInput, Priority: afterConntrack, Rules: p.arrivalRules()},
 	}}
 }
@@ -190,9 +214,19 @@ const loopback = 1
 func (p Plan) arrivalRules() []nft.Rule {
 	from, to := nft.Source(), nft.Destination()
 	rules := []nft.Rule{nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(loopback)...), nft.Accept())}
+	// Anyone on the way can forge a plain packet. It may enter neither a sealed channel, nor a connection of one.
+	if slices.ContainsFunc(p.Peers, func(peer Peer) bool {
+		return slices.ContainsFunc(peer.Channels, func(c Channel) bool { return c.Sealed })
+	}) {
+		plain := isNot(expr.MetaKeyIIF, nft.Number(p.TUN)...)
+		rules = append(rules, nft.When(plain, nft.InSet(setSealed, from, nft.Mark), nft.Drop()), nft.When(plain, nft.InSet(setSealed, from, nft.FlowMark{}), nft.Drop()))
+	}
+	const valid = expr.CtStateBitNEW | expr.CtStateBitESTABLISHED | expr.CtStateBitRELATED | expr.CtStateBitUNTRACKED
+	// A packet that we refuse has still been delivered. One with a bad checksum has not.
+	rules = append(rules, nft.When(from.Head().In(identity.Space()), flowState(valid), nft.Jump("count_flow")))
 	// What comes in UDP has passed any firewall unseen. So it opens only what a knock has reached.
 	if p.Walled {
-		unseen := nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), nft.Read(protocolOf), nft.Rule{&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: []byte{unix.IPPROTO_ICMPV6}}})
+		unseen := nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6))
 		rules = append(rules, nft.When(unseen, flowState(expr.CtStateBitNEW), nft.NotInSet(setAdmitted, from, protocolOf, destinationPort()), nft.Drop()))
 	}
 	// A service's hard rule admits only the channels that were opened under it.

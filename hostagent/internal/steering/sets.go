@@ -22,6 +22,7 @@ const (
 	setOpenTo   = "open_to"  // identity, class, protocol, its port: channel
 	setChannels = "channels" // identity, channel
 	setRuled    = "ruled"    // identity, channel
+	setSealed   = "sealed"   // identity, channel
 	setHard     = "hard"     // class
 
 	setSources      = "sources"      // identity, channel: our locator
@@ -51,6 +52,7 @@ func newSets() (sets, []*nft.Set) {
 		{Name: setOpenTo, Type: join(address, mark, protocol, port), Value: mark},
 		{Name: setChannels, Type: join(address, mark)},
 		{Name: setRuled, Type: join(address, mark)},
+		{Name: setSealed, Type: join(address, mark)},
 		{Name: setHard, Type: mark},
 		{Name: setSources, Type: join(address, mark), Value: address},
 		{Name: setDestinations, Type: join(address, address), Value: address},
@@ -65,6 +67,8 @@ func newSets() (sets, []*nft.Set) {
 		{Name: setFree, Type: join(address, address)},
 		{Name: activity.SentSet, Type: join(address, mark), Timeout: activity.Linger},
 		{Name: activity.HeardSet, Type: join(address, mark), Timeout: activity.Linger},
+		{Name: activity.SentFlows, Type: join(address, mark, protocol, port, port), Timeout: activity.SentLinger, Size: activity.MaxFlows},
+		{Name: activity.HeardFlows, Type: join(address, mark, protocol, port, port), Timeout: activity.HeardLinger, Size: activity.MaxFlows},
 	}
 	byName := sets{}
 	for _, s := range list {
@@ -112,6 +116,9 @@ func (s sets) addChannel(identity []byte, c Channel) {
 	mark := number(ChannelMark(c.Number))
 	if s[setChannels].Put(nil, identity, mark); c.Ruled {
 		s[setRuled].Put(nil, identity, mark)
+	}
+	if c.Sealed {
+		s[setSealed].Put(nil, identity, mark)
 	}
 	switch {
 	case !c.Ours && c.Service.Port != 0:

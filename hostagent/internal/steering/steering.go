@@ -125,6 +125,8 @@ type Channel struct {
 	Service session.Socket
 	// Ruled means that the peer opened it under a hard rule.
 	Ruled bool
+	// Sealed means that its packets may come only through the agent.
+	Sealed bool
 	// Accepted are the plain pairs that packets may come by.
 	Accepted []choice.Pair
 	// Rewrite is the pair that packets go by. If it is zero, they go to the agent.

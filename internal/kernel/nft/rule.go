@@ -102,7 +102,7 @@ func (f Field) Overwrite() Rule {
 // Value gives a constant to the part that follows.
 func Value(data []byte) Rule { return Rule{&expr.Immediate{Register: 1, Data: data}} }
 
-// Operand is something that a rule can read: a Field, a Known, or FlowMark.
+// Operand is something that a rule can read: a Field, a Known, FlowMark or Zero.
 type Operand interface {
 	load(register uint32) expr.Any
 	size() uint32
@@ -128,6 +128,14 @@ func (FlowMark) load(register uint32) expr.Any {
 	return &expr.Ct{Key: expr.CtKeyMARK, Register: register}
 }
 func (FlowMark) size() uint32 { return 4 }
+
+// Zero stands in a key for an operand of up to 4 bytes that a packet lacks.
+type Zero struct{}
+
+func (Zero) load(register uint32) expr.Any {
+	return &expr.Immediate{Register: register, Data: make([]byte, 4)}
+}
+func (Zero) size() uint32 { return 4 }
 
 // Read joins operands, each padded to 4 bytes, for the part that follows.
 func Read(operands ...Operand) Rule {

@@ -33,6 +33,8 @@ type Set struct {
 	Elements map[string]string
 	// Timeout is set for a set that rules fill.
 	Timeout time.Duration
+	// Size bounds such a set.
+	Size uint32
 	// Counted elements count the packets that match them. No change to the rest of the table resets them.
 	Counted bool
 }
@@ -199,7 +201,7 @@ func firstOf(err error) error {
 }
 
 func (s Set) handle(table *nftables.Table) *nftables.Set {
-	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0, Counter: s.Counted}
+	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0, Counter: s.Counted, Size: s.Size}
 	set.Dynamic, set.HasTimeout, set.Timeout = s.Timeout > 0, s.Timeout > 0, s.Timeout
 	if s.Type == nftables.TypeIFIndex || s.Type == nftables.TypeMark {
 		set.KeyByteOrder = binaryutil.NativeEndian // so that "nft list" shows them rightly

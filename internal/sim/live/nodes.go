@@ -133,8 +133,8 @@ func (t *talk) choose(c *gin.Context) (any, error) {
 	rule := asked.Rule()
 	if rule.Source = "the choice"; rule.Validate() != nil {
 		return nil, api.Errorf(http.StatusBadRequest, "%v", rule.Validate())
-	} else if rule.Redundant {
-		return nil, api.Errorf(http.StatusConflict, "the simulator has no redundant mode; try it in a lab")
+	} else if rule.Redundant || rule.Sealed {
+		return nil, api.Errorf(http.StatusConflict, "the simulator has no redundant or sealed mode; try it in a lab")
 	}
 	t.locked(func() {
 		t.rule = rule

@@ -156,9 +156,10 @@ type Report struct {
 	EveryChain Figures `json:"every_chain"`
 	PastLimit  int64   `json:"chains_past_96"`
 
-	Cost     *Cost     `json:"budget_cost,omitempty"`
-	Failures *Failures `json:"failures,omitempty"`
-	SetUp    []SetUp   `json:"set_up"`
+	Cost      *Cost      `json:"budget_cost,omitempty"`
+	Failures  *Failures  `json:"failures,omitempty"`
+	Byzantine *Byzantine `json:"byzantine,omitempty"`
+	SetUp     []SetUp    `json:"set_up"`
 }
 
 // budget names the one that every domain has, if they have the same.
@@ -200,6 +201,10 @@ func (s *Study) Report(ctx context.Context) (r Report, err error) {
 		r.Cost = s.cost(addressed)
 	}
 	if s.Runs > 0 {
+		s.Progress("Searching for honest routes", 0)
+		if r.Byzantine, err = s.byzantine(ctx, addressed); err != nil {
+			return r, err
+		}
 		s.Progress("Failing links", 0)
 		r.Failures, err = s.failures(ctx, addressed)
 	}

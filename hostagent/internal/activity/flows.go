@@ -1,0 +1,53 @@
+package activity
+
+import (
+	"encoding/binary"
+	"time"
+
+	"github.com/nira/nira/internal/delivery"
+)
+
+// The kernel also counts each flow, by identity, mark, protocol and the two ports.
+const (
+	SentFlows, HeardFlows = "flows_sent", "flows_heard"
+	// The receiver keeps a count for longer, so that it never begins again before the sender's does.
+	SentLinger, HeardLinger = 5 * time.Second, 10 * time.Second
+	// MaxFlows are counted in each direction.
+	MaxFlows = 8192
+)
+
+// Flows reads those counts. It is not safe for concurrent use.
+type Flows struct {
+	counters  *counters
+	crowdedAt time.Time
+}
+
+// OpenFlows opens a reader of one table.
+func OpenFlows(table string) (*Flows, error) {
+	c, err := openCounters(table, [2]string{sent: SentFlows, heard: HeardFlows})
+	return &Flows{counters: c}, err
+}
+
+// Close releases the socket.
+func (f *Flows) Close() { f.counters.close() }
+
+// Sent fills in what has been sent, for the channels that have a map.
+func (f *Flows) Sent(into map[Channel]delivery.Counts) { f.read(sent, into) }
+
+// Heard does the same for what has come. It reports whether there has lately been
+// too much to count, which is a little before the limit: expired counts hold places too.
+func (f *Flows) Heard(now time.Time, into map[Channel]delivery.Counts) (crowded bool) {
+	if f.read(heard, into) > MaxFlows*3/4 {
+		f.crowdedAt = now
+	}
+	return now.Sub(f.crowdedAt) < HeardLinger
+}
+
+func (f *Flows) read(direction int, into map[Channel]delivery.Counts) (total int) {
+	f.counters.read(direction, func(channel Channel, key []byte, count delivery.Count) {
+		if total++; into[channel] != nil && len(key) == 12 {
+			into[channel][delivery.Flow{Protocol: key[0], From: binary.BigEndian.Uint16(key[4:]), To: binary.BigEndian.Uint16(key[8:])}] = count
+		}
+	})
+	return total
+}

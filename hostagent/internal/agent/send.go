@@ -1,0 +1,36 @@
+package agent
+
+import (
+	"time"
+
+	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/probe"
+)
+
+// minMTU is IPv6's. Control messages keep within it, unless they must look like packets.
+const minMTU = 1280
+
+// send sends a message on a channel, by some plain pairs.
+func (a *agent) send(p *peer, c *channel, kind session.Kind, body []byte, pairs ...choice.Pair) {
+	shape, k := session.Shape{MTU: minMTU, Padded: c.policy.Sealed()}, p.sendKeys
+	if kind == session.Packet || shape.Padded {
+		shape.MTU = max(minMTU, min(c.mtu, a.mtu))
+	}
+	// The peer is sure to have the keys that it has just used. But other keys than those
+	// of our packets would mark an answer out, so they serve only while ours may be old.
+	if kind == session.Answer && (!shape.Padded || p.dialling || k == nil) {
+		k = p.heardKeys
+	}
+	if k != nil && c.Number != 0 {
+		a.port.Send(k, shape, session.Message{Kind: kind, Channel: c.Number, Body: body}, pairs...)
+	}
+}
+
+// sendProbe sends a token, which is a ping's if it has a tag.
+func (a *agent) sendProbe(p *peer, c *channel, kind session.Kind, pair choice.Pair, tag probe.Tag, now time.Time) {
+	a.send(p, c, kind, a.prober.Token(now, pair, tag), pair)
+}
+
+// sealing reports whether a channel's probes are sealed, so that no others speak for its routes.
+func (p *peer) sealing(c *channel) bool { return c.policy.Sealed() && c.Agreed && p.sendKeys != nil }
