@@ -68,6 +68,7 @@ func (b *bench) run(ctx context.Context, only string) error {
 		run  func(context.Context) error
 	}{
 		{"failover", b.failover}, {"distant", b.distant}, {"redundant", b.redundant}, {"steady", b.steadiness}, {"bulk", b.throughput},
+		{"honest", b.honest}, {"bottleneck", b.bottleneck}, {"sealed", b.sealed},
 		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator}, {"names", b.names},
 		{"signed", b.signed}, {"cores", b.cores}, {"page", b.page}, {"forward", b.forwarding}, {"customers", b.customers},
 		{"signatures", b.signatures}, {"uplinks", b.uplinks}, {"tunnel", b.tunnel},
