@@ -163,9 +163,10 @@ func TestATransferThatHasStalledIsNoticedAtItsSecondRetry(t *testing.T) {
 	w.run(1090, func(int) { w.send(bulk, 10, 1400) })
 	w.drops = func(_ Flow, size int) bool { return size > 1000 }
 	if took := w.run(5000, func(step int) {
-		if step == 0 {
+		switch step {
+		case 0:
 			w.send(bulk, 10, 1400)
-		} else if step == 70 || step == 210 || step == 490 {
+		case 70, 210, 490:
 			w.send(bulk, 1, 1400)
 		}
 	}); took > 450 {

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/godbus/dbus/v5"
@@ -20,7 +21,7 @@ func sessionBus(t *testing.T) (string, *talker) {
 	testbed.Need(t, "dbus-daemon")
 	daemon := exec.CommandContext(t.Context(), "dbus-daemon", "--session", "--nofork", "--print-address", "--address=unix:dir="+os.TempDir())
 	out, _ := daemon.StdoutPipe()
-	daemon.Cancel = func() error { return daemon.Process.Signal(os.Interrupt) }
+	daemon.Cancel = func() error { return daemon.Process.Signal(syscall.SIGTERM) } // a shell's background jobs ignore SIGINT
 	if err := daemon.Start(); err != nil {
 		t.Fatal(err)
 	}

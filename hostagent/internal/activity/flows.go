@@ -9,9 +9,11 @@ import (
 
 // The kernel also counts each flow, by identity, mark, protocol and the two ports.
 const (
-	SentFlows, HeardFlows = "flows_sent", "flows_heard"
+	SentFlows  = "flows_sent"
+	HeardFlows = "flows_heard"
 	// The receiver keeps a count for longer, so that it never begins again before the sender's does.
-	SentLinger, HeardLinger = 5 * time.Second, 10 * time.Second
+	SentLinger  = 5 * time.Second
+	HeardLinger = 2 * SentLinger
 	// MaxFlows are counted in each direction.
 	MaxFlows = 8192
 )

@@ -74,11 +74,12 @@ func (a *agent) count() (next time.Time) {
 	for _, p := range a.identities {
 		for _, c := range p.channels {
 			due := deadline.Due(c.countAt, start)
-			if (due || len(c.queries) > 0) && start.Before(a.countAgainAt) {
+			switch {
+			case (due || len(c.queries) > 0) && start.Before(a.countAgainAt):
 				return a.countAgainAt
-			} else if due {
+			case due:
 				want(&sent, p, c)
-			} else {
+			default:
 				next = deadline.Earliest(next, c.countAt)
 			}
 			if len(c.queries) > 0 {

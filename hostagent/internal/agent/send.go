@@ -11,15 +11,20 @@ import (
 // minMTU is IPv6's. Control messages keep within it, unless they must look like packets.
 const minMTU = 1280
 
+// querySize is too large for a protected tunnel to take a query for a probe, and send it ahead of the data.
+const querySize = 300
+
 // send sends a message on a channel, by some plain pairs.
 func (a *agent) send(p *peer, c *channel, kind session.Kind, body []byte, pairs ...choice.Pair) {
 	shape, k := session.Shape{MTU: minMTU, Padded: c.policy.Sealed()}, p.sendKeys
 	if kind == session.Packet || shape.Padded {
 		shape.MTU = max(minMTU, min(c.mtu, a.mtu))
+	} else if kind == session.Query && len(body)+session.Overhead < querySize {
+		shape = session.Shape{MTU: querySize, Padded: true}
 	}
 	// The peer is sure to have the keys that it has just used. But other keys than those
 	// of our packets would mark an answer out, so they serve only while ours may be old.
-	if kind == session.Answer && (!shape.Padded || p.dialling || k == nil) {
+	if kind == session.Answer && (!c.policy.Sealed() || p.dialling || k == nil) {
 		k = p.heardKeys
 	}
 	if k != nil && c.Number != 0 {

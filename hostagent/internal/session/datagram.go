@@ -46,8 +46,10 @@ const (
 
 const (
 	headers = ipv6.HeaderLen + 8 // of IPv6 and UDP
+	// Overhead is what a datagram, with its headers, adds to a message's body.
+	Overhead = headers + tunnel.Overhead + 2
 	// PacketOverhead is how much larger a packet is in a datagram.
-	PacketOverhead = headers + tunnel.Overhead + 2 - 32
+	PacketOverhead = Overhead - 32
 )
 
 // Position is the route that the sender uses, and its latest news of links.
