@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -126,14 +127,22 @@ func (b *bench) honest(ctx context.Context) error {
 func (b *bench) bottleneck(ctx context.Context) error {
 	heading("bulk TCP through 20 Mbit/s for 60 s: changes of route")
 	var labs errgroup.Group
+	// With no peering the routes are equals, and only what is measured of them tells them apart.
+	equals := strings.Replace(figure2, ", peers: [R3]", "", 1)
 	for name, c := range map[string]struct {
-		delay  string
-		flows  int
-		sealed bool
-	}{"one flow": {"0ms", 1, false}, "eight flows, 40 ms round trip": {"20ms", 8, false}, "one flow, sealed": {"0ms", 1, true}} {
+		topology, link string
+		flows          int
+		sealed         bool
+	}{
+		"one flow":                      {figure2, "queue: plain", 1, false},
+		"one flow, among equal routes":  {equals, "queue: plain", 1, false},
+		"eight flows, 40 ms round trip": {equals, "delay: 20ms", 8, false},
+		"one flow, sealed":              {equals, "queue: plain", 1, true},
+	} {
 		labs.Go(func() error {
-			return b.echoing(ctx, figure2+"links: [{between: [R2, R3], rate: 20mbit, delay: "+c.delay+"}]\n", func(n *internet, to netip.Addr) error {
-				_, err := n.Client("bob").Use(ctx, api.Choice{Name: alice, Route: addressing.Path{"N1", "R2", "R3", "N3"}, Sealed: c.sealed})
+			links := fmt.Sprintf("links: [{between: [N1, R1], rate: 20mbit, %s}, {between: [N1, R2], rate: 20mbit, %[1]s}]\n", c.link)
+			return b.echoing(ctx, c.topology+links, func(n *internet, to netip.Addr) error {
+				_, err := n.Client("bob").Use(ctx, api.Choice{Name: alice, Sealed: c.sealed})
 				loop.Sleep(ctx, 2*time.Second) // the choice also moves the channel that Alice opened
 				ctx, cancel := context.WithCancel(ctx)
 				defer cancel()

@@ -71,7 +71,15 @@ function profileOf({ texts, verified, redundant, sealed, opened }) {
 		const items = key === "cgroups" ? texts[label].trim().split(/,\s+/).filter(Boolean) : split(texts[label]);
 		parts[part] = { ...parts[part], [key]: texts[label] === before.join(", ") ? before : items };
 	}
-	return { ...parts, name: texts.Name.trim(), order: split(texts.Order), verified, redundant, sealed, max_cost: texts.Cost ? Number(texts.Cost) : undefined };
+	return {
+		...parts,
+		name: texts.Name.trim(),
+		order: split(texts.Order),
+		verified,
+		redundant,
+		sealed,
+		max_cost: texts.Cost ? Number(texts.Cost) : undefined,
+	};
 }
 
 export class Profiles {
