@@ -594,6 +594,7 @@ components:
         state: {$ref: "#/components/schemas/State"}
         active: {type: boolean}
         verified: {type: boolean, description: Every domain of the path has signed its part}
+        unverified: {type: string, description: "Why not, for either half"}
         rtt_ms: {type: number, nullable: true}
         loss: {type: number, minimum: 0, maximum: 1}
         suspicion: {type: number, description: "From 0 to 1, by the routes that have failed lately"}

@@ -131,6 +131,8 @@ type Route struct {
 	Active  bool              `json:"active"`
 	// Verified means that every domain of Path has signed its part.
 	Verified bool `json:"verified"`
+	// Unverified says why not.
+	Unverified string `json:"unverified,omitempty"`
 	// RTT is null unless the route is up.
 	RTT *float64 `json:"rtt_ms"`
 	// Loss is the share of recent probes that were lost, from 0 to 1.

@@ -47,7 +47,9 @@ func (n internet) untilVerified(verified, unverified int) {
 	testbed.Eventually(n.t, func() error {
 		routes, count := n.routes("bob", alice), map[bool]int{}
 		for _, r := range routes {
-			count[r.Verified]++
+			if count[r.Verified]++; r.Verified != (r.Unverified == "") {
+				return fmt.Errorf("a route has a reason only if it is unverified, but got %+v", r)
+			}
 		}
 		if count[true] != verified || count[false] != unverified {
 			return fmt.Errorf("want %d routes verified and %d not, got %+v", verified, unverified, routes)
@@ -103,6 +105,7 @@ func TestFalseChainsAreRejectedWhileHonestOnesCarryTraffic(t *testing.T) {
 func TestWithPinnedKeysALieGoesThroughAndNothingIsVerified(t *testing.T) {
 	n := start(t, pinned)
 	n.untilVerified(0, 5)
+	testbed.Contains(t, n.on("bob", "nira routes alice"), "Unverified: no roots are configured.")
 	n.lab("lie R2 --claim B2")
 	n.until("Bob has the false chain", func() bool { return strings.Contains(strings.Join(n.chains("bob"), " "), "B2/R2/N1") })
 	n.on("bob", "nira use alice --verified")

@@ -115,6 +115,7 @@ func TestANetworkMovesFromPinnedKeysToCertificatesUnderTraffic(t *testing.T) {
 		certify(domain, "")
 	}
 	n.untilVerified(1, 5)
+	testbed.Contains(t, n.on("bob", "nira routes alice"), "Unverified (N1 > ", "on our half, ", "on the far half, ", "has not signed it")
 	for _, r := range decode[api.Routes](t, n.on("bob", "nira routes alice --profile signed --json")).Routes {
 		if allowed := r.Path.Join(" ") == viaR1; allowed != (r.Forbidden == "") || allowed != r.Verified {
 			t.Errorf("under the profile: %+v", r)

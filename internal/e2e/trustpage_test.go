@@ -12,6 +12,9 @@ func TestThePageShowsWhatIsNotVerifiedAndWhy(t *testing.T) {
 		p.shows(".trust", texts...)
 		p.shows(".verified", "✓ verified")
 		p.shows(`.verified[title*="the statement of R1 expired"]`, "unverified")
+		if node == "bob" {
+			p.shows("small", "Unverified: on our half, the statement of R1 expired")
+		}
 		p.looksRight("trust-" + node)
 	}
 }

@@ -32,6 +32,7 @@ func Routes(w io.Writer, r api.Routes) {
 	}
 	suspects(w, r.Suspects)
 	keyTrust(w, r.KeyTrust)
+	unverified(w, r.Routes)
 	for _, d := range r.Unknown {
 		fmt.Fprintf(w, "No route is known to cross %s. Check the spelling.\n", d)
 	}

@@ -38,12 +38,13 @@ export function routeSummary(route, inUse, chosen) {
 			figure("loss", route.state === "up" ? percent(route.loss) : "–"),
 			route.suspicion > 0.005 && figure("suspicion", percent(route.suspicion)),
 			figure("cost", route.cost),
-			verifiedMark(route.verified),
+			verifiedMark(route.verified, route.unverified),
 			route.partial && figure("to", route.dst),
 			chosen && h("b", {}, "★ your choice"),
 			route.tags?.map((tag) => h("span.tag", {}, tag)),
 		),
 		!!why && h("small", {}, sentence(why)),
+		!!route.unverified && h("small", {}, `Unverified: ${route.unverified}.`),
 	];
 }
 

@@ -44,6 +44,7 @@
  * @property {State} state
  * @property {boolean} active
  * @property {boolean} verified
+ * @property {string} [unverified]
  * @property {number | null} rtt_ms
  * @property {number} loss
  * @property {number} suspicion

@@ -267,6 +267,7 @@ func (s *Server) describe(p *peer, profile string) (api.Routes, error) {
 		return api.Routes{}, api.Errorf(http.StatusNotFound, "no profile %.70q matches %s by port; check the name, or leave it out", profile, p.name)
 	}
 	routes := api.NewRoutes(api.Choice{Name: string(p.name)}, &c.Chooser, p.ends, s.down, math.MaxUint16)
+	routes.ExplainUnverified(nil, nil)
 	if routes.Profile = profile; p.problem(c) != nil {
 		routes.Problem = p.problem(c).Error()
 	}
