@@ -84,6 +84,7 @@ func (h Host) config() (*config.Agent, error) {
 	} else if len(tsig) != 1 {
 		return nil, fmt.Errorf("%s has %d keys; keep only the one for %s", h.KeyFile, len(tsig), cfg.Name)
 	}
+	cfg.NRLS.KeyFile = h.KeyFile
 	if cfg.NRLS.Key = tsig[0]; h.TrustAnchor != "" {
 		if cfg.NRLS.Anchors, err = config.ReadAnchors(h.TrustAnchor, cfg.NRLS.Zone, true); err != nil {
 			return nil, err

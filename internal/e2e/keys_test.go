@@ -93,7 +93,7 @@ func TestKeysAndCertificatesAsAnOperatorMakesThem(t *testing.T) {
 
 func TestADaemonWarnsOfAKeyThatAllCanRead(t *testing.T) {
 	n := start(t, oneRoute)
-	for node, files := range map[addressing.Domain][]string{"N1": {"key.pem"}, "nrls1": {"tsig.key"}} {
+	for node, files := range map[addressing.Domain][]string{"N1": {"key.pem"}, "nrls1": {"tsig.key"}, "bob": {"key.pem", "tsig.key"}} {
 		if strings.Contains(n.log(string(node)), "chmod") {
 			t.Errorf("%s warns of a key that is private", node)
 		}

@@ -40,6 +40,7 @@ import (
 
 // Run runs an agent until the context ends.
 func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
+	keys.WarnIfExposed(log, cfg.KeyFile, cfg.NRLS.KeyFile)
 	a := newAgent(cfg, log)
 	if cfg.NRLS.RootHints != "" {
 		if a.nrls.Hints, err = nrls.ReadHints(cfg.NRLS.RootHints); err != nil {
