@@ -41,7 +41,8 @@ type candidate struct {
 	measures
 	starvation
 	suspicion   [cases]float64
-	pathMTU     int // from a Packet Too Big, until pathMTUEnds
+	queue       time.Duration // that our own load keeps
+	pathMTU     int           // from a Packet Too Big, until pathMTUEnds
 	pathMTUEnds time.Time
 
 	verdict    tipp.State // from probes alone
@@ -89,7 +90,7 @@ func (c *candidate) timeout() time.Duration {
 	if c.rtt == 0 {
 		return unmeasured
 	}
-	return c.rtt + c.margin()
+	return max(c.rtt, c.rankedRTT+c.queue) + c.margin()
 }
 
 func (c *candidate) try(now time.Time) {
@@ -103,6 +104,8 @@ func (c *candidate) try(now time.Time) {
 func (c *candidate) trialProbes() int {
 	if c.verdict == tipp.Down {
 		return 1
+	} else if c.queue > 0 {
+		return congestedProbes
 	}
 	return probesPerTrial
 }
@@ -114,7 +117,7 @@ func (c *candidate) nextProbe() time.Time {
 	case len(t.probes) == 0:
 		return t.started
 	default:
-		return t.last.Add(spacing)
+		return t.last.Add(max(spacing, c.queue/congestedProbes))
 	}
 }
 

@@ -119,6 +119,7 @@ func (c *Chooser) Follow(now time.Time, pair Pair) {
 
 // Step works out what follows from the events since the last call, and from the time.
 func (c *Chooser) Step(now time.Time) Output {
+	c.forgetCongestion(now)
 	if c.judge(now); c.reweigh || now.Sub(c.weighedAt) >= weighPeriod {
 		c.weigh(now)
 	}

@@ -46,6 +46,7 @@ type detector struct {
 	checking       bool      // one probe is owed to the active route
 	icmpAt, hintAt time.Time
 	deadline       time.Time
+	congestedUntil time.Time
 	excused        time.Time // no verdict is given before this
 }
 
@@ -128,8 +129,10 @@ func (c *Chooser) Answered(now time.Time, pair Pair, sent time.Time) {
 	if r == nil {
 		return
 	}
-	r.answer(now, sent)
-	c.unordered, c.reweigh = r.rerank() || c.unordered, c.reweigh || r.suspicion[ofSilence] > 0
+	if r.answer(now, sent); now.Before(c.congestedUntil) && r.queue > 0 {
+		r.pardon()
+	}
+	c.unordered, c.reweigh = r.rerank(now.Before(c.congestedUntil)) || c.unordered, c.reweigh || r.suspicion[ofSilence] > 0
 	for _, other := range c.candidates {
 		if other != r {
 			other.witness(now, sent, r)
@@ -290,10 +293,10 @@ func (c *Chooser) nextTrial(now time.Time, r *candidate) time.Time {
 		return r.triedAt.Add(twinPeriod)
 	case r.standing(false) == starving: // probes say nothing of that
 	case r.standing(false) != sound:
-		if c.active.verdict == tipp.Down || c.active.starved && !r.answers() || c.policy.Redundant() || c.policy.measures() || slices.Contains(c.better(), r) {
+		if c.active.verdict == tipp.Down || c.active.starved && !r.answers() || c.policy.Redundant() || c.policy.Measures() || slices.Contains(c.better(), r) {
 			return cmp.Or(r.retryAt, now)
 		}
-	case c.policy.measures():
+	case c.policy.Measures():
 		return r.triedAt.Add(samplePeriod)
 	}
 	return time.Time{}

@@ -1,6 +1,7 @@
 package choice
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
@@ -51,17 +52,20 @@ func (m *measures) refund(sent time.Time) {
 	}
 }
 
+// pardon takes back the losses last counted.
+func (m *measures) pardon() { m.lost, m.presumed = max(0, m.lost-float64(len(m.presumed))), nil }
+
 func (m *measures) loss() float64 { return m.lost / max(1, m.probes) }
 
-// rerank reports whether the order may have changed.
-func (m *measures) rerank() bool {
+// rerank reports whether the order may have changed. A route cannot get worse by our own congestion.
+func (m *measures) rerank(congested bool) bool {
 	const enough = 20 // probes, before one loss stops looking like many
 	rtt, loss := m.rankedRTT, m.rankedLoss
 	// Noise only ever adds to a round trip, so a shorter one is believed at once.
-	if least := slices.Min(m.recent); rtt == 0 || least < rtt || least-rtt > max(rtt/8, time.Millisecond) {
+	if least := slices.Min(m.recent); rtt == 0 || least < rtt || least-rtt > max(rtt/8, time.Millisecond) && !congested {
 		m.rankedRTT = least
 	}
-	if now := m.lost / max(enough, m.probes); math.Abs(now-loss) > 0.05 {
+	if now := m.lost / max(enough, m.probes); math.Abs(now-loss) > 0.05 && !congested {
 		m.rankedLoss = now
 	}
 	return rtt != m.rankedRTT || loss != m.rankedLoss
@@ -118,14 +122,14 @@ func (c *candidate) recall(past Past) {
 	c.probes, c.lost, c.failures, c.failedAt, c.heldUntil, c.held = past.Probes, past.Lost, past.Failures, past.FailedAt, past.HeldUntil, !past.HeldUntil.IsZero()
 	if c.starvations, c.starvedAt = past.Starvations, past.StarvedAt; past.RTT > 0 {
 		c.measure(past.RTT)
-		c.rerank()
+		c.rerank(false)
 	}
 }
 
-// RTT returns the least recent round trip of the active route.
+// RTT returns the active route's round trip, without queues.
 func (c *Chooser) RTT() time.Duration {
-	if c.active == nil || len(c.active.recent) == 0 {
+	if c.active == nil {
 		return unmeasured
 	}
-	return slices.Min(c.active.recent)
+	return cmp.Or(c.active.rankedRTT, unmeasured)
 }

@@ -162,7 +162,7 @@ func (p Policy) misses(r Route) []int {
 	return misses
 }
 
-// measures reports whether the order depends on probes.
-func (p Policy) measures() bool {
+// Measures reports whether the order depends on probes.
+func (p Policy) Measures() bool {
 	return slices.ContainsFunc(p, func(r Rule) bool { return slices.Contains(r.Order, Latency) || slices.Contains(r.Order, Loss) })
 }

@@ -122,3 +122,27 @@ func TestSilenceIsBlamedUntilItEnds(t *testing.T) {
 		t.Errorf("got %+v", r.Suspects())
 	}
 }
+
+func TestOurOwnQueueMovesNothing(t *testing.T) {
+	for _, told := range []bool{true, false} {
+		r := newRig(slices.DeleteFunc(example(), func(r Route) bool { return len(r.Path) != 5 })) // two equals
+		r.Survey(r.now)
+		r.run(time.Second, true)
+		loaded := r.using()
+		r.rtt = func(path string) time.Duration {
+			return map[bool]time.Duration{true: 50}[path == loaded]*time.Millisecond + time.Millisecond
+		}
+		for range 20 {
+			if told {
+				r.Congested(r.now, r.active.Pair(), 50*time.Millisecond)
+			}
+			r.run(100*time.Millisecond, true)
+		}
+		if moved := len(r.switches) > 0; moved == told {
+			t.Errorf("told %v: %+v", told, r.switches)
+		}
+		if r.fail(string(r.active.Path[1])); told && (r.run(time.Second, true) > 250*time.Millisecond || len(r.switches) != 1) {
+			t.Errorf("after a failure: %+v", r.switches)
+		}
+	}
+}

@@ -23,7 +23,7 @@ const (
 	// starved by a run of losses over two reports, to which the burst before them adds little.
 	burst, stalledRun, stalledReports = 3, 5, 2
 	// Congestion may take a run from one flow by chance, but no long one while it spares the rest.
-	singledOutRun, sparedLoss = 16, 0.25
+	singledOutRun, singledOutReports, sparedLoss = 16, 6, 0.25
 
 	// A route is congested by us if queries wait this long, behind this many of our bytes.
 	leastDelay, leastQueued = 3 * time.Millisecond, 8 << 10
@@ -60,29 +60,31 @@ func (s sample) weight() float64 {
 
 // conditions are those of one report.
 type conditions struct {
-	congested bool
+	// loaded means that it was congested a moment ago, if not now, and that much still arrives.
+	congested, loaded bool
 	// detoured means that the route did not carry the query, so it may just have been down.
 	detoured bool
 	// flattered means that the peer counted much later than the last time, which hides loss.
 	flattered bool
 }
 
-// weigh takes the samples of one report, which go with its accounts.
-func (j *judge) weigh(now time.Time, accounts []*account, samples []sample, under conditions) (v Verdict) {
+// weigh takes the samples of one report, which go with its accounts, and that of any tests.
+func (j *judge) weigh(now time.Time, accounts []*account, samples []sample, tests sample, under conditions) (v Verdict) {
 	groups := map[Flow]sample{}
 	for i, a := range accounts {
 		for _, group := range a.groups() {
 			groups[group] = groups[group].plus(samples[i])
 		}
 	}
-	all := groups[Flow{}]
+	all, queued := groups[Flow{}], under.congested || under.loaded
+	groups[Flow{}] = all.plus(tests)
 	for i, a := range accounts {
 		others := sample{all.sent - samples[i].sent, all.lost - samples[i].lost}
 		switch {
 		case under.congested && others.lost >= sparedLoss*others.sent:
 			a.run, a.dry = 0, 0
 		case under.detoured || a.dry < stalledReports:
-		case a.run >= singledOutRun || a.run >= stalledRun && !under.congested:
+		case a.run >= singledOutRun && a.dry >= singledOutReports || a.run >= stalledRun && !queued:
 			v.Starved = fmt.Sprintf("it passes probes, and has lost the last %.0f packets of %s", a.run, a.Flow)
 			a.run, a.dry = 0, 0
 		}
@@ -113,7 +115,7 @@ func (j *judge) add(now time.Time, groups map[Flow]sample, under conditions) (st
 		weight := groups[group].weight()
 		if under.congested {
 			weight = -mostPerReport / 2
-		} else if weight < 0 && under.flattered {
+		} else if weight < 0 && under.flattered || groups[group].sent == 0 {
 			continue
 		}
 		s := sum{j.sums[group].plus(groups[group]), j.sums[group].score + weight, now}

@@ -16,7 +16,9 @@ type Query struct {
 	Serial uint32
 	// Detoured marks a copy that goes by other routes, since the first had no answer.
 	Detoured bool
-	Flows    []Flow
+	// Queue is the sender's Meter.Queue, in which the receiver's probes wait too.
+	Queue time.Duration
+	Flows []Flow
 }
 
 // Report answers a Query, with a count for each of its flows.
@@ -49,7 +51,7 @@ func Encode[Message Query | Report](m Message) []byte {
 // DecodeQuery reads a Query.
 func DecodeQuery(body []byte) (q Query, ok bool) {
 	err := cbor.Unmarshal(body, &q)
-	return q, err == nil && len(q.Flows) <= MaxFlows
+	return q, err == nil && len(q.Flows) <= MaxFlows && q.Queue >= 0
 }
 
 // DecodeReport reads a Report.

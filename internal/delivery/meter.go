@@ -24,6 +24,8 @@ const (
 	maxOpen = 32
 	// A report that was held for longer than prompt has counted many packets from after its query.
 	prompt = 10 * time.Millisecond
+	// A queue that has just overflowed is soon empty. It explains loss for afterCongestion, and is expected back for spell.
+	afterCongestion, spell = 300 * time.Millisecond, 3 * time.Second
 )
 
 // Meter follows what one channel sends. Call Restart first. It is not safe for concurrent use.
@@ -37,12 +39,15 @@ type Meter struct {
 	askedAt   time.Time
 	period    time.Duration
 
-	serial     uint32
-	open       []question // the oldest first
-	reportedAt time.Time
-	late       bool          // the last report was not prompt
-	rtt        time.Duration // the least, which has no queue in it
-	delay      time.Duration // of the last query that the route carried
+	serial      uint32
+	open        []question // the oldest first
+	canaries    canaries
+	reportedAt  time.Time
+	late        bool          // the last report was not prompt
+	rtt         time.Duration // the least, which has no queue in it
+	delay       time.Duration // of the last query that the route carried
+	queue       time.Duration // the longest wait in this spell of congestion
+	congestedAt time.Time
 }
 
 // question is a query, and what had been sent by then.
@@ -74,6 +79,19 @@ func (m *Meter) Doubtful() bool {
 	return m.sums[Flow{}].score > 0
 }
 
+// testing reports whether queries are to be sent as evidence of their own.
+func (m *Meter) testing(now time.Time) bool {
+	return m.sums[Flow{}].score > 0 && now.Sub(m.reportedAt) < slowPeriod
+}
+
+// Queue returns how long packets may wait behind our own, or 0 unless those have lately congested the route.
+func (m *Meter) Queue(now time.Time) time.Duration {
+	if now.Sub(m.congestedAt) > spell {
+		return 0
+	}
+	return m.queue
+}
+
 // missed counts the queries that should have been answered by a time.
 func (m *Meter) missed(by time.Time) int {
 	n, _ := slices.BinarySearchFunc(m.open, by.Add(-2*m.rtt-m.delay-margin), func(q question, t time.Time) int { return q.at.Compare(t) })
@@ -91,7 +109,7 @@ func (m *Meter) Deadline() time.Time {
 		return m.readAt.Add(slowPeriod)
 	case absent && len(m.accounts) > 0:
 		return m.readAt.Add(forgetAfter)
-	case m.missed(soon) > 0 || m.moving && m.period == doubtPeriod:
+	case m.missed(soon) > 0 || m.moving && m.period == doubtPeriod || m.testing(soon):
 		return soon
 	case m.moving || len(m.open) > 0:
 		return m.readAt.Add(m.period)
@@ -130,9 +148,13 @@ func (m *Meter) Read(now time.Time, sent Counts, rtt, period time.Duration) (que
 		}
 	}
 	urgent := m.period == doubtPeriod || deadline.Due(m.askedAt.Add(slowPeriod), now)
-	if len(due) == 0 && missed > 0 { // its flows are over
+	switch {
+	case m.testing(now):
+		queries = append(queries, slices.Repeat([]Query{m.ask(now, due)}, copiesOfATest)...)
+		m.canaries = append(m.canaries[max(0, len(m.canaries)+1-maxOpen):], canary{serial: m.serial})
+	case len(due) == 0 && missed > 0: // its flows are over
 		m.open = nil
-	} else if len(due) > 0 && (missed > 0 || unasked >= worthAsking || unasked > 0 && urgent) {
+	case len(due) > 0 && (missed > 0 || unasked >= worthAsking || unasked > 0 && urgent):
 		if queries = append(queries, m.ask(now, due)); missed > 0 || m.Doubtful() { // one copy may well be lost
 			queries = append(queries, queries[len(queries)-1])
 		}
@@ -170,7 +192,7 @@ func (m *Meter) ask(now time.Time, due []*account) Query {
 	}
 	slices.SortFunc(due, func(a, b *account) int { return cmp.Or(cmp.Compare(turn[a], turn[b]), a.compare(b.Flow)) })
 	m.serial++
-	q := question{Query: Query{Serial: m.serial}, at: now, accounts: slices.Clone(due[:min(len(due), MaxFlows)])}
+	q := question{Query: Query{Serial: m.serial, Queue: m.Queue(now)}, at: now, accounts: slices.Clone(due[:min(len(due), MaxFlows)])}
 	for _, a := range q.accounts {
 		a.asked, a.askedIn, q.Flows, q.sent = a.sent, m.serial, append(q.Flows, a.Flow), append(q.sent, a.sent)
 	}
@@ -180,6 +202,12 @@ func (m *Meter) ask(now time.Time, due []*account) Query {
 
 // Take weighs a report.
 func (m *Meter) Take(now time.Time, r Report) Verdict {
+	var tests sample
+	if r.Held > prompt { // a busy peer may have dropped some
+		m.canaries = nil
+	} else if !r.Detoured {
+		tests = m.canaries.returned(r.Serial)
+	}
 	i := slices.IndexFunc(m.open, func(q question) bool { return q.Serial == r.Serial && len(q.Flows) == len(r.Heard) })
 	if i < 0 {
 		return Verdict{}
@@ -206,8 +234,12 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 		congested: m.delay >= leastDelay && arrived*m.delay.Seconds()/interval.Seconds() >= leastQueued,
 		detoured:  r.Detoured, flattered: late && !m.late,
 	}
+	if under.congested {
+		m.queue, m.congestedAt = max(m.Queue(now)*15/16, m.delay), now
+	}
+	under.loaded = arrived >= leastQueued && now.Sub(m.congestedAt) < afterCongestion
 	m.reportedAt, m.late = now, late
-	v := m.weigh(now, q.accounts, samples, under)
+	v := m.weigh(now, q.accounts, samples, tests, under)
 	if m.Doubtful() {
 		m.period = doubtPeriod
 	}

@@ -268,3 +268,21 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestQueriesAreEvidenceWhenLittleElseIsSent(t *testing.T) {
+	total := 0
+	for seed := range uint64(40) {
+		w := newWire()
+		w.random = rand.New(rand.NewPCG(seed, 0))
+		w.run(1000, w.mixed)
+		w.drops = w.atRandom(0.3)
+		total += w.run(10000, func(step int) {
+			if step%100 == 0 {
+				w.send(bulk, 1, 1400)
+			}
+		})
+	}
+	if mean := total / 40; mean > 1 { // those ten packets a second would alone take 2.5 s
+		t.Errorf("it takes %d ms", mean)
+	}
+}

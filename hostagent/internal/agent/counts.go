@@ -21,7 +21,7 @@ const (
 	// perChannel stretches the period of a host with very many in use.
 	perChannel = 2 * time.Millisecond
 	// maxQueries of one channel may wait for a reading.
-	maxQueries = 4
+	maxQueries = 16
 	// complaintTime is how long after the peer's complaint our own data cannot speak for a route.
 	complaintTime = 10 * time.Second
 )
@@ -150,6 +150,7 @@ func (a *agent) onCounts(p *peer, c *channel, pair choice.Pair, m session.Messag
 		if q, ok := delivery.DecodeQuery(m.Body); ok && p.proved[pair.Dst] {
 			if c.queries = append(c.queries[max(0, len(c.queries)+1-maxQueries):], query{q, pair, at}); !q.Detoured {
 				a.compare(c, pair, arrival.At)
+				p.congested(c, pair, q.Queue, arrival.At)
 			}
 		}
 	case session.Report:
@@ -165,10 +166,19 @@ func (a *agent) onCounts(p *peer, c *channel, pair choice.Pair, m session.Messag
 	}
 }
 
+// congested tells the channels of a queue that one of them keeps. Another that asks for low latency should flee it.
+func (p *peer) congested(by *channel, pair choice.Pair, queue time.Duration, now time.Time) {
+	for _, c := range p.channels {
+		if queue > 0 && (c == by || !c.policy.Measures()) {
+			c.chooser.Congested(now, pair, queue)
+		}
+	}
+}
+
 // onVerdict leaves a route, or has the opener do so.
 func (a *agent) onVerdict(p *peer, c *channel, v delivery.Verdict, now time.Time) {
 	for _, pair := range c.metered {
-		switch {
+		switch p.congested(c, pair, c.meter.Queue(now), now); {
 		case v.Starved != "" && c.Ours:
 			c.chooser.Starved(now, pair, v.Starved)
 			c.touched = true
