@@ -203,7 +203,7 @@ func (m *Meter) ask(now time.Time, due []*account) Query {
 // Take weighs a report.
 func (m *Meter) Take(now time.Time, r Report) Verdict {
 	var tests sample
-	if r.Held > prompt { // a busy peer may have dropped some
+	if r.Held > prompt || m.late { // a busy peer answers only the latest
 		m.canaries = nil
 	} else if !r.Detoured {
 		tests = m.canaries.returned(r.Serial)

@@ -282,7 +282,7 @@ func TestQueriesAreEvidenceWhenLittleElseIsSent(t *testing.T) {
 			}
 		})
 	}
-	if mean := total / 40; mean > 1 { // those ten packets a second would alone take 2.5 s
+	if mean := total / 40; mean > 1800 { // those ten packets a second would alone take 2.5 s
 		t.Errorf("it takes %d ms", mean)
 	}
 }

@@ -22,6 +22,7 @@ const (
 type Flows struct {
 	counters  *counters
 	crowdedAt time.Time
+	sizes     [2]int // by direction
 }
 
 // OpenFlows opens a reader of one table.
@@ -51,5 +52,9 @@ func (f *Flows) read(direction int, into map[Channel]delivery.Counts) (total int
 			into[channel][delivery.Flow{Protocol: key[0], From: binary.BigEndian.Uint16(key[4:]), To: binary.BigEndian.Uint16(key[8:])}] = count
 		}
 	})
+	f.sizes[direction] = total
 	return total
 }
+
+// Size returns how many counts there were at the last readings.
+func (f *Flows) Size() int { return f.sizes[sent] + f.sizes[heard] }

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -16,8 +17,8 @@ import (
 
 const (
 	// One reading of the kernel's counts serves every channel. It is followed by a rest
-	// that keeps all readings to a twentieth of the time.
-	leastRest, mostRest, restPerWork = 2 * time.Millisecond, 200 * time.Millisecond, 20
+	// of about twenty times its cost.
+	leastRest, restPerFlow = 2 * time.Millisecond, 20 * time.Microsecond
 	// perChannel stretches the period of a host with very many in use.
 	perChannel = 2 * time.Millisecond
 	// maxQueries of one channel may wait for a reading.
@@ -97,7 +98,7 @@ func (a *agent) count() (next time.Time) {
 		next = deadline.Earliest(next, a.ask(sent, max(delivery.Period, perChannel*time.Duration(inUse))))
 	}
 	if heard != nil || sent != nil {
-		a.countAgainAt = start.Add(min(max(leastRest, restPerWork*time.Since(start)), mostRest))
+		a.countAgainAt = start.Add(leastRest + restPerFlow*time.Duration(a.counts.Size()))
 	}
 	return next
 }
@@ -106,8 +107,11 @@ func (a *agent) answer(heard map[activity.Channel]delivery.Counts) {
 	crowded, now := a.counts.Heard(time.Now(), heard), time.Now()
 	for id, counts := range heard {
 		p, c := a.channelOf(id.Peer, id.Mark)
+		latest := slices.MaxFunc(c.queries, func(a, b query) int { return cmp.Compare(a.Serial, b.Serial) }).Serial
 		for _, q := range c.queries {
-			a.send(p, c, session.Report, delivery.Encode(q.Answer(counts, now.Sub(q.at), crowded)), q.pair)
+			if q.Serial == latest { // two reports of one reading would show that nothing has come between them
+				a.send(p, c, session.Report, delivery.Encode(q.Answer(counts, now.Sub(q.at), crowded)), q.pair)
+			}
 		}
 		c.queries = nil
 	}
