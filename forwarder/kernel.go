@@ -18,6 +18,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder/internal/swap"
 	"github.com/nira/nira/forwarder/internal/xdp"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/kernel"
 )
 
@@ -61,13 +62,14 @@ func (p Ports) swaps() bool { return p.ValleysExpected || len(p.Valleys) > 0 }
 // Kernel forwards with source-specific routes, and checks ingress with
 // nftables. It can put XDP in front of both. Its state stays in the kernel after Close.
 type Kernel struct {
-	keeper  *kernel.Keeper
-	tun     *os.File
-	index   int // of tun
-	xdp     *xdp.Forwarder
-	swapper *swap.Swapper
-	guarded swap.Ends // those that the filter is known to have rules for
-	numbers numbers
+	keeper   *kernel.Keeper
+	tun      *os.File
+	index    int // of tun
+	xdp      *xdp.Forwarder
+	swapper  *swap.Swapper
+	guarded  swap.Ends // those that the filter is known to have rules for
+	numbers  numbers
+	refusing *exposure.Filter
 }
 
 // OpenKernel turns IPv6 forwarding on in the process's network namespace.
@@ -152,6 +154,9 @@ func (k *Kernel) Index(name string) int {
 // ReadFailed reads the start of the next packet that could not be forwarded.
 // It may be called from a goroutine of its own.
 func (k *Kernel) ReadFailed(packet []byte) (int, error) { return k.tun.Read(packet) }
+
+// Refuse gives the next Apply what hosts have asked to have dropped. It is for nira's own border.
+func (k *Kernel) Refuse(f *exposure.Filter) { k.refusing = f }
 
 // Apply installs the tables.
 func (k *Kernel) Apply(t *Tables, ports Ports) error {

@@ -44,6 +44,9 @@ type Segment struct {
 	Down bool `json:"down,omitempty"`
 	// Transit is set if the chain passes through a valley. The address is then the transit's, on its far side.
 	Transit *Transit `json:"transit,omitempty"`
+	// Held and LAN are set in a domain's record, whose address is its border's. They are all that it holds on the chain, and the part of its own hosts.
+	Held netip.Prefix `json:"held,omitzero"`
+	LAN  netip.Prefix `json:"lan,omitzero"`
 }
 
 // Transit is a domain that takes packets on from its address Near, to the host's address Host.

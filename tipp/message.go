@@ -79,8 +79,8 @@ func CheckTag(tag string) error {
 	return nil
 }
 
-// Message is one of Hello, Offer, Request, Allocation, Notice, Assignment, Topology
-// and Transits. A message is never modified once it is sent or received.
+// Message is one of Hello, Offer, Request, Allocation, Notice, Assignment, Topology,
+// Transits and Services. A message is never modified once it is sent or received.
 type Message interface{ kind() kind }
 
 // Hello opens a session. It comes again when the sender renews its statements.
@@ -127,6 +127,9 @@ type Topology struct {
 	Forget []Link
 }
 
+// Services carries hosts' announcements up their chains, and receipts back. No Speaker or Subscriber takes it.
+type Services struct{ Body []byte }
+
 // kind is a message's type on the wire.
 type kind uint8
 
@@ -139,6 +142,7 @@ const (
 	kindAssignment
 	kindTopology
 	kindTransits
+	kindServices
 )
 
 func (Hello) kind() kind      { return kindHello }
@@ -149,6 +153,7 @@ func (Notice) kind() kind     { return kindNotice }
 func (Assignment) kind() kind { return kindAssignment }
 func (Topology) kind() kind   { return kindTopology }
 func (Transits) kind() kind   { return kindTransits }
+func (Services) kind() kind   { return kindServices }
 
 // unexpected is the error for a message that its sender's role does not allow.
 func unexpected(m Message, from Relationship) error {

@@ -32,6 +32,7 @@ type envelope struct {
 	Transits [][2]wireChain `cbor:"11,keyasint,omitempty"`
 	Proof    []byte         `cbor:"12,keyasint,omitempty"`
 	Clock    int64          `cbor:"13,keyasint,omitempty"`
+	Services []byte         `cbor:"14,keyasint,omitempty"`
 }
 
 type wireChain struct {
@@ -107,6 +108,8 @@ func encode(m Message, now time.Time) ([]byte, error) {
 		e.Block, e.Chains = m.Block, convert(m.Chains, chain)
 	case Transits:
 		e.Transits = convert(m.Offers, func(t Transit) [2]wireChain { return [2]wireChain{chain(t.Near), chain(t.Far)} })
+	case Services:
+		e.Services = m.Body
 	case Topology:
 		e.Set = convert(m.Set, record)
 		e.Forget = convert(m.Forget, func(l Link) wireRecord { return record(Record{Link: l}) })
@@ -189,6 +192,8 @@ func (d *decoder) message(e envelope) Message {
 		return Assignment{e.Block, bounded(d, "prefixes", MaxHostChains, e.Chains, d.chain)}
 	case kindTransits:
 		return Transits{bounded(d, "transits", MaxTransits, e.Transits, d.transit)}
+	case kindServices:
+		return Services{e.Services}
 	case kindTopology:
 		link := func(r wireRecord) Link { return d.record(r).Link }
 		return Topology{convert(e.Set, d.record), convert(e.Forget, link)}

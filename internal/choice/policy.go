@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/tipp"
 )
 
@@ -73,16 +74,19 @@ type Rule struct {
 	Redundant bool            `json:"redundant,omitempty" yaml:"redundant,omitempty"`
 	// Sealed forbids no route, but all plain addresses.
 	Sealed bool `json:"sealed,omitempty" yaml:"sealed,omitempty"`
+	// Gamma orders routes by γ·cost + (1 − γ)·risk.
+	Gamma       *float64 `json:"gamma,omitempty" yaml:"gamma,omitempty"`
+	Confinement `yaml:"-"`
 }
 
 // Hard reports whether the rule can forbid a packet.
 func (rule Rule) Hard() bool {
-	return !rule.Require.IsZero() || !rule.Avoid.IsZero() || rule.MaxCost != nil || rule.Verified || rule.Sealed
+	return !rule.Require.IsZero() || !rule.Avoid.IsZero() || rule.MaxCost != nil || rule.Verified || rule.Sealed || rule.confines()
 }
 
 // IsZero reports whether the rule asks for nothing.
 func (rule Rule) IsZero() bool {
-	return !rule.Hard() && rule.Prefer.IsZero() && len(rule.Order)+len(rule.Route) == 0 && !rule.Redundant
+	return !rule.Hard() && rule.Prefer.IsZero() && len(rule.Order)+len(rule.Route) == 0 && !rule.Redundant && rule.Gamma == nil
 }
 
 // Validate checks a rule's limits, and that it does not contradict itself.
@@ -93,6 +97,8 @@ func (rule Rule) Validate() error {
 		return fmt.Errorf("the route has %d domains; the limit is %d", len(rule.Route), 2*addressing.MaxPath)
 	} else if len(rule.Order) > 4 || rule.MaxCost != nil && *rule.MaxCost < 0 {
 		return errors.New("the rule has more than 4 metrics, or a cost below 0")
+	} else if len(rule.Region) > exposure.MaxRegion || len(rule.Openers) > tipp.MaxHostChains {
+		return fmt.Errorf("the rule has more than %d domains in its region, or %d sources", exposure.MaxRegion, tipp.MaxHostChains)
 	}
 	for _, tag := range slices.Concat(rule.Require.Tags, rule.Prefer.Tags, rule.Avoid.Tags) {
 		if err := tipp.CheckTag(tag); err != nil {
@@ -114,6 +120,8 @@ func (rule Rule) objection(r Route) string {
 		return "requires " + strings.Join(missed, ", ")
 	}
 	switch {
+	case rule.confines() && rule.excludes(r) != "":
+		return rule.excludes(r)
 	case rule.Verified && !r.Verified:
 		return "requires a verified route"
 	case rule.MaxCost != nil && r.Cost > uint64(*rule.MaxCost):

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/textfile"
 )
 
@@ -36,10 +36,10 @@ type Profile struct {
 
 // Match selects connections that fit one item of each list that is not empty.
 type Match struct {
-	Names   []Pattern      `yaml:"names,omitempty"`
-	Ports   []Ports        `yaml:"ports,omitempty"`
-	Users   []User         `yaml:"users,omitempty"`
-	Cgroups []cgroup.Group `yaml:"cgroups,omitempty"`
+	Names   []Pattern        `yaml:"names,omitempty"`
+	Ports   []exposure.Ports `yaml:"ports,omitempty"`
+	Users   []User           `yaml:"users,omitempty"`
+	Cgroups []cgroup.Group   `yaml:"cgroups,omitempty"`
 }
 
 // ByFlow reports whether the match looks at more than the name.
@@ -67,36 +67,6 @@ func (p *Pattern) UnmarshalText(text []byte) error {
 	name, err := ParseName(rest)
 	*p = Pattern(string(text[:len(text)-len(rest)]) + string(name))
 	return err
-}
-
-// Ports is a range of destination ports. Protocol 0 is both TCP and UDP.
-type Ports struct {
-	Protocol    uint8
-	First, Last uint16
-}
-
-// Protocols returns the IP protocols that have ports, by name.
-func Protocols() map[string]uint8 {
-	return map[string]uint8{"tcp": syscall.IPPROTO_TCP, "udp": syscall.IPPROTO_UDP}
-}
-
-// UnmarshalText reads 443, tcp/22 or udp/5000-5100.
-func (p *Ports) UnmarshalText(text []byte) error {
-	protocol, numbers, named := strings.Cut(strings.ToLower(string(text)), "/")
-	if !named {
-		numbers = protocol
-	}
-	from, to, ranged := strings.Cut(numbers, "-")
-	if !ranged {
-		to = from
-	}
-	first, firstErr := strconv.ParseUint(from, 10, 16)
-	last, lastErr := strconv.ParseUint(to, 10, 16)
-	*p = Ports{Protocols()[protocol], uint16(first), uint16(last)}
-	if firstErr != nil || lastErr != nil || first == 0 || first > last || named && p.Protocol == 0 {
-		return fmt.Errorf("%.70q is not valid; write a port as 443, tcp/22 or udp/5000-5100", text)
-	}
-	return nil
 }
 
 // User is a user's ID, written as a name or a number.

@@ -10,7 +10,6 @@ import (
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
-	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/kernel/nft"
 )
 
@@ -118,8 +117,8 @@ func (p plan) classify(far, port nft.Field) (rules []nft.Rule) {
 	for i, profile := range p.Profiles {
 		c := class(i + 1)
 		for _, ports := range profile.Match.Ports {
-			for _, protocol := range protocols(ports) {
-				match := nft.When(nft.Protocol(protocol), port.Between(binary.BigEndian.AppendUint16(nil, ports.First), binary.BigEndian.AppendUint16(nil, ports.Last)))
+			for _, ports := range ports.Each() {
+				match := nft.When(nft.Protocol(ports.Protocol), port.Between(binary.BigEndian.AppendUint16(nil, ports.First), binary.BigEndian.AppendUint16(nil, ports.Last)))
 				rules = append(rules, nft.When(match, nft.InSet(membersOf(c), far), c.mark().set(), nft.Return()))
 				if _, covers := p.rest[c]; covers {
 					rules = append(rules, nft.When(match, nft.NotInSet("named", far), c.mark().set(), nft.Return()))
@@ -128,13 +127,6 @@ func (p plan) classify(far, port nft.Field) (rules []nft.Rule) {
 		}
 	}
 	return append(rules, marks.set())
-}
-
-func protocols(ports config.Ports) []uint8 {
-	if ports.Protocol == 0 {
-		return []uint8{unix.IPPROTO_TCP, unix.IPPROTO_UDP}
-	}
-	return []uint8{ports.Protocol}
 }
 
 // guard holds the hard rules against every packet, so that a new rule binds old connections too.

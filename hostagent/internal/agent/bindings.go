@@ -17,6 +17,7 @@ import (
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/textfile"
 )
@@ -60,7 +61,7 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 		return nil, api.Errorf(http.StatusForbidden, "the kernel does not say who is asking")
 	}
 	b := binding{Class: ruleKey(asked.Rule), Rule: asked.Rule, User: caller.Uid, Listening: asked.Listen, Seen: time.Now()}
-	if b.Socket = (session.Socket{Protocol: config.Protocols()[asked.Protocol], Port: asked.Port}); (b.Socket.Protocol == 0) != (asked.Port == 0) || asked.Listen && asked.Port == 0 {
+	if b.Socket = (session.Socket{Protocol: exposure.Protocols()[asked.Protocol], Port: asked.Port}); (b.Socket.Protocol == 0) != (asked.Port == 0) || asked.Listen && asked.Port == 0 {
 		return nil, api.Errorf(http.StatusBadRequest, `a socket needs a port, and the protocol "tcp" or "udp"`)
 	}
 	// The rule covers the whole port, so the port must be wholly the caller's.

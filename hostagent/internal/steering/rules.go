@@ -12,7 +12,6 @@ import (
 	"github.com/nira/nira/hostagent/internal/activity"
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/session"
-	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel/nft"
 	"github.com/nira/nira/internal/probe"
@@ -256,10 +255,8 @@ func (p Plan) matchRules() []nft.Rule {
 	for _, m := range p.Matches {
 		var ports, users, groups []nft.Rule
 		for _, r := range m.Ports {
-			for _, protocol := range []uint8{config.Protocols()["tcp"], config.Protocols()["udp"]} {
-				if r.Protocol == 0 || r.Protocol == protocol {
-					ports = append(ports, nft.When(nft.Protocol(protocol), destinationPort().Between(port(r.First), port(r.Last))))
-				}
+			for _, r := range r.Each() {
+				ports = append(ports, nft.When(nft.Protocol(r.Protocol), destinationPort().Between(port(r.First), port(r.Last))))
 			}
 		}
 		for _, user := range m.Users {

@@ -15,6 +15,7 @@ import (
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/valley"
@@ -94,7 +95,7 @@ type Match struct {
 	Class Class
 	// Named limits it to the peers that have the class in their Named.
 	Named  bool
-	Ports  []config.Ports
+	Ports  []exposure.Ports
 	Users  []config.User
 	Groups []cgroup.ID
 }

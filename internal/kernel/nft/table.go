@@ -35,6 +35,8 @@ type Set struct {
 	Timeout time.Duration
 	// Size bounds such a set.
 	Size uint32
+	// Ranged means that it is filled by PutRange.
+	Ranged bool
 	// Counted elements count the packets that match them. No change to the rest of the table resets them.
 	Counted bool
 }
@@ -46,6 +48,9 @@ func (s *Set) Put(value []byte, key ...[]byte) {
 	}
 	s.Elements[string(slices.Concat(key...))] = string(value)
 }
+
+// PutRange adds the keys from one up to another, which is left out. Keys compare as strings of bytes, and no two ranges may overlap.
+func (s *Set) PutRange(value, start, end []byte) { s.Put(value, start, end) }
 
 // Chain is a chain, whose policy is to accept. One without a Hook is only
 // jumped to, and must come before the rules that do so.
@@ -201,7 +206,7 @@ func firstOf(err error) error {
 }
 
 func (s Set) handle(table *nftables.Table) *nftables.Set {
-	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0, Counter: s.Counted, Size: s.Size}
+	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0, Counter: s.Counted, Interval: s.Ranged, Size: s.Size}
 	set.Dynamic, set.HasTimeout, set.Timeout = s.Timeout > 0, s.Timeout > 0, s.Timeout
 	if s.Type == nftables.TypeIFIndex || s.Type == nftables.TypeMark {
 		set.KeyByteOrder = binaryutil.NativeEndian // so that "nft list" shows them rightly
@@ -223,10 +228,18 @@ func changeElements(change func(*nftables.Set, []nftables.SetElement) error, set
 	const perMessage = 512 // an attribute holds 64 KiB
 	var elements []nftables.SetElement
 	for key, value := range these {
-		if other, ok := others[key]; !ok || other != value {
-			if elements = append(elements, nftables.SetElement{Key: []byte(key)}); values {
-				elements[len(elements)-1].Val = []byte(value)
-			}
+		if other, ok := others[key]; ok && other == value {
+			continue
+		}
+		e := nftables.SetElement{Key: []byte(key)}
+		if values {
+			e.Val = []byte(value)
+		}
+		if half := len(key) / 2; set.Interval {
+			e.Key = e.Key[:half]
+			elements = append(elements, e, nftables.SetElement{Key: []byte(key[half:]), IntervalEnd: true})
+		} else {
+			elements = append(elements, e)
 		}
 	}
 	for chunk := range slices.Chunk(elements, perMessage) {
