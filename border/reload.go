@@ -95,6 +95,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 	r.cable(moved)
 	r.adoptTrust(cfg)
 	r.adoptTunnels()
+	r.adoptName(cfg.NRLS)
 	err = errors.Join(err, r.adoptEdge(cfg))
 	r.onKernel()
 	for n := range moved {

@@ -66,6 +66,7 @@ type router struct {
 	edge       edgeSide
 	tunnels    tunnelSide
 	shares     shareSide
+	name       nameSide
 	neighbours map[addressing.Domain]*neighbour // by folded name
 	adjacent   map[addressing.Domain]*adjacency // likewise, with those in the Core
 	watched    map[string]*adjacency            // by token
@@ -144,6 +145,7 @@ func (r *router) flush(now time.Time) time.Time {
 	r.waiting = nil
 	next = deadline.Earliest(next, out.Deadline, r.open(now))
 	r.serveLAN(changed || out.View)
+	r.publishName(changed || out.View)
 	return next
 }
 

@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -27,6 +28,7 @@ const (
 	keyPeer    dns.SVCBKey = 65282
 	keyDown    dns.SVCBKey = 65283
 	keyTransit dns.SVCBKey = 65284
+	keyHeld    dns.SVCBKey = 65285
 )
 
 const (
@@ -62,6 +64,24 @@ func parseTransit(text string, s Segment) (*Transit, bool) {
 	t.Near, _ = netip.ParseAddr(fields[1])
 	t.Host, _ = netip.ParseAddr(fields[2])
 	return t, s.Path.Contains(t.Domain) && valley.Way{Host: t.Host, Near: t.Near, Far: s.Prefix.Addr()}.Valid()
+}
+
+// parseHeld reads two lengths. They are prefixes of the segment's own address, so they
+// cannot name a place where it is not. A bad value gives neither.
+func parseHeld(text string, s Segment) (held, lan netip.Prefix) {
+	prefix := func(length string) netip.Prefix {
+		bits, err := strconv.ParseUint(length, 10, 8)
+		if err != nil || bits > addressing.MaxPrefixBits {
+			return netip.Prefix{}
+		}
+		return netip.PrefixFrom(s.Prefix.Addr(), int(bits)).Masked()
+	}
+	outer, inner, _ := strings.Cut(text, ",")
+	held, lan = prefix(outer), prefix(inner)
+	if s.Prefix = held; s.Transit != nil || !lan.IsValid() || s.Validate() != nil || !addressing.Covers(held, lan) {
+		return netip.Prefix{}, netip.Prefix{}
+	}
+	return held, lan
 }
 
 // Host is what NRLS says of a name.
@@ -103,6 +123,9 @@ func (h Host) Records(ttl time.Duration) []dns.RR {
 		}
 		if t := s.Transit; t != nil {
 			values = append(values, &dns.SVCBLocal{KeyCode: keyTransit, Data: fmt.Appendf(nil, "%s,%s,%s", t.Domain, t.Near, t.Host)})
+		}
+		if s.Held.IsValid() && s.LAN.IsValid() {
+			values = append(values, &dns.SVCBLocal{KeyCode: keyHeld, Data: fmt.Appendf(nil, "%d,%d", s.Held.Bits(), s.LAN.Bits())})
 		}
 		records = append(records, &dns.SVCB{Hdr: header(label+h.Name, dns.TypeSVCB), Priority: s.Priority, Target: ".", Value: values})
 	}
@@ -153,6 +176,9 @@ func (h *Host) addSegment(record *dns.SVCB) {
 	}
 	if !valid {
 		return
+	}
+	if text, given := texts[keyHeld]; given {
+		s.Held, s.LAN = parseHeld(text, s)
 	}
 	h.Segments = append(h.Segments, s)
 	if key, err := base64.StdEncoding.DecodeString(texts[keyAgent]); err == nil && len(key) == ed25519.PublicKeySize {

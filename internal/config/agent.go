@@ -132,11 +132,7 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 		}
 	}
 	a.Key = loadFile(doc, &a.KeyFile, keys.Load)
-	if tsig := loadFile(doc, &a.NRLS.KeyFile, keys.LoadTSIG); len(tsig) == 1 {
-		a.NRLS.Key = tsig[0]
-	} else {
-		doc.Failf(&a.NRLS.KeyFile, "%s has %d keys; keep only the one for %s", a.NRLS.KeyFile, len(tsig), a.Name)
-	}
+	a.NRLS.Key = loadUpdateKey(doc, &a.NRLS.KeyFile, a.Name)
 	return a, doc.Err()
 }
 

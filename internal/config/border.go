@@ -38,6 +38,7 @@ type Border struct {
 	Transit      []addressing.Path `yaml:"transit,omitempty"`
 	Trust        BorderTrust       `yaml:"trust,omitempty"`
 	Access       BorderAccess      `yaml:"access,omitempty"`
+	NRLS         *BorderNRLS       `yaml:"nrls,omitempty"`
 	Neighbours   []Neighbour       `yaml:"neighbours,omitempty"`
 	Edge         `yaml:",inline"`
 	Tunnelling   `yaml:",inline"`
@@ -95,6 +96,7 @@ func DecodeBorder(doc *textfile.Document) (*Border, error) {
 		b.checkCore(used)
 	}
 	b.checkShares(used)
+	b.NRLS.check(doc)
 	if b.Key = loadFile(doc, &b.KeyFile, keys.Load); doc.Err() != nil {
 		return nil, doc.Err()
 	}

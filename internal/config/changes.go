@@ -26,6 +26,9 @@ func (b *Border) Settings() Settings {
 		s["route_server.nrls.trust_anchor"] = strings.Join(strings.Fields(fmt.Sprint(b.RouteServer.NRLS.Anchors)), " ")
 	}
 	// These files may change under the same names.
+	if b.NRLS != nil {
+		s["nrls.key_file"] = b.NRLS.fingerprint()
+	}
 	if b.Trust.Roots != nil {
 		s["trust.roots"] = b.Trust.Roots.String()
 	}

@@ -192,7 +192,7 @@ func TestANameServerIsSearchedAndStrangersTextStaysText(t *testing.T) {
 	p.shows(".names td", markup, "R2 ═ R3 › N3", "left")
 	p.lacks("main img")
 	p.looksRight("names")
-	for search, want := range map[string]string{"B2/r3": "_nira.alice.nira.test.", "bob.NIRA": "bob.nira.test.,_nira.bob.nira.test.", n.routes("bob", alice)[0].Src.String(): "_nira.bob.nira.test."} {
+	for search, want := range map[string]string{"B2/r3/n3": "_nira.alice.nira.test.,_nira.n3.nira.test.", "bob.NIRA": "bob.nira.test.,_nira.bob.nira.test.", n.routes("bob", alice)[0].Src.String(): "_nira.bob.nira.test."} {
 		p.fill("[type=search]", search)
 		p.until(fmt.Sprintf(`[...document.querySelectorAll(".names tbody th")].map((e) => e.textContent).join() === %q`, want))
 	}

@@ -43,7 +43,7 @@ type files struct {
 	prefixes  map[addressing.Domain]netip.Prefix
 	customers map[addressing.Domain]addressing.Path
 	keys      map[addressing.Domain]keys.Public
-	tsig      map[config.Name]string // the hosts' keys, by zone
+	tsig      map[config.Name]string // the hosts' and the domains' keys, by zone
 	zoneKeys  map[config.Name]zoneKey
 	err       error
 }
@@ -64,6 +64,7 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 	}
 	for _, d := range t.Domains {
 		b := f.border(d)
+		b.NRLS = f.domainName(d.Name)
 		f.trustBorder(&b)
 		f.writeConfig(d.Name, b)
 	}

@@ -96,6 +96,11 @@ func (l Lab) settle(ctx context.Context, p *plan, t *topology.Topology) error {
 			}
 		}
 	}
+	for _, d := range t.Domains {
+		if err := l.await(ctx, p.Nodes, func(ctx context.Context) error { return r.published(ctx, d.Name) }); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

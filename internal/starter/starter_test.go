@@ -19,6 +19,11 @@ func TestEachRoleIsValidWithAndWithoutItsComments(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
+		if role == "border" {
+			if _, err := keys.CreateTSIG(filepath.Join(folder, "domain.key"), "acme.example.org"); err != nil {
+				t.Fatal(err)
+			}
+		}
 		text, _ := os.ReadFile(r.Config)
 		text = regexp.MustCompile(`(?m)^( *)#(\w|  )`).ReplaceAll(text, []byte("$1$2"))
 		full := filepath.Join(folder, "full")

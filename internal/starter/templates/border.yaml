@@ -16,6 +16,10 @@ slot_bits: 8
 # Prometheus metrics, /health and /ready.
 #monitor: "[::1]:9472"
 
+# Publishes the domain's prefixes, so that hosts elsewhere can name it in "nira expose --from".
+# Make the key with "nira keys create --tsig NAME FILE", and give each server a copy.
+#nrls: {name: acme.example.org, servers: ["2001:db8::53"], key_file: domain.key}
+
 # Only for a domain that has a global prefix of its own, and no provider.
 #core: {prefix: "3fff:a::/32", as: 65001}
 

@@ -1,4 +1,4 @@
-// Package publish keeps a host's records on each of its NRLS servers.
+// Package publish keeps a host's or a domain's records on each of its NRLS servers.
 package publish
 
 import (
@@ -67,6 +67,16 @@ func (p *Publisher) Set(h nrls.Host, withdrawn map[netip.Addr]time.Time) {
 		p.release(h)
 	} else {
 		p.holdBack(h, wait)
+	}
+	p.wake()
+}
+
+// SetNow is Set without the random wait, for a name that is not one of a crowd.
+func (p *Publisher) SetNow(h nrls.Host) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.waiting != nil || !reflect.DeepEqual(p.want, &h) {
+		p.release(h)
 	}
 	p.wake()
 }
