@@ -59,15 +59,16 @@ func (p plan) filter() nft.Table {
 		nft.When(nft.Destination().In(linkLocal), nft.Accept()),
 		nft.When(nft.Destination().In(multicast), nft.Accept()),
 	}, core, []nft.Rule{nft.When(nft.InSet(checked.Name, incoming), anyWayBack, pass), nft.When(nft.InSet(checked.Name, incoming), spoofed.drop())})
-	return nft.Table{Sets: slices.Concat([]nft.Set{checked, parallel, dropped()}, p.valleySets(), meters, origins), Chains: []nft.Chain{
+	exposed, judging, judge := p.refusal()
+	return nft.Table{Sets: slices.Concat([]nft.Set{checked, parallel, dropped()}, p.valleySets(), meters, origins, exposed), Chains: append(judging, []nft.Chain{
 		{Name: "transit", Rules: valleyRules()},
 		{Name: "passed", Rules: []nft.Rule{nft.When(nft.InSet(valleySet, nft.Destination()), nft.Goto("transit"))}},
 		{Name: "check", Rules: check},
 		{Name: "ingress", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityRaw, Rules: shortcuts},
 		// After the operator's own rules, so that what those drop is not counted.
-		{Name: "meters", Type: filter, Hook: nftables.ChainHookForward, Priority: *nftables.ChainPrioritySELinuxLast, Rules: append(forward, counting...)},
+		{Name: "meters", Type: filter, Hook: nftables.ChainHookForward, Priority: *nftables.ChainPrioritySELinuxLast, Rules: slices.Concat(judge, forward, counting)},
 		{Name: "errors", Type: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Rules: append(p.errorSources(), p.ownSources()...)},
-	}}
+	}...)}
 }
 
 // indexes returns those of a neighbour's interfaces that exist, in an order that no failure changes.

@@ -62,14 +62,15 @@ func (p Ports) swaps() bool { return p.ValleysExpected || len(p.Valleys) > 0 }
 // Kernel forwards with source-specific routes, and checks ingress with
 // nftables. It can put XDP in front of both. Its state stays in the kernel after Close.
 type Kernel struct {
-	keeper   *kernel.Keeper
-	tun      *os.File
-	index    int // of tun
-	xdp      *xdp.Forwarder
-	swapper  *swap.Swapper
-	guarded  swap.Ends // those that the filter is known to have rules for
-	numbers  numbers
-	refusing *exposure.Filter
+	keeper     *kernel.Keeper
+	tun        *os.File
+	index      int // of tun
+	xdp        *xdp.Forwarder
+	swapper    *swap.Swapper
+	guarded    swap.Ends // those that the filter is known to have rules for
+	numbers    numbers
+	refusing   *exposure.Filter
+	admissions admissions // as last applied
 }
 
 // OpenKernel turns IPv6 forwarding on in the process's network namespace.
@@ -164,7 +165,8 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 	if err != nil {
 		return err
 	}
-	p := plan{Tables: t, ports: ports, links: links, tun: k.index}
+	k.admissions = k.admissions.next(k.refusing)
+	p := plan{Tables: t, ports: ports, links: links, tun: k.index, admissions: k.admissions}
 	var swapErr error
 	if ports.swaps() {
 		p.swap, swapErr = k.swapper.Ensure(links)
@@ -175,7 +177,7 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 		k.guarded = p.swap
 	}
 	var fast xdp.Plan
-	if ports.XDP {
+	if ports.XDP && k.refusing == nil {
 		fast = k.numbers.plan(t, ports)
 	}
 	k.xdp.Apply(fast, links)
@@ -191,10 +193,11 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 // plan translates tables for the kernel.
 type plan struct {
 	*Tables
-	ports Ports
-	links map[string]kernel.Link
-	tun   int
-	swap  swap.Ends
+	ports      Ports
+	links      map[string]kernel.Link
+	tun        int
+	swap       swap.Ends
+	admissions admissions
 }
 
 // addresses are on the loopback, where they outlive any link, and on the LAN,

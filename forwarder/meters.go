@@ -94,12 +94,13 @@ const (
 	headerTooLong
 	headerLoops
 	notOffered
+	refused
 )
 
 const droppedSet = "dropped"
 
 func reasons() []string {
-	return []string{"spoofed", "header_too_long", "header_loops", "transit_not_offered"}
+	return []string{"spoofed", "header_too_long", "header_loops", "transit_not_offered", "refused"}
 }
 
 func dropped() nft.Set {
@@ -110,9 +111,9 @@ func dropped() nft.Set {
 	return set
 }
 
-func (r reason) drop() nft.Rule {
-	return nft.When(nft.Value(nft.Number(int(r))), lookUp(droppedSet), nft.Drop())
-}
+func (r reason) count() nft.Rule { return nft.When(nft.Value(nft.Number(int(r))), lookUp(droppedSet)) }
+
+func (r reason) drop() nft.Rule { return nft.When(r.count(), nft.Drop()) }
 
 // Totals returns the packets that were dropped, by reason, and those that XDP has forwarded.
 func (k *Kernel) Totals() (dropped map[string]uint64, byXDP uint64, err error) {

@@ -47,6 +47,9 @@ func (f Field) Between(low, high []byte) Rule {
 // shows them only as numbers.
 func (f Field) Head() Field { return Field{f.Base, f.Offset, 4} }
 
+// Part returns some of the field's bytes.
+func (f Field) Part(offset, length uint32) Field { return Field{f.Base, f.Offset + offset, length} }
+
 // Masked gives the first bits of an address to the part that follows.
 func (f Field) Masked(bits int) Rule {
 	return Rule{f.load(1), &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: f.Len, Mask: net.CIDRMask(bits, 128)[:f.Len], Xor: make([]byte, f.Len)}}
@@ -102,7 +105,7 @@ func (f Field) Overwrite() Rule {
 // Value gives a constant to the part that follows.
 func Value(data []byte) Rule { return Rule{&expr.Immediate{Register: 1, Data: data}} }
 
-// Operand is something that a rule can read: a Field, a Known, FlowMark or Zero.
+// Operand is something that a rule can read: a Field, a Known, FlowMark, Zero, Found or Mapped.
 type Operand interface {
 	load(register uint32) expr.Any
 	size() uint32
@@ -137,14 +140,47 @@ func (Zero) load(register uint32) expr.Any {
 }
 func (Zero) size() uint32 { return 4 }
 
+// Found is the value, of 4 bytes, that FromMap has given. It can only start a key, and is still there after InSet.
+type Found struct{}
+
+func (Found) load(uint32) expr.Any { return nil }
+func (Found) size() uint32         { return 4 }
+
+// Mapped is a map's value, of 4 bytes. The rule goes no further if the key is missing.
+type Mapped struct {
+	Map string
+	Key Known
+}
+
+func (m Mapped) load(register uint32) expr.Any { return m.Key.load(register) }
+func (Mapped) size() uint32                    { return 4 }
+
 // Read joins operands, each padded to 4 bytes, for the part that follows.
 func Read(operands ...Operand) Rule {
 	var rule Rule
 	register := uint32(unix.NFT_REG32_00)
 	for _, o := range operands {
-		rule, register = append(rule, o.load(register)), register+(o.size()+3)/4
+		switch o := o.(type) {
+		case Found:
+			rule = When(rule, throughMark(register))
+		case Mapped:
+			rule = When(rule, Rule{o.load(register), &expr.Lookup{SourceRegister: register, SetName: o.Map, DestRegister: register, IsDestRegSet: true}}, throughMark(register))
+		default:
+			rule = append(rule, o.load(register))
+		}
+		register += (o.size() + 3) / 4
 	}
 	return rule
+}
+
+// throughMark leaves a register and the packet's mark as they were. "nft list" crashes on a key
+// that has a map's value in it, unless that has been the mark.
+func throughMark(register uint32) Rule {
+	const spare = unix.NFT_REG32_15
+	set := func(from uint32) expr.Any {
+		return &expr.Meta{Key: expr.MetaKeyMARK, Register: from, SourceRegister: true}
+	}
+	return Rule{Mark.load(spare), set(register), Mark.load(register), set(spare)}
 }
 
 // InSet matches operands that, joined, are an element of a set.
@@ -197,3 +233,29 @@ func Accept() Rule { return Rule{&expr.Verdict{Kind: expr.VerdictAccept}} }
 
 // Drop counts the packet, and ends it.
 func Drop() Rule { return Rule{&expr.Counter{}, &expr.Verdict{Kind: expr.VerdictDrop}} }
+
+// Opening compares a TCP segment with one that has SYN and no ACK.
+func Opening(op expr.CmpOp) Rule {
+	const syn, ack = 0x02, 0x10
+	return Rule{
+		Transport(13, 1).load(1), &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 1, Mask: []byte{syn | ack}, Xor: []byte{0}},
+		&expr.Cmp{Op: op, Register: 1, Data: []byte{syn}},
+	}
+}
+
+// LaterFragment matches any fragment but the first.
+func LaterFragment() Rule {
+	return Rule{
+		&expr.Exthdr{DestRegister: 1, Type: unix.IPPROTO_FRAGMENT, Offset: 2, Len: 2, Op: expr.ExthdrOpIpv6},
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 2, Mask: []byte{0xff, 0xf8}, Xor: []byte{0, 0}},
+		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: []byte{0, 0}},
+	}
+}
+
+// NoExtensionHeader matches a packet whose first header names its protocol.
+func NoExtensionHeader() (rule Rule) {
+	for _, kind := range []byte{unix.IPPROTO_HOPOPTS, unix.IPPROTO_ROUTING, unix.IPPROTO_FRAGMENT, unix.IPPROTO_DSTOPTS} {
+		rule = When(rule, Field{expr.PayloadBaseNetworkHeader, 6, 1}.Compare(expr.CmpOpNeq, kind))
+	}
+	return rule
+}

@@ -29,7 +29,7 @@ type Table struct {
 type Set struct {
 	Name        string
 	Type, Value nftables.SetDatatype
-	// Elements holds each key's value, as raw bytes.
+	// Elements holds each key's value, as raw bytes. Update spends no time on a map that both tables share.
 	Elements map[string]string
 	// Timeout is set for a set that rules fill.
 	Timeout time.Duration
@@ -145,26 +145,61 @@ func Counts(conn *nftables.Conn, table, set string, each func(key []byte, packet
 	return nil
 }
 
-// Update turns one table into another, in one transaction. Where only rules and
-// elements differ it changes those alone, which is quick, and keeps counters.
+// Update turns one table into another, in one transaction. Unless their hooks differ it changes only what
+// does, which is quick, and keeps counters. A set keeps its type for as long as it keeps its name.
 func Update(conn *nftables.Conn, name string, from, to Table) error {
-	sameSet := func(a, b Set) bool { return a.Name == b.Name }
-	sameChain := func(a, b Chain) bool { return a.Name == b.Name }
-	if !slices.EqualFunc(from.Sets, to.Sets, sameSet) || !slices.EqualFunc(from.Chains, to.Chains, sameChain) {
+	if len(to.Chains) == 0 && len(from.Chains) == 0 {
+		return nil
+	} else if len(to.Chains) == 0 || len(from.Chains) == 0 || !slices.Equal(from.hooks(), to.hooks()) {
 		return Replace(conn, name, to)
 	}
-	table := to.handle(name)
-	var err error
-	for i, s := range to.Sets {
-		err = errors.Join(err, updateSet(conn, s.handle(table), from.Sets[i].Elements, s.Elements))
+	table, sets, chains := to.handle(name), map[string]Set{}, map[string]Chain{}
+	for _, s := range from.Sets {
+		sets[s.Name] = s
 	}
-	for i, c := range to.Chains {
-		if !reflect.DeepEqual(c.Rules, from.Chains[i].Rules) {
+	for _, c := range from.Chains {
+		chains[c.Name] = c
+	}
+	var err error
+	for _, s := range to.Sets {
+		if old, ok := sets[s.Name]; ok {
+			err = errors.Join(err, updateSet(conn, s.handle(table), old.Elements, s.Elements))
+		} else {
+			err = errors.Join(err, addSet(conn, table, s))
+		}
+		delete(sets, s.Name)
+	}
+	for _, c := range to.Chains {
+		if old, ok := chains[c.Name]; !ok {
+			conn.AddChain(c.handle(table))
+			c.addRules(conn, table)
+		} else if !reflect.DeepEqual(c.Rules, old.Rules) {
 			conn.FlushChain(c.handle(table))
 			c.addRules(conn, table)
 		}
+		delete(chains, c.Name)
+	}
+	// Nothing can be deleted while a rule names it.
+	for _, c := range chains {
+		conn.FlushChain(c.handle(table))
+	}
+	for _, s := range sets {
+		conn.DelSet(s.handle(table))
+	}
+	for _, c := range chains {
+		conn.DelChain(c.handle(table))
 	}
 	return flush(conn, name, err)
+}
+
+// hooks returns the name and the device of each chain that has one.
+func (t Table) hooks() (hooks [][2]string) {
+	for _, c := range t.Chains {
+		if c.Hook != nil {
+			hooks = append(hooks, [2]string{c.Name, c.Device})
+		}
+	}
+	return hooks
 }
 
 func (t Table) handle(name string) *nftables.Table {
@@ -208,7 +243,10 @@ func firstOf(err error) error {
 func (s Set) handle(table *nftables.Table) *nftables.Set {
 	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0, Counter: s.Counted, Interval: s.Ranged, Size: s.Size}
 	set.Dynamic, set.HasTimeout, set.Timeout = s.Timeout > 0, s.Timeout > 0, s.Timeout
-	if s.Type == nftables.TypeIFIndex || s.Type == nftables.TypeMark {
+	if s.Ranged { // "nft list" crashes on the ranges of a joined type, unless they are a range for each part
+		set.KeyType = nftables.TypeInteger
+		set.KeyType.Bytes = s.Type.Bytes
+	} else if s.Type == nftables.TypeIFIndex || s.Type == nftables.TypeMark {
 		set.KeyByteOrder = binaryutil.NativeEndian // so that "nft list" shows them rightly
 	}
 	return set
@@ -220,6 +258,9 @@ func addSet(conn *nftables.Conn, table *nftables.Table, s Set) error {
 }
 
 func updateSet(conn *nftables.Conn, set *nftables.Set, old, next map[string]string) error {
+	if reflect.ValueOf(old).UnsafePointer() == reflect.ValueOf(next).UnsafePointer() {
+		return nil
+	}
 	return errors.Join(changeElements(conn.SetDeleteElements, set, old, next, false), changeElements(conn.SetAddElements, set, next, old, true))
 }
 

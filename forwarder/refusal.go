@@ -1,0 +1,110 @@
+//go:build linux
+
+package forwarder
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/kernel/nft"
+)
+
+// This file is the rules that do as exposure.Filter.Passes does.
+
+const (
+	neighbourSet = "neighbours" // interface, to neighbour
+	answeredSet  = "answered"   // the /64 of a source
+
+	// Refusals that are answered each second. The kernel sends 1,000 errors of all kinds, and Packet Too Big must have room.
+	answersEach, answersInAll = 50, 500
+)
+
+// refusal returns what judges a packet that is being forwarded, and the rules that lead there.
+// The sets outlast the last rule, for the packets that are being judged as it goes.
+func (p plan) refusal() (sets []nft.Set, chains []nft.Chain, entry []nft.Rule) {
+	if p.admissions.filter == nil {
+		return p.admissions.sets, nil, nil
+	}
+	answered := nft.Set{Name: answeredSet, Type: words(2), Timeout: time.Second, Size: 1 << 16}
+	return append([]nft.Set{p.neighbourMap(), answered}, p.admissions.sets...),
+		[]nft.Chain{{Name: "refuse", Rules: refuseRules()}, {Name: "admit", Rules: admitRules()}, {Name: "judge", Rules: judgeRules()}},
+		[]nft.Rule{nft.Jump("judge")}
+}
+
+func (p plan) neighbourMap() nft.Set {
+	set := nft.Set{Name: neighbourSet, Type: nftables.TypeIFIndex, Value: nftables.TypeMark}
+	for name := range p.ports.Neighbours {
+		if number := p.admissions.neighbours[name]; number != nil {
+			for _, index := range p.indexes(name) {
+				set.Put(number, index)
+			}
+		}
+	}
+	for _, name := range append(slices.Collect(maps.Values(p.ports.Hosts)), p.ports.LAN) {
+		if link, ok := p.links[name]; ok {
+			set.Put(nft.Number(ownHosts), nft.Number(link.Index))
+		}
+	}
+	return set
+}
+
+// block is the destination's, in pieces for which the kernel has a fast path.
+func block() []nft.Operand {
+	at := func(offset, length uint32) nft.Field { return nft.Destination().Part(offset, length) }
+	return []nft.Operand{at(0, 4), at(4, 4), at(8, 4), at(12, 2)}
+}
+
+func service() []nft.Operand {
+	return append(block(), nft.Known(expr.MetaKeyL4PROTO), nft.Transport(2, 2))
+}
+
+// judgeRules rely on the kernel to find the transport header. A rule that reads past the packet's end does not match.
+func judgeRules() []nft.Rule {
+	tcp, udp := nft.Protocol(unix.IPPROTO_TCP), nft.Protocol(unix.IPPROTO_UDP)
+	return []nft.Rule{
+		nft.When(tcp, nft.Opening(expr.CmpOpNeq), nft.Return()),
+		nft.When(nft.NotInSet(guardedSet, block()...), nft.Return()),
+		nft.When(udp, nft.Goto("admit")),
+		nft.When(tcp, nft.Opening(expr.CmpOpEq), nft.Goto("admit")),
+		nft.When(tcp, nft.Goto("refuse")),
+		// Any other protocol passes if the extension headers end within the packet, or there are none.
+		nft.When(nft.Transport(0, 1).Compare(expr.CmpOpGte, 0), nft.Return()),
+		nft.When(nft.Protocol(unix.IPPROTO_NONE), nft.Return()),
+		nft.When(nft.NoExtensionHeader(), nft.Return()),
+		nft.Goto("refuse"),
+	}
+}
+
+func admitRules() []nft.Rule {
+	admitted := nft.InSet(sourceSet, nft.Found{}, nft.Source())
+	inRegion := nft.InSet(regionSet, nft.Found{}, nft.Mapped{Map: neighbourSet, Key: nft.Known(expr.MetaKeyIIF)})
+	return []nft.Rule{
+		nft.When(nft.InSet(openSet, service()...), nft.Return()),
+		nft.When(nft.FromMap(limitedSet, service()...), admitted, nft.Return()),
+		nft.When(nft.FromMap(confinedSet, service()...), admitted, inRegion, nft.Return()),
+		nft.Goto("refuse"),
+	}
+}
+
+func refuseRules() []nft.Rule {
+	const prohibited = 1 // a code of Destination Unreachable
+	limit := func(rate uint64) *expr.Limit {
+		return &expr.Limit{Type: expr.LimitTypePkts, Rate: rate, Unit: expr.LimitTimeSecond, Burst: uint32(rate / 5)}
+	}
+	return []nft.Rule{
+		nft.When(nft.LaterFragment(), nft.Return()),
+		// The host's rules may have gone since the first look.
+		nft.When(nft.NotInSet(guardedSet, block()...), nft.Return()),
+		refused.count(),
+		nft.When(nft.Source().Words(0, 64), nft.Rule{
+			&expr.Dynset{SrcRegKey: 1, SetName: answeredSet, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{limit(answersEach)}},
+			limit(answersInAll), &expr.Reject{Type: unix.NFT_REJECT_ICMP_UNREACH, Code: prohibited},
+		}),
+		nft.Drop(),
+	}
+}
