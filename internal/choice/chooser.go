@@ -157,7 +157,7 @@ func (c *Chooser) choose(now time.Time) *Switch {
 		best = ranked[0]
 		// A first guess gets time to answer, and nothing is gained by leaving
 		// one dead or untested route for another.
-		if slices.Contains(ranked, old) && (c.opening && old.awaited().After(now) || !old.answers() && old.standing(true) == best.standing(false)) {
+		if slices.Contains(ranked, old) && (c.opening && old.awaited().After(now) || !old.answers() && old.standing(true) == best.standing(false) || c.hearsOut(old, best)) {
 			best = old
 		}
 	}

@@ -142,6 +142,13 @@ func (c *Chooser) distrust(r *candidate) int64 {
 	return int64(r.suspicion[ofLoss] / suspicionStep)
 }
 
+// hearsOut reports whether the active route stays until its data has judged it, though another
+// suspect now ranks higher. Their order shifts with each probe, far sooner than a verdict comes.
+func (c *Chooser) hearsOut(active, best *candidate) bool {
+	urged := active.Draining || best.Key() == c.followed || slices.Contains(active.Tags, Metered)
+	return active.answers() && !active.starved && best.suspicion[ofLoss] >= negligible && !urged
+}
+
 // Suspects returns the domains and links that may be at fault, the likeliest first.
 func (c *Chooser) Suspects() (list []Suspect) {
 	seen := map[part]bool{}

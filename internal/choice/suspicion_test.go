@@ -56,6 +56,21 @@ func TestARouteThatDeliversClearsItsDomains(t *testing.T) {
 	}
 }
 
+func TestASuspectKeepsItsTurnUntilItsDataHasJudgedIt(t *testing.T) {
+	r := surveyed()
+	r.starve()
+	r.starve() // which leaves no route above suspicion
+	r.run(50*time.Millisecond, true)
+	tried, best := r.byPair[r.active.Pair()], r.ranked()[1]
+	tried.held = true // as after a trial of probes that a lossy domain had spoilt
+	if r.step(); r.ranked()[0] != best || r.byPair[r.active.Pair()] != tried {
+		t.Fatalf("%v ranks first, and the switches are %+v", r.ranked()[0].Path, r.switches)
+	}
+	if r.starve(); r.byPair[r.active.Pair()] != best {
+		t.Errorf("after its verdict, the switches are %+v", r.switches)
+	}
+}
+
 func TestSuspicionDecaysMoreSlowlyEachTime(t *testing.T) {
 	r := surveyed()
 	var absences []time.Duration
