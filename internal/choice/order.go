@@ -61,7 +61,7 @@ func (c *Chooser) criteria() []criterion {
 		}
 	}
 	return append(list, unmetered,
-		criterion{"the next loses packets", func(r *candidate) int64 { return one(r.rankedLoss > lossy) }},
+		criterion{"others lose packets", func(r *candidate) int64 { return one(r.rankedLoss > lossy) }},
 		criterion{"it is valley-free", func(r *candidate) int64 { return one(r.Transit != "") }},
 		criterion{"the peer prefers it", func(r *candidate) int64 { return int64(r.far) }},
 		criterion{"this host prefers it", func(r *candidate) int64 { return int64(r.own) }},
