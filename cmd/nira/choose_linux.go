@@ -8,6 +8,7 @@ import (
 	"math"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -97,9 +98,14 @@ func useCommand() *cobra.Command {
 		} else if auto != asked.Rule().IsZero() {
 			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route, --verified, --redundant and --sealed, or else --auto"))
 		}
+		before, _ := agent.Status(c.Context()) // Use says what is wrong
 		routes, err := agent.Use(c.Context(), asked)
 		if err != nil {
 			return err
+		}
+		wasSealed := slices.ContainsFunc(before.Choices, func(old api.Choice) bool { return old.Name == routes.Name && old.Sealed })
+		if wasSealed && !asked.Sealed && !auto {
+			defer fmt.Fprintln(c.ErrOrStderr(), "nira: this replaces a choice that was sealed; add --sealed to go on encrypting")
 		}
 		if routes.Problem != "" {
 			defer fmt.Fprintln(c.ErrOrStderr(), "nira: the choice is in force, but there is a problem:", report.Plain(routes.Problem))

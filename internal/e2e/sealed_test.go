@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -108,4 +109,16 @@ func TestAProfileSealsOnlyItsOwnConnections(t *testing.T) {
 		t.Error("TCP is sealed too")
 	}
 	n.try("bob", "nira use nrls1 --sealed").fails(t, "runs no agent")
+}
+
+func TestAChoiceThatLiftsSealingSaysSo(t *testing.T) {
+	n := start(t, example)
+	for _, step := range []struct {
+		flags string
+		warns bool
+	}{{"--sealed", false}, {"--sealed --via R2", false}, {"--via R1", true}, {"--via R2", false}, {"--sealed", false}, {"--auto", false}} {
+		if r := n.try("bob", "nira use alice "+step.flags); !r.ok || strings.Contains(r.err, "add --sealed") != step.warns {
+			t.Errorf("%s: got %+v", step.flags, r)
+		}
+	}
 }
