@@ -137,6 +137,29 @@ func TestInRedundantModeAClickPicksOneOfTheTwo(t *testing.T) {
 	p.shows(".moves .failure", "N1 › R2 › R3 › N3") // by TIPP's word, or sooner by probes
 }
 
+func TestThePageShowsSuspicionAndSealing(t *testing.T) {
+	n := echoing(t, example)
+	p := n.browse("bob")
+	p.visit("name=alice")
+	p.lights(peeringLinks)
+	call := n.flow(stream.Video)
+	n.lab("blackhole R2 --port udp/7000")
+	p.lights(viaR1Links)
+	call.Stop(0)
+	p.shows(route(peering)+" .badge", "suspect")
+	p.shows(route(peering), "suspicion", "It passes probes")
+	p.shows(`.vertex.doubt[data-id="r2"]`, "suspected")
+	p.shows(`.edge.doubt[data-id="r2 r3"]`, "suspected")
+	p.lacks(".lit.doubt")
+	p.looksRight("suspicion")
+
+	// Only the list of peers can show what the other end has asked for.
+	p.lacks("[aria-label=Peers] .tag")
+	n.on("alice", "nira use bob --sealed")
+	p.shows("[aria-label=Peers] .tag", "sealed")
+	p.looksRight("sealed")
+}
+
 func TestThePageSaysWhatToDoAndReconnects(t *testing.T) {
 	n := start(t, example)
 	n.lab("kill bob")

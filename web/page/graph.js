@@ -14,7 +14,7 @@
  * @property {string} kind transit, peering, core or lan
  * @property {Mark} [mark]
  *
- * @typedef {{style: "down" | "doubt" | "liked", sign: string, words: string}} Mark
+ * @typedef {{style: "down" | "doubt" | "liked", sign: string, words: string, passable?: boolean}} Mark traffic is drawn only across a passable one
  */
 
 /** @param {string} name */

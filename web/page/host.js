@@ -30,6 +30,7 @@ function joinedMap(status, peer, map) {
 	graph.markLinks(routes.down_links ?? [], failed);
 	peer.markDoubts(graph);
 	peer.markChoice(graph);
+	peer.markSuspects(graph);
 	return map.view(graph, {
 		...peer.paths(host, routes.name),
 		hint: "Click a domain to prefer or avoid it, or a link to send your packets across it.",
@@ -46,10 +47,10 @@ function joinedMap(status, peer, map) {
 
 /** @param {Status} status */
 function channelsCard({ channels }) {
-	const cells = (/** @type {import("./types.js").Channel} */ { name, profile, rule, ours, paths, problem: trouble }) => [
+	const cells = (/** @type {import("./types.js").Channel} */ { name, profile, rule, ours, paths, sealed, problem: trouble }) => [
 		h("a", { href: addressOf({ name }) }, name),
 		profile ?? (rule ? `${ours ? "a program's" : "the peer's"} rule: ${ruleText(rule)}` : "none"),
-		ours ? "here" : "there",
+		[ours ? "here" : "there", !!sealed && h("div", {}, h("span.tag", {}, "sealed"))],
 		[paths.map((path) => h("div.path", {}, pathText(path))), problem(trouble)],
 	];
 	const empty = "No program is talking to a host that runs the agent. Connect to one by name, and it will show here.";

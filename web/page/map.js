@@ -109,7 +109,8 @@ export class RouteMap {
 			edgesOf(path).map((id, i) => {
 				const edge = graph.edges.get(id);
 				const d = layout.lines.get(id)?.d;
-				return !!edge && !edge.mark && [h("path.glow", { d }), h("path.flow", { d, class: edge.a.id === fold(path[i]) ? "" : "back" })];
+				if (!edge || (edge.mark && !edge.mark.passable)) return false;
+				return [h("path.glow", { d }), h("path.flow", { d, class: edge.a.id === fold(path[i]) ? "" : "back" })];
 			}),
 		);
 		const signs = [...graph.edges.values()].map((edge) => {

@@ -89,6 +89,14 @@ export class Peer {
 		graph.markVertices(this.routes.value?.via, { style: "liked", sign: "★", words: "preferred" });
 	}
 
+	/** Marks the domains and links that this host suspects, where they have no other mark. @param {Graph} graph */
+	markSuspects(graph) {
+		for (const { domain, link } of this.routes.value?.suspects ?? []) {
+			const part = link ? graph.edges.get(edgeID(link.from, link.to)) : graph.vertices.get(fold(domain ?? ""));
+			if (part) part.mark ??= { style: "doubt", sign: "!", words: "suspected", passable: true };
+		}
+	}
+
 	/** Marks the links that only silent routes cross, where no failed link explains the silence. @param {Graph} graph */
 	markDoubts(graph) {
 		const { routes = [], down_links = [] } = this.routes.value ?? {};

@@ -8,6 +8,9 @@ import { badge, button, card, milliseconds, note, pathText, problem, sentence, v
 /** @import {Peer} from "./peer.js" */
 /** @import {Route, Suspect} from "./types.js" */
 
+/** The least suspicion that the agent acts on. */
+const suspect = 0.1;
+
 const percent = (/** @type {number} */ share) => `${Math.round(100 * share)}%`;
 
 /** @param {Suspect[]} suspects */
@@ -30,7 +33,9 @@ export function routeSummary(route, inUse, chosen) {
 			? badge("down", "forbidden")
 			: route.active && route.state !== "down"
 				? h("span.badge.active", {}, `▶ ${inUse}`)
-				: badge(route.state),
+				: route.state === "up" && route.suspicion >= suspect
+					? badge("unknown", "suspect")
+					: badge(route.state),
 		h(
 			"span.figures",
 			{},
