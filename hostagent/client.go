@@ -45,6 +45,7 @@ type Route struct {
 	// Loss is from 0 to 1.
 	Loss float64
 	Cost uint64
+	Risk uint64
 	Tags []string
 }
 
@@ -53,7 +54,7 @@ func (c Client) Routes(ctx context.Context, name string) ([]Route, error) {
 	found, err := c.api().Routes(ctx, name, "")
 	var routes []Route
 	for _, r := range found.Routes {
-		route := Route{Path: r.Path, Src: r.Src, Dst: r.Dst, State: r.State, Active: r.Active, Loss: r.Loss, Cost: r.Cost, Tags: r.Tags}
+		route := Route{Path: r.Path, Src: r.Src, Dst: r.Dst, State: r.State, Active: r.Active, Loss: r.Loss, Cost: r.Cost, Risk: r.Risk, Tags: r.Tags}
 		if r.RTT != nil {
 			route.RTT = time.Duration(*r.RTT * float64(time.Millisecond))
 		}

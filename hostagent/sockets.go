@@ -33,6 +33,8 @@ type Policy struct {
 	MaxCost int
 	// Verified is hard as well: every domain of the route must have signed its part.
 	Verified bool
+	// Gamma, from 0 to 1, orders routes by γ·cost + (1 − γ)·risk, ahead of Order.
+	Gamma *float64
 	// Order lists "latency", "loss", "cost" or "hops".
 	Order []string
 	// Redundant sends each packet by the two most disjoint routes.
@@ -43,7 +45,7 @@ type Policy struct {
 
 // bind has the agent apply a policy to our socket, for as long as that is open.
 func (c Client) bind(ctx context.Context, p Policy, protocol string, port int, listen bool) error {
-	rule := choice.Rule{Require: choice.Terms(p.Require), Prefer: choice.Terms(p.Prefer), Avoid: choice.Terms(p.Avoid), Verified: p.Verified, Redundant: p.Redundant, Sealed: p.Sealed}
+	rule := choice.Rule{Require: choice.Terms(p.Require), Prefer: choice.Terms(p.Prefer), Avoid: choice.Terms(p.Avoid), Verified: p.Verified, Redundant: p.Redundant, Sealed: p.Sealed, Gamma: p.Gamma}
 	for _, metric := range p.Order {
 		rule.Order = append(rule.Order, choice.Metric(metric))
 	}

@@ -18,7 +18,9 @@ const minMTU, maxMTU = 1280, math.MaxUint16
 // the top, so totals would not do.
 type Hop struct {
 	Tags []string `json:"tags,omitempty"`
-	Cost uint32   `json:"cost,omitempty"`
+	// Risk is the domain's own word, as Tags are.
+	Risk uint32 `json:"risk,omitempty"`
+	Cost uint32 `json:"cost,omitempty"`
 	// Draining means that the link works, but is soon to be taken down.
 	Draining bool     `json:"draining,omitempty"`
 	MTU      int      `json:"mtu"`
@@ -26,7 +28,7 @@ type Hop struct {
 }
 
 func (h Hop) equal(other Hop) bool {
-	return h.Cost == other.Cost && h.Draining == other.Draining && h.MTU == other.MTU && slices.Equal(h.Tags, other.Tags) && slices.Equal(h.LinkTags, other.LinkTags)
+	return h.Risk == other.Risk && h.Cost == other.Cost && h.Draining == other.Draining && h.MTU == other.MTU && slices.Equal(h.Tags, other.Tags) && slices.Equal(h.LinkTags, other.LinkTags)
 }
 
 // Chain is a segment, with a Hop for each of its domains.

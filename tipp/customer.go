@@ -192,7 +192,7 @@ func (s *Speaker) collectChains(now time.Time) bool {
 	chains := make([]Chain, 0, 16) // on the stack
 	if s.config.Prefix.IsValid() && !deadline.Due(s.config.PrefixEnds, now) {
 		root := addressing.Segment{Prefix: s.config.Prefix, Path: addressing.Path{s.config.Domain}}
-		chains = append(chains, Chain{Segment: root, Hops: []Hop{{Tags: union(s.config.Tags), MTU: maxMTU}}, Expires: s.config.PrefixEnds})
+		chains = append(chains, Chain{Segment: root, Hops: []Hop{{Tags: union(s.config.Tags), Risk: s.config.Risk, MTU: maxMTU}}, Expires: s.config.PrefixEnds})
 	}
 	for _, peering := range []bool{false, true} {
 		for _, n := range s.providers {
@@ -211,7 +211,7 @@ func (s *Speaker) collectChains(now time.Time) bool {
 	return changed
 }
 
-// describe adds what only we know to a chain: our spelling, our tags, and our end of the link.
+// describe adds what only we know to a chain: our spelling, our tags and risk, and our end of the link.
 func (s *Speaker) describe(n *neighbour, l *lease) Chain {
 	c, last := l.Chain, len(l.Path)-1
 	if c.Expires = deadline.Earliest(l.expires(), n.Ends); c.Path[last] != s.config.Domain {
@@ -219,7 +219,7 @@ func (s *Speaker) describe(n *neighbour, l *lease) Chain {
 	}
 	hop := c.Hops[last]
 	hop.Draining = hop.Draining || n.terms().Draining
-	if hop.MTU, hop.Tags = min(hop.MTU, n.MTU), union(s.config.Tags); !hop.equal(c.Hops[last]) {
+	if hop.MTU, hop.Tags, hop.Risk = min(hop.MTU, n.MTU), union(s.config.Tags), s.config.Risk; !hop.equal(c.Hops[last]) {
 		c.Hops = extended(c.Hops[:last], hop)
 	}
 	return c

@@ -152,8 +152,8 @@ func (n *neighbour) status() Status {
 }
 
 // hop describes the link, and the domain below it.
-func (n *neighbour) hop(tags []string) Hop {
-	return Hop{union(tags), n.Cost, n.terms().Draining, n.MTU, union(n.Tags)}
+func (n *neighbour) hop(tags []string, risk uint32) Hop {
+	return Hop{union(tags), risk, n.Cost, n.terms().Draining, n.MTU, union(n.Tags)}
 }
 
 func byName(a, b *neighbour) int { return compareNames(a.Name, b.Name) }

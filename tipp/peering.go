@@ -81,7 +81,7 @@ func (p *peerings) update(now time.Time, config Config) bool {
 		if n.peering.chain = -1; deadline.Due(ends, now) {
 			continue
 		}
-		if hop := n.hop(config.Tags); hops == nil || !hop.equal(hops[0]) {
+		if hop := n.hop(config.Tags, config.Risk); hops == nil || !hop.equal(hops[0]) {
 			hops = []Hop{hop}
 		}
 		if n.peering.chain = len(p.chains); ends.IsZero() {

@@ -116,7 +116,7 @@ func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
 	}
 	sub := Chain{
 		Segment: addressing.Segment{Prefix: prefix, Path: extended(c.Path, n.Name), Peer: c.Peer},
-		Hops:    extended(c.Hops, n.hop(nil)),
+		Hops:    extended(c.Hops, n.hop(nil, 0)),
 		Expires: deadline.Earliest(c.Expires, n.Ends),
 		Proof:   c.Proof,
 	}

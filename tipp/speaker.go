@@ -20,6 +20,7 @@ type Config struct {
 	SlotBits   int
 	Budget     Budget
 	Tags       []string
+	Risk       uint32
 	// Grace is the longest that a prefix lives on after the domain has chosen
 	// another in its place.
 	Grace time.Duration

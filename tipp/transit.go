@@ -41,7 +41,8 @@ func (t Transit) Through(own Chain) (Chain, bool) {
 		return Chain{}, false
 	}
 	hop := t.Near.Hops[len(t.Near.Hops)-1]
-	hop.Tags, hop.Draining = own.Hops[at].Tags, hop.Draining || at == 0 && own.Peering() && own.Hops[0].Draining
+	hop.Tags, hop.Risk = own.Hops[at].Tags, own.Hops[at].Risk
+	hop.Draining = hop.Draining || at == 0 && own.Peering() && own.Hops[0].Draining
 	c := t.Far
 	c.Path, c.Hops = slices.Concat(c.Path, own.Path[at:]), slices.Concat(c.Hops, []Hop{hop}, own.Hops[at+1:])
 	return c, !c.Path.Contains(c.Peer) && c.Validate() == nil

@@ -60,7 +60,7 @@ func (s *Speaker) delegate(now time.Time, n *neighbour, prefixes []netip.Prefix)
 	for _, prefix := range prefixes {
 		if !s.collides(prefix) {
 			segment := addressing.Segment{Prefix: prefix, Path: addressing.Path{n.Name, s.config.Domain}}
-			n.leases = append(n.leases, &lease{Chain: Chain{Segment: segment, Hops: []Hop{{MTU: maxMTU}, n.hop(nil)}}, allocated: true})
+			n.leases = append(n.leases, &lease{Chain: Chain{Segment: segment, Hops: []Hop{{MTU: maxMTU}, n.hop(nil, 0)}}, allocated: true})
 		}
 	}
 	slices.SortFunc(n.leases, func(a, b *lease) int { return a.Prefix.Compare(b.Prefix) })

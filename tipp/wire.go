@@ -50,6 +50,7 @@ type wireHop struct {
 	MTU      uint16   `cbor:"3,keyasint"`
 	LinkTags []string `cbor:"4,keyasint,omitempty"`
 	Draining bool     `cbor:"5,keyasint,omitempty"`
+	Risk     uint32   `cbor:"6,keyasint,omitempty"`
 }
 
 type wireRecord struct {
@@ -84,7 +85,7 @@ func encode(m Message, now time.Time) ([]byte, error) {
 	chain := func(c Chain) wireChain {
 		path := convert(c.Path, func(d addressing.Domain) string { return string(d) })
 		hops := convert(c.Hops, func(h Hop) wireHop {
-			return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, maxMTU)), h.LinkTags, h.Draining}
+			return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, maxMTU)), h.LinkTags, h.Draining, h.Risk}
 		})
 		return wireChain{packPrefix(c.Prefix), path, string(c.Peer), hops, until(c.Expires, now), []byte(c.Proof)}
 	}
@@ -237,7 +238,9 @@ func (d *decoder) prefix(b []byte) netip.Prefix {
 func (d *decoder) chain(w wireChain) Chain {
 	c := Chain{
 		Segment: addressing.Segment{Prefix: d.prefix(w.Prefix), Path: convert(w.Path, d.domain), Peer: addressing.Domain(w.Peer)},
-		Hops:    convert(w.Hops, func(h wireHop) Hop { return Hop{union(h.Tags), h.Cost, h.Draining, int(h.MTU), union(h.LinkTags)} }),
+		Hops: convert(w.Hops, func(h wireHop) Hop {
+			return Hop{union(h.Tags), h.Risk, h.Cost, h.Draining, int(h.MTU), union(h.LinkTags)}
+		}),
 		Expires: w.Expires.from(d.now),
 		Proof:   Proof(w.Proof),
 	}

@@ -20,7 +20,7 @@ var epoch = time.Unix(1_000_000, 0)
 
 func samples() []Message {
 	prefix := netip.MustParsePrefix("3fff:1:1000::/36")
-	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: maxMTU}, {nil, 3, false, 1400, []string{"fibre"}}}, epoch.Add(time.Minute), "\x00\xff"}
+	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: maxMTU}, {nil, 7, 3, false, 1400, []string{"fibre"}}}, epoch.Add(time.Minute), "\x00\xff"}
 	other := Chain{addressing.Segment{Prefix: netip.MustParsePrefix("3fff:2:1000::/36"), Path: addressing.Path{"B2", "R1"}}, []Hop{{MTU: maxMTU}, {Draining: true, MTU: 1500}}, time.Time{}, ""}
 	return []Message{
 		Hello{From: "R1", To: "B1", Role: Customer}, Offer{[]Chain{chain}}, Request{[]netip.Prefix{prefix}}, Allocation{}, Notice{epoch.Add(time.Hour), "word"},

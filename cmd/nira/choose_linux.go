@@ -77,10 +77,16 @@ func choiceFlags(c *cobra.Command) func() (api.Choice, error) {
 	redundant := c.Flags().Bool("redundant", false, "send each packet by the two most disjoint routes")
 	sealed := c.Flags().Bool("sealed", false, "encrypt every packet and probe, and pad them to look alike")
 	verified := c.Flags().Bool("verified", false, "never use a route that its domains have not signed")
+	gamma := c.Flags().Float64("gamma", 0, "order routes by `G` × cost + (1 − G) × risk, with G from 0 to 1")
 	return func() (api.Choice, error) {
 		preferred, viaErr := domains(*via)
 		avoided, avoidErr := domains(*avoid)
-		return api.Choice{Via: preferred, Avoid: avoided, Verified: *verified, Redundant: *redundant, Sealed: *sealed}, errors.Join(viaErr, avoidErr)
+		asked := api.Choice{Via: preferred, Avoid: avoided, Verified: *verified, Redundant: *redundant, Sealed: *sealed}
+		if c.Flags().Changed("gamma") {
+			asked.Gamma = gamma
+		}
+		// JSON has no NaN, so the agent could not say what is wrong with one.
+		return asked, errors.Join(viaErr, avoidErr, api.Choice{Gamma: asked.Gamma}.Rule().Validate())
 	}
 }
 
@@ -96,7 +102,7 @@ func useCommand() *cobra.Command {
 		if err != nil {
 			return err
 		} else if auto != asked.Rule().IsZero() {
-			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route, --verified, --redundant and --sealed, or else --auto"))
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route, --gamma G, --verified, --redundant and --sealed, or else --auto"))
 		}
 		before, _ := agent.Status(c.Context()) // Use says what is wrong
 		routes, err := agent.Use(c.Context(), asked)
@@ -127,7 +133,7 @@ func runCommand() *cobra.Command {
 		if err != nil {
 			return err
 		} else if (profile == "") == asked.Rule().IsZero() {
-			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --verified, --redundant and --sealed, or else --profile NAME"))
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --gamma G, --verified, --redundant and --sealed, or else --profile NAME"))
 		}
 		program, err := exec.LookPath(args[0])
 		if err != nil {

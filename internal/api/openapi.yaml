@@ -485,7 +485,12 @@ components:
       description: The profiles, in the order in which they are tried
       content:
         application/json:
-          schema: {type: object, required: [profiles], properties: {profiles: {type: array, items: {$ref: "#/components/schemas/Profile"}}}}
+          schema:
+            type: object
+            required: [profiles]
+            properties:
+              profiles: {type: array, items: {$ref: "#/components/schemas/Profile"}}
+              risks: {type: object, description: "Those that this host overrides, by domain", additionalProperties: {type: integer}}
     Zones:
       description: What is served now
       content: {application/json: {schema: {type: object, required: [zones], properties: {zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}}}}}
@@ -521,6 +526,7 @@ components:
         prefer: {$ref: "#/components/schemas/Terms"}
         avoid: {$ref: "#/components/schemas/Terms"}
         max_cost: {type: integer, minimum: 0}
+        gamma: &gamma {type: number, minimum: 0, maximum: 1, description: "Orders routes by gamma × cost + (1 − gamma) × risk"}
         order: &order {type: array, items: {type: string, enum: [latency, loss, cost, hops]}}
         verified: {type: boolean}
         redundant: {type: boolean}
@@ -540,6 +546,7 @@ components:
         prefer: {$ref: "#/components/schemas/Terms"}
         avoid: {$ref: "#/components/schemas/Terms"}
         max_cost: {type: integer, minimum: 0}
+        gamma: *gamma
         order: *order
         verified: {type: boolean}
         redundant: {type: boolean}
@@ -551,6 +558,7 @@ components:
         route: {$ref: "#/components/schemas/Path"}
         via: {$ref: "#/components/schemas/Strings"}
         avoid: {$ref: "#/components/schemas/Strings"}
+        gamma: *gamma
         verified: {type: boolean}
         redundant: {type: boolean}
         sealed: {type: boolean}
@@ -562,6 +570,7 @@ components:
         route: {$ref: "#/components/schemas/Path"}
         via: {$ref: "#/components/schemas/Strings"}
         avoid: {$ref: "#/components/schemas/Strings"}
+        gamma: *gamma
         verified: {type: boolean}
         redundant: {type: boolean}
         sealed: {type: boolean}
@@ -583,7 +592,7 @@ components:
         down_links: {type: array, description: That either host knows of, items: {$ref: "#/components/schemas/Link"}}
     Route:
       type: object
-      required: [path, src, dst, state, active, rtt_ms, loss, failures, cost, mtu]
+      required: [path, src, dst, state, active, rtt_ms, loss, failures, cost, risk, mtu]
       properties:
         path: {$ref: "#/components/schemas/Path"}
         partial: {type: boolean, description: "The name publishes no chain, so the path is only our half"}
@@ -600,6 +609,7 @@ components:
         suspicion: {type: number, description: "From 0 to 1, by the routes that have failed lately"}
         failures: {type: integer}
         cost: {type: integer}
+        risk: {type: integer, description: "The sum over its domains, with this host's overrides"}
         mtu: {type: integer}
         tags: {$ref: "#/components/schemas/Strings"}
         forbidden: {type: string, description: The hard rule that forbids it}
@@ -701,6 +711,7 @@ components:
             required: [mtu]
             properties:
               tags: {$ref: "#/components/schemas/Strings"}
+              risk: {type: integer}
               cost: {type: integer}
               draining: {type: boolean}
               mtu: {type: integer}

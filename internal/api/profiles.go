@@ -3,11 +3,14 @@ package api
 import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/config"
 )
 
 // Profiles is the policy in force, as its file spells it.
 type Profiles struct {
-	Profiles []Profile `json:"profiles" yaml:"profiles"`
+	Profiles []Profile `json:"profiles" yaml:"profiles,omitempty"`
+	// Risks take the place of those that the domains declare.
+	Risks map[addressing.Domain]config.Risk `json:"risks,omitempty" yaml:"risks,omitempty"`
 }
 
 // Profile is a rule, and the connections that it is for.

@@ -60,7 +60,7 @@ func NewRoutes(chosen Choice, chooser *choice.Chooser, ends []choice.End, down [
 	for _, r := range chooser.Routes() {
 		route := Route{
 			Path: r.Path, Partial: r.Partial, AcrossCore: r.AcrossCore, Transit: r.Transit, Src: r.Pair().Src, Dst: r.Pair().Dst, State: r.State, Active: r.Active, Verified: r.Verified,
-			Loss: thousandths(r.Loss), Suspicion: thousandths(r.Suspicion), Failures: r.Failures, Cost: r.Cost, MTU: min(r.MTU, mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
+			Loss: thousandths(r.Loss), Suspicion: thousandths(r.Suspicion), Failures: r.Failures, Cost: r.Cost, Risk: r.Risk, MTU: min(r.MTU, mtu), Tags: r.Tags, Forbidden: r.Forbidden, Reason: r.Reason,
 		}
 		if r.State == tipp.Up {
 			route.RTT = new(Milliseconds(r.RTT))
@@ -89,6 +89,7 @@ type Choice struct {
 	Verified  bool            `json:"verified,omitempty"`
 	Redundant bool            `json:"redundant,omitempty"`
 	Sealed    bool            `json:"sealed,omitempty"`
+	Gamma     *float64        `json:"gamma,omitempty"`
 }
 
 // Resolution is the address that programs get for a name.
@@ -141,6 +142,7 @@ type Route struct {
 	Suspicion float64  `json:"suspicion"`
 	Failures  int      `json:"failures"`
 	Cost      uint64   `json:"cost"`
+	Risk      uint64   `json:"risk"`
 	MTU       int      `json:"mtu"`
 	Tags      []string `json:"tags,omitempty"`
 	// Forbidden names the hard rule that forbids it, if one does.
@@ -173,10 +175,10 @@ type Hop struct {
 
 // Rule returns the choice as a rule.
 func (c Choice) Rule() choice.Rule {
-	return choice.Rule{Route: c.Route, Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Verified: c.Verified, Redundant: c.Redundant, Sealed: c.Sealed}
+	return choice.Rule{Route: c.Route, Prefer: choice.Terms{Domains: c.Via}, Avoid: choice.Terms{Domains: c.Avoid}, Verified: c.Verified, Redundant: c.Redundant, Sealed: c.Sealed, Gamma: c.Gamma}
 }
 
 // ChoiceOf undoes Rule.
 func ChoiceOf(name string, rule choice.Rule) Choice {
-	return Choice{Name: name, Route: rule.Route, Via: rule.Prefer.Domains, Avoid: rule.Avoid.Domains, Verified: rule.Verified, Redundant: rule.Redundant, Sealed: rule.Sealed}
+	return Choice{Name: name, Route: rule.Route, Via: rule.Prefer.Domains, Avoid: rule.Avoid.Domains, Verified: rule.Verified, Redundant: rule.Redundant, Sealed: rule.Sealed, Gamma: rule.Gamma}
 }

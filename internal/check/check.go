@@ -60,7 +60,7 @@ func File(ctx context.Context, path string) (Result, error) {
 		{"border", []string{"domain", "neighbours", "core", "lan", "slot_bits", "budget", "grace"}, checkBorder},
 		{"agent", []string{"name", "interface", "nrls", "resolver", "prefer"}, checkAgent},
 		{"nrls", []string{"listen", "zones"}, checkNRLS},
-		{"policy", []string{"profiles"}, checkPolicy},
+		{"policy", []string{"profiles", "risks"}, checkPolicy},
 	}, func(a, b kind) int { return found(a) - found(b) })
 	summary, err := best.check(path, doc)
 	return Result{path, best.name, summary, changes}, err
@@ -114,6 +114,9 @@ func checkPolicy(_ string, doc *textfile.Document) (string, error) {
 	p, err := config.DecodePolicy(doc)
 	if err != nil {
 		return "", err
+	}
+	if len(p.Risks) > 0 {
+		return fmt.Sprintf("a policy of %d profiles and %d risks", len(p.Profiles), len(p.Risks)), nil
 	}
 	return fmt.Sprintf("a policy of %d profiles", len(p.Profiles)), nil
 }

@@ -53,8 +53,11 @@ func (c *Chooser) criteria() []criterion {
 	// Only a rule's preference outranks this. No measure does.
 	unmetered := criterion{"the others are metered", func(r *candidate) int64 { return one(slices.Contains(r.Tags, Metered)) }}
 	for i, rule := range c.policy {
-		if list = append(list, criterion{rule.Source + " prefers it", func(r *candidate) int64 { return int64(r.misses[i]) }}); len(rule.Order) > 0 {
+		if list = append(list, criterion{rule.Source + " prefers it", func(r *candidate) int64 { return int64(r.misses[i]) }}); len(rule.Order) > 0 || rule.Gamma != nil {
 			list = append(list, unmetered)
+		}
+		if rule.Gamma != nil {
+			list = append(list, balance(rule))
 		}
 		for _, m := range rule.Order {
 			list = append(list, metric(m))

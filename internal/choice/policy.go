@@ -74,8 +74,8 @@ type Rule struct {
 	Redundant bool            `json:"redundant,omitempty" yaml:"redundant,omitempty"`
 	// Sealed forbids no route, but all plain addresses.
 	Sealed bool `json:"sealed,omitempty" yaml:"sealed,omitempty"`
-	// Gamma orders routes by γ·cost + (1 − γ)·risk.
-	Gamma       *float64 `json:"gamma,omitempty" yaml:"gamma,omitempty"`
+	// Gamma orders routes by γ·cost + (1 − γ)·risk. Order then breaks its ties.
+	Gamma       *float64 `json:"gamma,omitempty" yaml:"gamma,omitempty" range:"0 1"`
 	Confinement `yaml:"-"`
 }
 
@@ -109,7 +109,7 @@ func (rule Rule) Validate() error {
 	if both := rule.Avoid.filter(wanted, true); len(both) > 0 {
 		return fmt.Errorf("%s is both wanted and avoided; name it once", both[0])
 	}
-	return nil
+	return checkGamma(rule.Gamma)
 }
 
 // objection says what the rule has against a route. What cannot be checked is refused.

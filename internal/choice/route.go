@@ -79,15 +79,17 @@ type Route struct {
 	// Verified means that both chains are.
 	Verified bool
 
-	// Cost, MTU and Tags leave out the peer's half unless it is Described, and
+	// Cost, Risk, MTU and Tags leave out the peer's half unless it is Described, and
 	// always the inside of the Core.
 	Cost      uint64
+	Risk      uint64
 	MTU       int
 	Tags      []string
 	Described bool
 
-	far, own int  // priorities
-	mixed    bool // the two chains have different roots
+	declared []uint32 // the risk of each domain of Path, or nil if none has any
+	far, own int      // priorities
+	mixed    bool     // the two chains have different roots
 }
 
 // Pair returns the pair to use.
@@ -167,6 +169,7 @@ func join(src, dst End) (Route, bool) {
 		r.AcrossCore = !src.Ordinary && !src.Peering() && !slices.ContainsFunc(src.Path, dst.Path.Contains)
 		crossed := hops(src, dst, r.Path)
 		r.Cost, r.MTU, r.Tags = tipp.Total(crossed)
+		r.declare(src, dst)
 		r.Draining = slices.ContainsFunc(crossed, draining)
 	}
 	if way := cmp.Or(src.Way, dst.Way); ok && way != nil {

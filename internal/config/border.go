@@ -30,6 +30,7 @@ type Border struct {
 	SlotBits     int               `yaml:"slot_bits,omitempty" range:"1 24"`
 	Budget       Budget            `yaml:"budget,omitempty"`
 	Tags         []Tag             `yaml:"tags,omitempty"`
+	Risk         Risk              `yaml:"risk,omitempty"`
 	Grace        time.Duration     `yaml:"grace,omitempty" range:"0s 720h"`
 	MaxHoldDown  time.Duration     `yaml:"max_hold_down,omitempty" range:"0s 1h"`
 	RestartGrace time.Duration     `yaml:"restart_grace,omitempty" range:"0s 1h"`
@@ -66,7 +67,7 @@ func (f *Forwarding) UnmarshalText(text []byte) error {
 func (b *Border) Speaker() tipp.Config {
 	c := tipp.Config{
 		Domain: b.Domain, SlotBits: b.SlotBits, Budget: b.Budget.OrDefault(),
-		Tags: Strings(b.Tags), Grace: b.Grace, MaxHoldDown: b.MaxHoldDown,
+		Tags: Strings(b.Tags), Risk: uint32(b.Risk), Grace: b.Grace, MaxHoldDown: b.MaxHoldDown,
 	}
 	for _, pair := range b.Transit {
 		c.Transit = append(c.Transit, [2]addressing.Domain(pair))

@@ -22,9 +22,10 @@ const (
 	maxCombinations = 1024
 )
 
-// Policy is an agent's named profiles.
+// Policy is an agent's named profiles, and the risks that it gives domains in place of their own.
 type Policy struct {
-	Profiles []Profile `yaml:"profiles"`
+	Profiles []Profile                  `yaml:"profiles,omitempty"`
+	Risks    map[addressing.Domain]Risk `yaml:"risks,omitempty"`
 }
 
 // Profile is a rule, and the connections that it is for.
@@ -90,6 +91,11 @@ func DecodePolicy(doc *textfile.Document) (*Policy, error) {
 	policy := &Policy{}
 	if err := doc.Decode(policy); err != nil {
 		return nil, err
+	}
+	if policy.Profiles == nil && policy.Risks == nil {
+		doc.Failf(policy, `the file lacks the key "profiles"; add it`)
+	} else if len(policy.Risks) > maxOverrides {
+		doc.Failf(&policy.Risks, "there are %d risks; the limit is %d", len(policy.Risks), maxOverrides)
 	}
 	atMost(doc, &policy.Profiles, "profiles", maxProfiles)
 	combinations := 0

@@ -104,7 +104,7 @@ func (f *files) as(core addressing.Domain) int64 {
 func (f *files) border(d topology.Domain) config.Border {
 	b := config.Border{
 		Domain: d.Name, KeyFile: keyFile, Daemon: ownFolder(), SlotBits: addressing.SlotBits(len(f.customers[d.Name])),
-		Budget: d.Budget, Tags: d.Tags, MaxHoldDown: maxHoldDown, Transit: d.Transit, Forwarding: f.topology.Forwarding,
+		Budget: d.Budget, Tags: d.Tags, Risk: d.Risk, MaxHoldDown: maxHoldDown, Transit: d.Transit, Forwarding: f.topology.Forwarding,
 	}
 	if d.Core {
 		b.Core = &config.Core{Prefix: f.prefixes[d.Name], AS: f.as(d.Name)}

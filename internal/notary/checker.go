@@ -105,10 +105,10 @@ func (c *Checker) Verify(s Segment) (until time.Time, err error) {
 // continues reports whether a chain, from the domain at an index, is the end of another.
 func continues(c tipp.Chain, from int, own tipp.Chain) bool {
 	start := len(own.Path) - len(c.Path[from:])
-	if start < 0 || !own.Path[start:].Equal(c.Path[from:]) || !slices.Equal(own.Hops[start].Tags, c.Hops[from].Tags) {
+	if start < 0 || !own.Path[start:].Equal(c.Path[from:]) || !slices.Equal(own.Hops[start].Tags, c.Hops[from].Tags) || own.Hops[start].Risk != c.Hops[from].Risk {
 		return false
 	}
 	return slices.EqualFunc(own.Hops[start+1:], c.Hops[from+1:], func(a, b tipp.Hop) bool {
-		return a.Cost == b.Cost && slices.Equal(a.Tags, b.Tags) && slices.Equal(a.LinkTags, b.LinkTags)
+		return a.Cost == b.Cost && a.Risk == b.Risk && slices.Equal(a.Tags, b.Tags) && slices.Equal(a.LinkTags, b.LinkTags)
 	})
 }

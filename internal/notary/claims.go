@@ -16,7 +16,7 @@ import (
 // This file is what each statement must claim, for the signer and the checker alike.
 
 // digest covers a chain down to the domain at an index, with the cost and tags of each link.
-// That domain's own tags are its own to add. MTU and draining are left out: they change too
+// That domain's own tags and risk are its own to add. MTU and draining are left out: they change too
 // often, and probes cover them.
 func digest(c tipp.Chain, last int, withItsTags bool) [sha256.Size]byte {
 	text := append(make([]byte, 0, 256), c.Peer.Fold()...)
@@ -24,6 +24,9 @@ func digest(c tipp.Chain, last int, withItsTags bool) [sha256.Size]byte {
 		text = fmt.Appendf(text, "\n%s %d %q", c.Path[i].Fold(), hop.Cost, hop.LinkTags)
 		if i < last || withItsTags {
 			text = fmt.Appendf(text, " %q", hop.Tags)
+			if hop.Risk != 0 { // so a grant from a border that knows of no risks still holds
+				text = fmt.Appendf(text, " %d", hop.Risk)
+			}
 		}
 	}
 	return sha256.Sum256(text)

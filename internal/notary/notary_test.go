@@ -73,7 +73,7 @@ func signed[M tipp.Message](n *Notary, to addressing.Domain, m M) (out M) {
 
 // chain has each domain of a path grant to the next. A first name with "=" is a peering.
 func (w *world) chain(names ...addressing.Domain) tipp.Chain {
-	c := tipp.Chain{Segment: addressing.Segment{Prefix: corePrefix(names[0]), Path: names[:1:1]}, Hops: []tipp.Hop{{MTU: 1500, Tags: []string{"eu"}}}}
+	c := tipp.Chain{Segment: addressing.Segment{Prefix: corePrefix(names[0]), Path: names[:1:1]}, Hops: []tipp.Hop{{MTU: 1500, Tags: []string{"eu"}, Risk: 5}}}
 	if peer, top, ok := strings.Cut(string(names[0]), "="); ok {
 		c.Peer, c.Path = addressing.Domain(peer), addressing.Path{addressing.Domain(top)}
 		c.Prefix, c.Proof = addressing.PeeringHalf(c.Path[0], c.Peer), signed(w.notary(c.Peer, nil), c.Path[0], tipp.Notice{}).Proof
@@ -144,6 +144,7 @@ func TestNoChangeToAChainGoesUnnoticed(t *testing.T) {
 			func() { c.Path, c.Hops = slices.Delete(c.Path, i, i+1), slices.Delete(c.Hops, i, i+1) },
 			func() { c.Peer = "X" },
 			func() { c.Hops[i+1].Cost-- },
+			func() { c.Hops[i].Risk ^= 5 },
 			func() { c.Hops[i+1].LinkTags = nil },
 			func() { c.Hops[i].Tags = []string{"green"} },
 			func() { c.Prefix = netip.PrefixFrom(c.Prefix.Addr(), c.Prefix.Bits()+1) },

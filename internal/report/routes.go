@@ -11,20 +11,24 @@ import (
 )
 
 func choice(c api.Choice) string {
-	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), when(c.Verified, "verified only"), when(c.Redundant, "redundant"), when(c.Sealed, "sealed")), "auto")
+	gamma := ""
+	if c.Gamma != nil {
+		gamma = fmt.Sprint("gamma ", *c.Gamma)
+	}
+	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), gamma, when(c.Verified, "verified only"), when(c.Redundant, "redundant"), when(c.Sealed, "sealed")), "auto")
 }
 
 // Routes writes the routes to a name, and marks the active one.
 func Routes(w io.Writer, r api.Routes) {
 	fmt.Fprintf(w, "Routes to %s (%s)\n", r.Name, notes(choice(r.Choice), when(r.Profile != "", "profile "+r.Profile)))
-	t := newTable("", "  ROUTE", "STATE", "VERIFIED", "RTT", "LOSS", "SUSPICION", "FAILURES", "COST", "SOURCE", "DESTINATION", "")
+	t := newTable("", "  ROUTE", "STATE", "VERIFIED", "RTT", "LOSS", "SUSPICION", "FAILURES", "COST", "RISK", "SOURCE", "DESTINATION", "")
 	for _, route := range r.Routes {
 		rtt := "-"
 		if route.RTT != nil {
 			rtt = milliseconds(*route.RTT)
 		}
 		t.add(cmp.Or(when(route.Active, "* "), "  ")+Path(route.Path)+when(route.Partial, " > ?"), route.State, yesNo(route.Verified), rtt,
-			wholePercent(route.Loss), wholePercent(route.Suspicion), route.Failures, route.Cost, route.Src, route.Dst, notes(when(route.Forbidden != "", "forbidden: "+route.Forbidden), route.Reason))
+			wholePercent(route.Loss), wholePercent(route.Suspicion), route.Failures, route.Cost, route.Risk, route.Src, route.Dst, notes(when(route.Forbidden != "", "forbidden: "+route.Forbidden), route.Reason))
 	}
 	t.write(w)
 	if r.Why != "" {

@@ -86,7 +86,7 @@ type event struct {
 func New(g *graph.Graph, delay func(*Link) time.Duration) *Network {
 	n := &Network{Graph: g, domains: make([]domain, len(g.Domains)), delay: delay}
 	for i, d := range g.Domains {
-		config := tipp.Config{Domain: d.Name, Prefix: d.Prefix, SlotBits: d.SlotBits, Budget: d.Budget, Tags: d.Tags, Grace: time.Minute, MaxHoldDown: time.Minute}
+		config := tipp.Config{Domain: d.Name, Prefix: d.Prefix, SlotBits: d.SlotBits, Budget: d.Budget, Tags: d.Tags, Risk: d.Risk, Grace: time.Minute, MaxHoldDown: time.Minute}
 		n.domains[i] = domain{speaker: tipp.NewSpeaker(config), name: d.Name, ends: make(map[addressing.Domain]*end, len(d.Providers)+len(d.Peers))}
 		n.flush(&n.domains[i])
 	}

@@ -37,6 +37,8 @@ func (d *Document) value(node ast.Node, v reflect.Value, what string, line int) 
 		d.value(node, v.Elem(), what, line)
 	case v.Kind() == reflect.Struct && !textual:
 		d.fields(node, v, what, line)
+	case v.Kind() == reflect.Map:
+		d.table(node, v, what, line)
 	case v.Kind() == reflect.Slice && !textual:
 		if e := v.Type().Elem(); e.Kind() == reflect.Struct && e.Field(0).Tag.Get("yaml") == ",key" {
 			d.entries(node, v, what, line)
@@ -126,8 +128,26 @@ func (d *Document) checkRange(field reflect.Value, key, bounds string) {
 	}
 	v := reflect.Indirect(field)
 	low, high := reflect.New(v.Type()).Elem(), reflect.New(v.Type()).Elem()
-	if setText(low, from) != nil || setText(high, to) != nil || v.Int() < low.Int() || v.Int() > high.Int() {
+	if setText(low, from) != nil || setText(high, to) != nil || !within(v, low, high) {
 		d.Failf(field.Addr().Interface(), "%s is %v; use %s to %s", key, v, from, to)
+	}
+}
+
+// within is false for NaN.
+func within(v, low, high reflect.Value) bool {
+	if v.CanFloat() {
+		return v.Float() >= low.Float() && v.Float() <= high.Float()
+	}
+	return v.Int() >= low.Int() && v.Int() <= high.Int()
+}
+
+func (d *Document) table(node ast.Node, v reflect.Value, what string, line int) {
+	v.Set(reflect.MakeMap(v.Type()))
+	for _, p := range d.pairs(node, what, line) {
+		key, value := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
+		d.value(p.Key, key, what, lineOf(p.Key))
+		d.value(p.Value, value, p.Key.GetToken().Value, lineOf(p.Key))
+		v.SetMapIndex(key, value)
 	}
 }
 
@@ -177,6 +197,9 @@ func setText(v reflect.Value, text string) error {
 	case *int64:
 		*target, err = strconv.ParseInt(text, 10, 64)
 		want = "a whole number"
+	case *float64:
+		*target, err = strconv.ParseFloat(text, 64)
+		want = "a number, such as 0.5"
 	default:
 		v.SetString(text)
 	}

@@ -65,6 +65,7 @@ type Domain struct {
 	Providers []addressing.Domain `yaml:"providers,omitempty"`
 	Peers     []addressing.Domain `yaml:"peers,omitempty"`
 	Tags      []config.Tag        `yaml:"tags,omitempty"`
+	Risk      config.Risk         `yaml:"risk,omitempty"`
 	Budget    config.Budget       `yaml:"budget,omitempty"`
 	Transit   []addressing.Path   `yaml:"transit,omitempty"`
 }

@@ -43,8 +43,8 @@ export class Peer {
 
 	/** Changes a part of the choice, and keeps the rest. @param {Choice} change */
 	choose(change) {
-		const { route, via, avoid, verified, redundant, sealed } = this.routes.value ?? {};
-		const choice = { route, via, avoid, verified, redundant, sealed, ...change };
+		const { route, via, avoid, gamma, verified, redundant, sealed } = this.routes.value ?? {};
+		const choice = { route, via, avoid, gamma, verified, redundant, sealed, ...change };
 		return this.action.run(async () => this.routes.refresh(await this.client.call("PUT", `choices/${encodeURIComponent(this.name)}`, choice)));
 	}
 

@@ -41,6 +41,7 @@ export function ruleText(rule) {
 		terms("prefer"),
 		cost,
 		rule.verified && "verified only",
+		rule.gamma !== undefined && `by cost and risk, at gamma ${rule.gamma}`,
 		rule.order && `by ${rule.order.join(", then ")}`,
 		rule.redundant && "redundant",
 		rule.sealed && "sealed",
@@ -54,7 +55,13 @@ export function ruleText(rule) {
  */
 function draftOf(profile) {
 	const listed = lists.map(([part, key, label]) => [label, (Reflect.get(profile[part] ?? {}, key) ?? []).join(", ")]);
-	const texts = { ...Object.fromEntries(listed), Name: profile.name, Order: profile.order?.join(", ") ?? "", Cost: String(profile.max_cost ?? "") };
+	const texts = {
+		...Object.fromEntries(listed),
+		Name: profile.name,
+		Order: profile.order?.join(", ") ?? "",
+		Cost: String(profile.max_cost ?? ""),
+		Gamma: String(profile.gamma ?? ""),
+	};
 	return { was: profile.name, opened: profile, verified: !!profile.verified, redundant: !!profile.redundant, sealed: !!profile.sealed, texts };
 }
 
@@ -79,6 +86,7 @@ function profileOf({ texts, verified, redundant, sealed, opened }) {
 		redundant,
 		sealed,
 		max_cost: texts.Cost ? Number(texts.Cost) : undefined,
+		gamma: texts.Gamma ? Number(texts.Gamma) : undefined,
 	};
 }
 
@@ -98,7 +106,7 @@ export class Profiles {
 		this.client = client;
 		this.peer = peer;
 		this.action = new Action(client);
-		/** @type {import("./api.js").Polled<{profiles: Profile[]}>} */
+		/** @type {import("./api.js").Polled<{profiles: Profile[], risks?: Record<string, number>}>} */
 		this.all = client.poll("profiles", 2000);
 	}
 
@@ -179,6 +187,7 @@ export class Profiles {
 				{},
 				h("legend", {}, "Routes that they may take"),
 				fields(false),
+				input("Gamma", "Gamma", { type: "number", min: 0, max: 1, step: "any", placeholder: "0 for risk, to 1 for cost" }),
 				input("Order", "Order by", { placeholder: "latency, loss, cost, hops" }),
 				input("Cost", "Highest cost", { type: "number", min: 0 }),
 				check("verified", "Only routes that their domains have signed"),
@@ -219,6 +228,7 @@ export class Profiles {
 			ruleText(profile),
 			button("Edit", () => this.#open(profile), { class: "quiet", "aria-label": `Edit ${profile.name}` }),
 		];
+		const risks = Object.entries(this.all.value?.risks ?? {}).map(([domain, risk]) => `${domain} ${risk}`);
 		const empty = "There are none. A profile gives some connections their own routes, such as the fastest for calls.";
 		return card(
 			"Profiles",
@@ -226,6 +236,7 @@ export class Profiles {
 			problem(policy?.error && `An earlier policy is in force, since ${policy.error}`),
 			table(["Profile", "For", "Rule", ""], this.all.value?.profiles, cells, empty),
 			!!this.#draft && h("div.editing", {}, this.#editor(this.#draft), this.#previewPane()),
+			risks.length > 0 && note(`Risks that this host overrides: ${risks.join(", ")}.`),
 			note("They are kept in ", code(policy?.file), ". The first that fits a connection wins."),
 		);
 	}

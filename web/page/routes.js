@@ -43,6 +43,7 @@ export function routeSummary(route, inUse, chosen) {
 			figure("loss", route.state === "up" ? percent(route.loss) : "–"),
 			route.suspicion > 0.005 && figure("suspicion", percent(route.suspicion)),
 			figure("cost", route.cost),
+			figure("risk", route.risk),
 			verifiedMark(route.verified, route.unverified),
 			route.partial && figure("to", route.dst),
 			chosen && h("b", {}, "★ your choice"),
@@ -55,7 +56,7 @@ export function routeSummary(route, inUse, chosen) {
 
 /** @param {Peer} peer */
 function choiceChips(peer) {
-	const { route, via = [], avoid = [], verified, redundant, sealed } = peer.routes.value ?? {};
+	const { route, via = [], avoid = [], gamma, verified, redundant, sealed } = peer.routes.value ?? {};
 	/** @type {(text: string, undo: () => unknown) => import("./dom.js").Part} */
 	const chip = (text, undo) => {
 		const clicked = () => {
@@ -68,6 +69,7 @@ function choiceChips(peer) {
 		route ? [chip(`route ${pathText(route)}`, () => peer.choose({ route: undefined }))] : [],
 		via.map((domain) => chip(`prefer ${domain}`, () => peer.toggle("via", domain))),
 		avoid.map((domain) => chip(`avoid ${domain}`, () => peer.toggle("avoid", domain))),
+		gamma === undefined ? [] : [chip(`gamma ${gamma}`, () => peer.choose({ gamma: undefined }))],
 		verified ? [chip("verified only", () => peer.choose({ verified: false }))] : [],
 		redundant ? [chip("redundant", () => peer.choose({ redundant: false }))] : [],
 		sealed ? [chip("sealed", () => peer.choose({ sealed: false }))] : [],
@@ -107,7 +109,8 @@ export function routesCard(peer) {
 			h("button.route", attributes, routeSummary(route, "in use", attributes["aria-pressed"])),
 		);
 	});
-	const automatic = () => peer.choose({ route: undefined, via: undefined, avoid: undefined, verified: false, redundant: false, sealed: false });
+	const automatic = () =>
+		peer.choose({ route: undefined, via: undefined, avoid: undefined, gamma: undefined, verified: false, redundant: false, sealed: false });
 	return card(
 		`Routes to ${value.name}`,
 		{ class: "routes", tools: button("Automatic", automatic, { class: "quiet" }) },

@@ -11,9 +11,9 @@
  * @typedef {{name: string, relationship: string, interface: string, state: State, reason?: string, slot?: number, prefixes?: string[]}} Neighbour
  * @typedef {{prefix: string, next_hop: string, action: string, down?: boolean}} Entry
  * @typedef {{name: string, serial: number, names: number, secondary?: boolean, problem?: string}} Zone
- * @typedef {{route?: string[], via?: string[], avoid?: string[], verified?: boolean, redundant?: boolean, sealed?: boolean}} Choice
+ * @typedef {{route?: string[], via?: string[], avoid?: string[], gamma?: number, verified?: boolean, redundant?: boolean, sealed?: boolean}} Choice
  * @typedef {{domains?: string[], tags?: string[]}} Terms
- * @typedef {{require?: Terms, prefer?: Terms, avoid?: Terms, max_cost?: number, order?: string[], verified?: boolean, redundant?: boolean, sealed?: boolean}} Rule
+ * @typedef {{require?: Terms, prefer?: Terms, avoid?: Terms, max_cost?: number, gamma?: number, order?: string[], verified?: boolean, redundant?: boolean, sealed?: boolean}} Rule
  * @typedef {Rule & {name: string, match?: {names?: string[], ports?: string[], users?: string[], cgroups?: string[]}}} Profile
  * @typedef {{name: string, ours: boolean, profile?: string, rule?: Rule, paths: string[][], sealed?: boolean, problem?: string}} Channel
  */
@@ -49,6 +49,7 @@
  * @property {number} loss
  * @property {number} suspicion
  * @property {number} cost
+ * @property {number} risk
  * @property {string[]} [tags]
  * @property {string} [forbidden]
  * @property {string} [reason]

@@ -65,3 +65,15 @@ func TestAFloodOfNamesLiftsNoHardRule(t *testing.T) {
 		}
 	}
 }
+
+func TestAGammaWeighsTheSitesOwnHalf(t *testing.T) {
+	site := twoExits()
+	s := site.site
+	s.Chains[0].Hops, s.Chains[1].Hops = []tipp.Hop{{Risk: 1}, {Cost: 5}}, []tipp.Hop{{Risk: 5}, {Cost: 1}}
+	for gamma, want := range []mark{site.exits[0].mark, site.exits[1].mark} {
+		s.Profiles = config.SiteProfiles{{Match: config.Match{Names: []config.Pattern{"*"}}, Rule: choice.Rule{Gamma: new(float64(gamma))}}}
+		if site.setSite(s); site.plan().rest[0] != want {
+			t.Errorf("gamma %d takes the exit %x, not %x", gamma, site.plan().rest[0], want)
+		}
+	}
+}

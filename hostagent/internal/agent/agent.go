@@ -23,6 +23,7 @@ import (
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/kernel"
@@ -74,6 +75,7 @@ type agent struct {
 	serial    uint64
 
 	profiles   profiles.Profiles
+	risks      choice.Risks
 	bindings   []binding
 	classes    map[string]class
 	lastClass  steering.Class

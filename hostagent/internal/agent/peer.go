@@ -116,7 +116,7 @@ func (a *agent) reroute(p *peer) {
 	}
 	// Probes go before the rest of a plan.
 	a.relocated = a.relocated || len(waysOf(p.ends)) > 0
-	p.routes, a.stale = choice.Combine(a.ownEnds(), p.ends, slices.Concat(a.down, p.far.Down)), true
+	p.routes, a.stale = a.risks.Apply(choice.Combine(a.ownEnds(), p.ends, slices.Concat(a.down, p.far.Down))), true
 	for _, c := range p.channels {
 		c.chooser.SetRoutes(p.routes)
 		c.touched = true

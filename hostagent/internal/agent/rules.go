@@ -62,6 +62,7 @@ func (a *agent) onProfiles(next profiles.Profiles) {
 	}
 	a.saver.Put(savePolicy(next.Text))
 	a.profiles, a.prefetchAt = next, time.Time{}
+	a.setRisks(next.Overrides())
 	a.classify()
 }
 

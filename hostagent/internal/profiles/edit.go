@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"reflect"
 	"regexp"
 	"slices"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/textfile"
 )
 
@@ -27,20 +29,35 @@ func Spelled(path string, text []byte) (api.Profiles, error) {
 	return all, err
 }
 
-// locate also returns the line, from 0, on which each profile starts.
-func locate(path string, text []byte) (all api.Profiles, starts []int, err error) {
-	all.Profiles = []api.Profile{}
+// layout is where a file has its profiles, in lines from 0.
+type layout struct {
+	headed bool  // it has the key "profiles"
+	starts []int // of each profile
+	risks  int   // the line of that key if it follows the profiles, or else 0
+}
+
+func locate(path string, text []byte) (all api.Profiles, at layout, err error) {
 	if text == nil {
-		return all, nil, nil
+		return api.Profiles{Profiles: []api.Profile{}}, at, nil
 	}
 	doc, err := textfile.Parse(path, text)
-	if err == nil {
-		err = doc.Decode(&all)
+	if err != nil {
+		return all, at, err
+	} else if err := doc.Decode(&all); err != nil {
+		return all, at, err
 	}
 	for i := range all.Profiles {
-		starts = append(starts, doc.Line(&all.Profiles[i])-1)
+		at.starts = append(at.starts, doc.Line(&all.Profiles[i])-1)
 	}
-	return all, starts, err
+	if at.headed = all.Profiles != nil; !at.headed {
+		all.Profiles = []api.Profile{}
+	} else if all.Risks != nil && doc.Line(&all.Risks) > doc.Line(&all.Profiles) {
+		at.risks = doc.Line(&all.Risks) - 1
+	}
+	if len(all.Risks) == 0 {
+		all.Risks = nil
+	}
+	return all, at, nil
 }
 
 // Edit replaces or adds a profile, or with nil removes it.
@@ -76,7 +93,7 @@ func withoutLine(err error) error {
 }
 
 func edited(path string, text []byte, name addressing.Domain, profile *api.Profile) ([]byte, error) {
-	all, starts, err := locate(path, text)
+	all, places, err := locate(path, text)
 	if err != nil {
 		return nil, err
 	}
@@ -90,13 +107,13 @@ func edited(path string, text []byte, name addressing.Domain, profile *api.Profi
 		at = len(all.Profiles)
 	}
 	wanted := slices.Concat(all.Profiles[:at], fresh, all.Profiles[min(at+1, len(all.Profiles)):])
-	whole := comments(string(text), "") + "profiles:\n" + render(wanted, "  ")
+	whole := comments(string(text), "") + renderRisks(all.Risks) + "profiles:\n" + render(wanted, "  ")
 	expected, err := Spelled(path, []byte(whole))
 	if err != nil {
 		return nil, withoutLine(err)
 	}
 	// Profiles that share lines, as in a flow mapping, cannot be cut apart.
-	spliced := []byte(splice(string(text), starts, at, fresh))
+	spliced := []byte(splice(string(text), places, at, fresh))
 	if got, err := Spelled(path, spliced); err == nil && reflect.DeepEqual(got, expected) {
 		return spliced, nil
 	}
@@ -104,27 +121,50 @@ func edited(path string, text []byte, name addressing.Domain, profile *api.Profi
 }
 
 // splice replaces the lines of one profile, or adds some after the last.
-func splice(text string, starts []int, at int, fresh []api.Profile) string {
-	lines, indent := slices.Collect(strings.Lines(text)), "  "
+func splice(text string, places layout, at int, fresh []api.Profile) string {
+	if !places.headed {
+		text += "profiles:\n"
+	}
+	lines, starts, indent := slices.Collect(strings.Lines(text)), places.starts, "  "
 	if len(starts) > 0 {
 		first := lines[starts[0]]
 		indent = first[:len(first)-len(strings.TrimLeft(first, " "))]
 	}
-	bounds := append(slices.Clone(starts), len(lines), len(lines))
+	last := len(lines)
+	if places.risks > 0 {
+		last = afterValues(lines, 0, places.risks)
+	}
+	bounds := append(slices.Clone(starts), last, last)
 	from, to := bounds[at], bounds[at+1]
 	if end := slices.Index(lines, "...\n"); end >= 0 {
 		from, to = min(from, end), min(to, end)
 	}
-	for ; to > from; to-- { // what follows a profile's last value is about the next
-		if line := strings.TrimSpace(lines[to-1]); line != "" && line[0] != '#' {
-			break
-		}
-	}
+	to = afterValues(lines, from, max(from, to))
 	kept := comments(strings.Join(lines[from:to], ""), indent)
 	if above := strings.TrimSpace(strings.Join(lines[max(0, from-1):from], "")); len(fresh) == 0 && (kept != "" || strings.HasPrefix(above, "#")) {
 		kept += indent + "# (That profile has been deleted.)\n\n"
 	}
 	return strings.Join(slices.Replace(lines, from, to, kept+render(fresh, indent)), "")
+}
+
+// afterValues leaves out the comments that end some lines, since they are about what follows.
+func afterValues(lines []string, from, to int) int {
+	for ; to > from; to-- {
+		if line := strings.TrimSpace(lines[to-1]); line != "" && line[0] != '#' {
+			break
+		}
+	}
+	return to
+}
+
+func renderRisks(risks map[addressing.Domain]config.Risk) (text string) {
+	if len(risks) > 0 {
+		text = "risks:\n"
+	}
+	for _, domain := range slices.Sorted(maps.Keys(risks)) {
+		text += fmt.Sprintf("  %s: %d\n", flow(string(domain)), risks[domain])
+	}
+	return text
 }
 
 // comments returns those of some YAML, each on a line of its own.
@@ -143,8 +183,8 @@ func render(profiles []api.Profile, indent string) (text string) {
 		text += indent + flow(string(p.Name)) + ":\n"
 		for _, item := range (yaml.MapSlice{
 			{Key: "match", Value: p.Match}, {Key: "require", Value: p.Require}, {Key: "prefer", Value: p.Prefer}, {Key: "avoid", Value: p.Avoid},
-			{Key: "max_cost", Value: p.MaxCost}, {Key: "verified", Value: p.Verified}, {Key: "order", Value: p.Order}, {Key: "redundant", Value: p.Redundant},
-			{Key: "sealed", Value: p.Sealed},
+			{Key: "max_cost", Value: p.MaxCost}, {Key: "verified", Value: p.Verified}, {Key: "gamma", Value: p.Gamma}, {Key: "order", Value: p.Order},
+			{Key: "redundant", Value: p.Redundant}, {Key: "sealed", Value: p.Sealed},
 		}) {
 			if value := flow(item.Value); !slices.Contains([]string{"{}", "[]", "null", "false"}, value) {
 				text += fmt.Sprintf("%s  %s: %s\n", indent, item.Key, value)

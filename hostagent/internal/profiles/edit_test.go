@@ -47,6 +47,10 @@ func TestAnEditKeepsTheRestOfTheFile(t *testing.T) {
 		{"profiles: {a: {redundant: true}, b: {}} # both\n", "b", nil, "# both\nprofiles:\n  a:\n    redundant: true\n"},
 		{"profiles:\n  a: {} # A\n...\n", "b", &api.Profile{Name: "b"}, "profiles:\n  a: {} # A\n  b:\n...\n"},
 		{"profiles:\n  a:\n", "a", nil, "profiles:\n"},
+		{"profiles:\n  a: {}\n\n# Mine.\nrisks: {R2: 10}\n", "a", &api.Profile{Name: "a", Rule: choice.Rule{Gamma: new(0.25)}}, "profiles:\n  a:\n    gamma: 0.25\n\n# Mine.\nrisks: {R2: 10}\n"},
+		{"profiles:\n  a: {}\n# Mine.\nrisks: {R2: 10}\n", "b", &api.Profile{Name: "b", Rule: choice.Rule{Gamma: new(0.0)}}, "profiles:\n  a: {}\n  b:\n    gamma: 0.0\n# Mine.\nrisks: {R2: 10}\n"},
+		{"risks: {R2: 10} # Mine.\n", "a", &api.Profile{Name: "a"}, "risks: {R2: 10} # Mine.\nprofiles:\n  a:\n"},
+		{"{profiles: {a: {}, b: {}}, risks: {R2: 10, 010: 0}}\n", "a", nil, "risks:\n  \"010\": 0\n  R2: 10\nprofiles:\n  b:\n"},
 	} {
 		folder := t.TempDir()
 		f, target := &File{Path: filepath.Join(folder, "link")}, filepath.Join(folder, "policy.yaml")

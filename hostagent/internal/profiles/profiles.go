@@ -84,7 +84,7 @@ func (f *File) decode() {
 		err = errors.New(f.failure)
 	case f.text != nil:
 		policy, err = f.parse(f.text)
-	case len(f.current.Profiles) > 0:
+	case len(f.current.Profiles)+len(f.current.Risks) > 0:
 		err = fmt.Errorf("%s has gone; %s", f.Path, lifting)
 	}
 	if f.current.Err = err; err == nil {

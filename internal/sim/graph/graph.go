@@ -31,6 +31,7 @@ type Domain struct {
 	SlotBits  int
 	Budget    tipp.Budget
 	Tags      []string
+	Risk      uint32
 	Providers []Contract
 	Peers     []int
 	Customers int
@@ -60,7 +61,7 @@ func (f *File) Graph(choice Core, budget *tipp.Budget) (*Graph, error) {
 			domains[i].Prefix = topology.CorePrefix(roots)
 		}
 		if f.Topology != nil {
-			domains[i].Tags = config.Strings(f.Topology.Domains[i].Tags)
+			domains[i].Tags, domains[i].Risk = config.Strings(f.Topology.Domains[i].Tags), uint32(f.Topology.Domains[i].Risk)
 		}
 	}
 	for _, l := range slices.SortedStableFunc(slices.Values(f.transit), func(a, b link) int { return cmp.Compare(a[1], b[1]) }) {
