@@ -91,12 +91,15 @@ func TestTransitBetweenTwoProviders(t *testing.T) {
 	n := echoing(t, `
 domains:
   B1: {core: true}
-  R1: {providers: [B1]}
-  R2: {providers: [B1]}
-  V: {providers: [R1, R2], transit: [[R1, R2]]}
+  R1: {providers: [B1], risk: 1}
+  R2: {providers: [B1], risk: 10}
+  V: {providers: [R1, R2], risk: 100, transit: [[R1, R2]]}
 hosts: {bob: {domain: R1}, alice: {domain: R2}}
 `)
 	n.untilRoutes(2, "R1 B1 R2")
+	if r := n.routes("bob", alice)[1]; r.Risk != 111 || !r.Verified {
+		t.Errorf("the route through the valley is %+v", r)
+	}
 	tcp := n.flow(stream.TCP)
 	n.lab("blackhole B1")
 	n.untilRoutes(1, "R1 V R2")

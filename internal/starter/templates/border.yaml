@@ -13,6 +13,9 @@ key_file: border.pem
 # Room for 255 customers. Another width renumbers them all, so choose before the first.
 slot_bits: 8
 
+# The risk of crossing this domain, which hosts may weigh against the cost of links.
+#risk: 0
+
 # Prometheus metrics, /health and /ready.
 #monitor: "[::1]:9472"
 
