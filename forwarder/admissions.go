@@ -36,7 +36,7 @@ type admissions struct {
 	// numbered is by content, so that an admission keeps its number from one filter to the next.
 	numbered map[string]numbered
 	// neighbours numbers the domains of regions, by folded name.
-	neighbours map[addressing.Domain][]byte
+	neighbours map[addressing.Domain]uint32
 	last       uint32
 }
 
@@ -52,7 +52,7 @@ func (old admissions) next(f *exposure.Filter) admissions {
 	if f == old.filter {
 		return old
 	}
-	a := admissions{filter: f, numbered: map[string]numbered{}, neighbours: map[addressing.Domain][]byte{}, last: old.last}
+	a := admissions{filter: f, numbered: map[string]numbered{}, neighbours: map[addressing.Domain]uint32{}, last: old.last}
 	services := nftables.MustConcatSetType(nftables.TypeIP6Addr, nftables.TypeInetProto, nftables.TypeInetService)
 	guarded, open := nft.Set{Name: guardedSet, Type: nftables.TypeIP6Addr}, nft.Set{Name: openSet, Type: services, Ranged: true}
 	limited := nft.Set{Name: limitedSet, Type: services, Value: nftables.TypeMark, Ranged: true}
@@ -86,12 +86,12 @@ func (old admissions) next(f *exposure.Filter) admissions {
 			regions.Put(nil, n.number, nft.Number(ownHosts))
 		}
 		for _, name := range n.Neighbours {
-			if name = name.Fold(); old.neighbours[name] != nil {
+			if name = name.Fold(); old.neighbours[name] != 0 {
 				a.neighbours[name] = old.neighbours[name]
-			} else if a.neighbours[name] == nil {
+			} else if a.neighbours[name] == 0 {
 				a.neighbours[name] = a.fresh()
 			}
-			regions.Put(nil, n.number, a.neighbours[name])
+			regions.Put(nil, n.number, nft.Number(int(a.neighbours[name])))
 		}
 	}
 	a.sets = []nft.Set{guarded, open, limited, confined, sources, regions}
@@ -120,15 +120,15 @@ func (a *admissions) number(admission *exposure.Admission, old admissions) []byt
 	if known {
 		return n.number
 	} else if n, known = old.numbered[string(content)]; !known {
-		n = numbered{admission, a.fresh()}
+		n = numbered{admission, binary.BigEndian.AppendUint32(nil, a.fresh())}
 	}
 	a.numbered[string(content)] = n
 	return n.number
 }
 
-func (a *admissions) fresh() []byte {
+func (a *admissions) fresh() uint32 {
 	a.last++
-	return binary.BigEndian.AppendUint32(nil, a.last)
+	return a.last
 }
 
 func portKey(block netip.Prefix, protocol uint8, port uint16) []byte {

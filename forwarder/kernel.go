@@ -177,8 +177,9 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 		k.guarded = p.swap
 	}
 	var fast xdp.Plan
-	if ports.XDP && k.refusing == nil {
+	if ports.XDP {
 		fast = k.numbers.plan(t, ports)
+		fast.Rules = xdp.Rules{Filter: k.refusing, Domains: k.admissions.neighbours}
 	}
 	k.xdp.Apply(fast, links)
 	if !ports.swaps() {

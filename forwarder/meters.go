@@ -79,7 +79,7 @@ func (k *Kernel) Meters(prefixes []netip.Prefix) (map[Meter]Traffic, error) {
 			}
 		}
 	}
-	fast, _, err := k.xdp.Read(prefixes)
+	fast, err := k.xdp.Read(prefixes)
 	for prefix, traffic := range fast {
 		meters[Meter{prefix, true}] = Traffic{traffic[0], traffic[1]}
 	}
@@ -117,11 +117,11 @@ func (r reason) drop() nft.Rule { return nft.When(r.count(), nft.Drop()) }
 
 // Totals returns the packets that were dropped, by reason, and those that XDP has forwarded.
 func (k *Kernel) Totals() (dropped map[string]uint64, byXDP uint64, err error) {
-	dropped = map[string]uint64{}
-	if _, byXDP, err = k.xdp.Read(nil); err == nil {
+	byXDP, early, err := k.xdp.Totals()
+	if dropped = map[string]uint64{reasons()[refused]: early}; err == nil {
 		err = k.keeper.Counts(droppedSet, func(key []byte, packets, _ uint64) {
 			if r := int(binary.NativeEndian.Uint32(key)); r < len(reasons()) {
-				dropped[reasons()[r]] = packets
+				dropped[reasons()[r]] += packets
 			}
 		})
 	}

@@ -55,7 +55,7 @@ func (all numbers) plan(t *Tables, ports Ports) xdp.Plan {
 	plan := xdp.Plan{Transit: ports.Transit}
 	for name, port := range ports.Neighbours {
 		plan.Neighbours = append(plan.Neighbours, xdp.Neighbour{
-			Number: all[name], Interfaces: port.interfaces(), Address: port.Address, Checked: port.checked(), Sources: port.Sources, Queued: port.Queued,
+			Name: name, Number: all[name], Interfaces: port.interfaces(), Address: port.Address, Checked: port.checked(), Sources: port.Sources, Queued: port.Queued,
 		})
 	}
 	var merged bart.Table[NextHop]

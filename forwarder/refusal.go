@@ -39,9 +39,9 @@ func (p plan) refusal() (sets []nft.Set, chains []nft.Chain, entry []nft.Rule) {
 func (p plan) neighbourMap() nft.Set {
 	set := nft.Set{Name: neighbourSet, Type: nftables.TypeIFIndex, Value: nftables.TypeMark}
 	for name := range p.ports.Neighbours {
-		if number := p.admissions.neighbours[name]; number != nil {
+		if number := p.admissions.neighbours[name]; number != 0 {
 			for _, index := range p.indexes(name) {
-				set.Put(number, index)
+				set.Put(nft.Number(int(number)), index)
 			}
 		}
 	}

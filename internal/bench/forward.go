@@ -13,6 +13,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/lab/namespace"
 )
@@ -27,9 +28,15 @@ type hop struct {
 	entries int
 	// install runs inside the router. Without it there is no router.
 	install func(*hop) error
+	// traffic gives each frame in turn. Without it they go to customers and from them.
+	traffic func(int) datagram
+	filter  *exposure.Filter
+	// flood means that the filter refuses all of it.
+	flood bool
 
 	outside, router namespace.Namespace
 	backEnd         *forwarder.Kernel
+	apply           func() error // inside the router
 	packets         *generator
 	sink            *sink
 	rates           []float64
@@ -48,9 +55,30 @@ func (b *bench) forwarding(ctx context.Context) error {
 		{name: "kernel back end, 100,000 entries", entries: manyEntries, install: tables},
 		{name: "XDP back end, 100,000 entries", entries: manyEntries, install: fast},
 	}
+	defer removeHops(hops)
+	if err := b.takeTurns(ctx, hops); err != nil {
+		return err
+	}
+	ratio := func(a, b *hop) []float64 {
+		return pairwise(a.rates, b.rates, func(a, b float64) float64 { return 100 * a / b })
+	}
+	cost := func(h *hop) float64 {
+		return median(pairwise(h.rates, hops[0].rates, func(a, b float64) float64 { return 1e6/a - 1e6/b }))
+	}
+	floor("kernel back end, % of plain", ratio(hops[2], hops[1]), 85)
+	floor("XDP, % of plain (the aim is 150)", ratio(hops[3], hops[1]), 125)
+	floor("XDP at 100,000 entries, % of its rate at 16", ratio(hops[6], hops[3]), 80)
+	for _, h := range hops[1:] {
+		row(h.name+", ns beyond no router", []float64{cost(h)}, 0)
+	}
+	row("XDP's cost, % of plain's (the aim is 50)", []float64{100 * cost(hops[3]) / cost(hops[1])}, 0)
+	return ctx.Err()
+}
+
+// takeTurns builds some hops, and prints their rates.
+func (b *bench) takeTurns(ctx context.Context, hops []*hop) error {
 	for i, h := range hops {
 		h.outside, h.router = namespace.Namespace(filepath.Join(b.folder, fmt.Sprint("outside", i))), namespace.Namespace(filepath.Join(b.folder, fmt.Sprint("router", i)))
-		defer h.remove()
 		if err := h.build(); err != nil {
 			return fmt.Errorf("%s: %w", h.name, err)
 		}
@@ -68,20 +96,15 @@ func (b *bench) forwarding(ctx context.Context) error {
 	for _, h := range hops {
 		floor(h.name+", kpps", h.rates, 0)
 	}
-	ratio := func(a, b *hop) []float64 {
-		return pairwise(a.rates, b.rates, func(a, b float64) float64 { return 100 * a / b })
-	}
-	cost := func(h *hop) float64 {
-		return median(pairwise(h.rates, hops[0].rates, func(a, b float64) float64 { return 1e6/a - 1e6/b }))
-	}
-	floor("kernel back end, % of plain", ratio(hops[2], hops[1]), 85)
-	floor("XDP, % of plain (the aim is 150)", ratio(hops[3], hops[1]), 125)
-	floor("XDP at 100,000 entries, % of its rate at 16", ratio(hops[6], hops[3]), 80)
-	for _, h := range hops[1:] {
-		row(h.name+", ns beyond no router", []float64{cost(h)}, 0)
-	}
-	row("XDP's cost, % of plain's (the aim is 50)", []float64{100 * cost(hops[3]) / cost(hops[1])}, 0)
 	return ctx.Err()
+}
+
+func removeHops(hops []*hop) {
+	for _, h := range hops {
+		if h.router != "" {
+			h.remove()
+		}
+	}
 }
 
 func pairwise(a, b []float64, f func(a, b float64) float64) (results []float64) {
@@ -108,10 +131,13 @@ func (h *hop) build() (err error) {
 	if h.sink, err = newSink(); err != nil {
 		return err
 	}
+	if h.traffic == nil {
+		h.traffic = bothWays(h.customers())
+	}
 	err = cmp.Or(h.outside.Create(), h.router.Create())
 	err = cmp.Or(err, h.outside.Run(func() (err error) {
 		if err = cmp.Or(addVeth(sides()[0], sides()[0], h.router, 0), addVeth(sides()[1], sides()[1], h.router, 0), h.sink.attach()); err == nil {
-			h.packets, err = newGenerator(h.customers())
+			h.packets, err = newGenerator(h.traffic)
 		}
 		return err
 	}))
@@ -163,9 +189,13 @@ func (h *hop) applyTables(xdp bool) (err error) {
 	for _, p := range h.customers() {
 		tables.Downhill.Set(p, forwarder.NextHop{Action: forwarder.Forward, Neighbour: "customer"})
 	}
+	h.apply = func() error {
+		h.backEnd.Refuse(h.filter)
+		return h.backEnd.Apply(tables, ports)
+	}
 	if h.backEnd, err = forwarder.OpenKernel(slog.Default()); err != nil {
 		return err
-	} else if err := h.backEnd.Apply(tables, ports); err != nil {
+	} else if err := h.apply(); err != nil {
 		return err
 	} else if _, why := h.backEnd.BackEnd(); len(why) > 0 {
 		return fmt.Errorf("XDP does not work: %s", why)
@@ -174,11 +204,15 @@ func (h *hop) applyTables(xdp bool) (err error) {
 }
 
 func (h *hop) measure() (rate float64, err error) {
-	before, beforeErr := h.sink.count()
+	count := h.sink.count
+	if h.flood {
+		count = h.refusals
+	}
+	before, beforeErr := count()
 	sent, took, err := h.packets.run()
-	after, afterErr := h.sink.count()
+	after, afterErr := count()
 	if err = cmp.Or(err, beforeErr, afterErr); err == nil && after-before < sent*99/100 {
-		err = fmt.Errorf("only %d of %d packets have arrived", after-before, sent)
+		err = fmt.Errorf("only %d of %d packets have been counted", after-before, sent)
 	}
 	return float64(after-before) / took.Seconds() / 1000, err
 }

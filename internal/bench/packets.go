@@ -24,7 +24,24 @@ const (
 	sendingTime  = 300 * time.Millisecond
 )
 
-// generator sends from both sides of a router by turns: to a random customer, and from one.
+// datagram is a frame's contents, and the side of the router that it comes from.
+type datagram struct {
+	side     int
+	src, dst netip.Addr
+	port     uint16
+}
+
+// bothWays is from both sides by turns: to a random customer, and from one.
+func bothWays(customers []netip.Prefix) func(int) datagram {
+	random := rand.New(rand.NewPCG(1, 2))
+	return func(i int) datagram {
+		side := i / (framesAtOnce / 2) % 2
+		pair := []netip.Addr{netip.MustParseAddr("3fff:2::9"), addressing.Address(customers[random.IntN(len(customers))], 9, 9)}
+		return datagram{side, pair[side], pair[1-side], 9}
+	}
+}
+
+// generator sends to a router.
 // A veth hands a frame on in its sender's thread, so one core does all the work.
 type generator struct {
 	socket   int
@@ -38,7 +55,7 @@ type message struct {
 	_ uint32
 }
 
-func newGenerator(customers []netip.Prefix) (g *generator, err error) {
+func newGenerator(traffic func(int) datagram) (g *generator, err error) {
 	g = &generator{messages: make([]message, frames)}
 	var links [2]unix.RawSockaddrLinklayer
 	for i, side := range sides() {
@@ -49,16 +66,16 @@ func newGenerator(customers []netip.Prefix) (g *generator, err error) {
 		const ipv6 = unix.ETH_P_IPV6>>8 | unix.ETH_P_IPV6&0xff<<8
 		links[i] = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: ipv6, Ifindex: int32(link.Attrs().Index)}
 	}
-	random, vectors, text := rand.New(rand.NewPCG(1, 2)), make([]unix.Iovec, frames), make([]byte, 0, 64*frames)
+	vectors, text := make([]unix.Iovec, frames), make([]byte, 0, 64*frames)
 	// The ends check no checksum, and nor does a router.
-	header, udp := []byte{0x86, 0xdd, 0x60, 0, 0, 0, 0, 10, unix.IPPROTO_UDP, 64}, []byte{0, 9, 0, 9, 0, 10, 0, 1, 0, 0}
+	header := []byte{0x86, 0xdd, 0x60, 0, 0, 0, 0, 10, unix.IPPROTO_UDP, 64}
 	for i := range g.messages {
-		side := i / (framesAtOnce / 2) % 2
-		pair := [][]byte{netip.MustParseAddr("3fff:2::9").AsSlice(), addressing.Address(customers[random.IntN(len(customers))], 9, 9).AsSlice()}
-		text = append(text, slices.Concat(mac(1), mac(2), header, pair[side], pair[1-side], udp)...)
+		d := traffic(i)
+		udp := []byte{0, 9, byte(d.port >> 8), byte(d.port), 0, 10, 0, 1, 0, 0}
+		text = append(text, slices.Concat(mac(1), mac(2), header, d.src.AsSlice(), d.dst.AsSlice(), udp)...)
 		vectors[i].Base = &text[64*i]
 		vectors[i].SetLen(64)
-		g.messages[i].Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&links[side])), Namelen: unix.SizeofSockaddrLinklayer, Iov: &vectors[i], Iovlen: 1}
+		g.messages[i].Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&links[d.side])), Namelen: unix.SizeofSockaddrLinklayer, Iov: &vectors[i], Iovlen: 1}
 	}
 	g.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	return g, os.NewSyscallError("socket", err)

@@ -57,7 +57,7 @@ func guardedHost(n int) netip.Addr { return addressing.Address(guardedPrefix(), 
 
 func inEachBackEnd(t *testing.T, test func(*testing.T, *refuser)) {
 	reserve(t)
-	for _, name := range []string{"kernel"} {
+	for _, name := range []string{"kernel", "xdp"} {
 		t.Run(name, func(t *testing.T) { test(t, newRefuser(t, name == "xdp")) })
 	}
 }

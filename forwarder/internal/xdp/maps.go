@@ -40,7 +40,7 @@ type place struct {
 	Slots                             span
 }
 
-// span is a part of the array of slots.
+// span is a part of the array of slots, or of cells.
 type span struct{ First, Count uint32 }
 
 type slot struct {
@@ -66,6 +66,7 @@ const (
 	transit
 	veth
 	sharedLanes
+	judged
 )
 
 type link struct {
@@ -73,7 +74,7 @@ type link struct {
 	Flags     uint16
 	Own       [6]byte
 	LaneMask  uint16
-	_         [4]byte
+	Domain    uint32 // as Rules numbers it, or 0
 }
 
 type port struct {

@@ -1,5 +1,5 @@
-// Package xdp forwards in the network card's driver, ahead of the kernel's stack. It
-// never drops a packet: what it cannot forward goes to the kernel.
+// Package xdp forwards in the network card's driver, ahead of the kernel's stack. It drops
+// only what hosts' rules refuse: all else that it cannot forward goes to the kernel.
 package xdp
 
 import (
@@ -11,6 +11,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/exposure"
 )
 
 //go:embed forward.o
@@ -28,6 +30,8 @@ type program struct {
 	links    mirror[uint32, link]
 	ports    mirror[uint32, port]
 	sources  mirror[source, uint8]
+	cellSpec *ebpf.MapSpec
+	filter   *exposure.Filter // the one that is loaded
 }
 
 // load goes on counting in an earlier program's meters, unless those are nil.
@@ -45,7 +49,7 @@ func load(meters *ebpf.Map) (*program, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the kernel does not load the program, which takes CAP_BPF and Linux 6.3: %w", err)
 	}
-	p := &program{Collection: c}
+	p := &program{Collection: c, cellSpec: spec.Maps["rules"].InnerMap}
 	p.branches.Map, p.leaves.Map, p.slots.Map = c.Maps["branches"], c.Maps["leaves"], c.Maps["slots"]
 	p.links.Map, p.ports.Map, p.sources.Map = c.Maps["links"], c.Maps["ports"], c.Maps["sources"]
 	info, err := c.Programs[programName].Info()

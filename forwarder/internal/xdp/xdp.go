@@ -12,11 +12,13 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/kernel"
 )
 
 // Neighbour is an adjacent domain.
 type Neighbour struct {
+	Name   addressing.Domain // folded
 	Number Hop
 	// Interfaces are all that lead to it. The first carries our packets, to Address.
 	Interfaces []string
@@ -34,6 +36,7 @@ type Plan struct {
 	Places     []Place
 	Neighbours []Neighbour
 	Transit    bool
+	Rules      Rules
 }
 
 // Forwarder is safe for concurrent use. Its program stays attached after Close.
@@ -140,7 +143,8 @@ func (f *Forwarder) fill() error {
 		for _, name := range n.Interfaces {
 			if l, ok := f.links[name]; ok && l.Index < int(f.program.links.MaxEntries()) {
 				flags := when(n.Checked, checked) | when(len(n.Sources) > 0, core) | when(f.plan.Transit, transit) | when(l.Kind == "veth", veth)
-				links[uint32(l.Index)] = link{Neighbour: n.Number, Flags: flags | when(lanes() < ebpf.MustPossibleCPU(), sharedLanes), Own: l.MAC, LaneMask: uint16(lanes() - 1)}
+				flags |= when(lanes() < ebpf.MustPossibleCPU(), sharedLanes) | when(f.plan.Rules.Filter != nil, judged)
+				links[uint32(l.Index)] = link{Neighbour: n.Number, Flags: flags, Own: l.MAC, LaneMask: uint16(lanes() - 1), Domain: f.plan.Rules.Domains[n.Name]}
 			}
 		}
 		for _, p := range n.Sources {
@@ -149,7 +153,8 @@ func (f *Forwarder) fill() error {
 		ports[uint32(n.Number)], f.exits[f.links[n.Interfaces[0]].Index] = f.portOf(n), n
 	}
 	p := f.program
-	if err := errors.Join(f.meters.add(f.plan.Places), p.sources.add(sources), p.links.add(links), p.ports.add(ports), p.setPlaces(f.plan.Places, f.meters.numbers)); err != nil {
+	if err := errors.Join(f.meters.add(f.plan.Places), p.sources.add(sources), p.links.add(links), p.ports.add(ports),
+		p.setPlaces(f.plan.Places, f.meters.numbers), p.setRules(f.plan.Rules)); err != nil {
 		return err
 	}
 	f.meters.prune(f.plan.Places)
@@ -244,19 +249,28 @@ func (f *Forwarder) Problems() (problems []string, working bool) {
 	return problems, len(f.plan.Places) > 0 && (receives && sends || len(problems) == 0)
 }
 
-// Read returns the traffic of some prefixes, and how many packets this run has forwarded.
-func (f *Forwarder) Read(prefixes []netip.Prefix) (traffic map[netip.Prefix]Traffic, forwarded uint64, err error) {
+// Read returns the traffic of some prefixes.
+func (f *Forwarder) Read(prefixes []netip.Prefix) (map[netip.Prefix]Traffic, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.meters.Map != nil && len(prefixes) > 0 {
-		traffic, err = f.meters.read(prefixes)
+	if f.meters.Map == nil || len(prefixes) == 0 {
+		return nil, nil
 	}
-	var counts []uint64
-	if f.program != nil && err == nil {
-		err = f.program.Maps["forwarded"].Lookup(uint32(0), &counts)
+	return f.meters.read(prefixes)
+}
+
+// Totals returns how many packets this run has forwarded, and how many it has dropped.
+func (f *Forwarder) Totals() (forwarded, refused uint64, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for which, total := range []*uint64{&forwarded, &refused} {
+		var counts []uint64
+		if f.program != nil && err == nil {
+			err = f.program.Maps["totals"].Lookup(uint32(which), &counts)
+		}
+		for _, count := range counts {
+			*total += count
+		}
 	}
-	for _, count := range counts {
-		forwarded += count
-	}
-	return traffic, forwarded, err
+	return forwarded, refused, err
 }
