@@ -3,8 +3,9 @@
 package forwarder
 
 import (
-	"encoding/binary"
+	"fmt"
 	"maps"
+	"math"
 	"net/netip"
 	"slices"
 
@@ -15,115 +16,21 @@ import (
 	"github.com/nira/nira/internal/kernel/nft"
 )
 
-// This file translates a filter into sets. They say nothing of links, so no failure touches them.
+// This file takes the sets of one filter to those of the next. They say nothing of links, so no failure touches them.
 
-const (
-	guardedSet  = "guarded"  // block
-	openSet     = "open"     // block, protocol and ports that anyone may reach
-	limitedSet  = "limited"  // the same, to the number of an admission that has no neighbours
-	confinedSet = "confined" // the same, to the number of one that has
-	sourceSet   = "admitted" // number, sources
-	regionSet   = "regions"  // number, neighbour
-)
-
-// ownHosts stands where a neighbour's number would.
-const ownHosts = 0
-
-// admissions is a filter's sets, and is never modified.
+// admissions is a filter's sets. Once next has returned it, it is never modified.
 type admissions struct {
 	filter *exposure.Filter
-	sets   []nft.Set
-	// numbered is by content, so that an admission keeps its number from one filter to the next.
-	numbered map[string]numbered
-	// neighbours numbers the domains of regions, by folded name.
-	neighbours map[addressing.Domain]uint32
-	last       uint32
-}
+	hosts  map[netip.Prefix]*guardedHost
+	// gone are the hosts that this filter has changed or lost. A packet may find a number just
+	// before a change and look it up just after, so their numbered elements stay until the next.
+	gone []*guardedHost
+	// domains numbers those of regions, by folded name.
+	domains map[addressing.Domain]uint32
+	last    uint32 // of the numbers that have been given
 
-type numbered struct {
-	*exposure.Admission
-	number []byte
-}
-
-func words(n int) nftables.SetDatatype { return keyType(32 * n) }
-
-// next returns the sets of the filter that follows.
-func (old admissions) next(f *exposure.Filter) admissions {
-	if f == old.filter {
-		return old
-	}
-	a := admissions{filter: f, numbered: map[string]numbered{}, neighbours: map[addressing.Domain]uint32{}, last: old.last}
-	services := nftables.MustConcatSetType(nftables.TypeIP6Addr, nftables.TypeInetProto, nftables.TypeInetService)
-	guarded, open := nft.Set{Name: guardedSet, Type: nftables.TypeIP6Addr}, nft.Set{Name: openSet, Type: services, Ranged: true}
-	limited := nft.Set{Name: limitedSet, Type: services, Value: nftables.TypeMark, Ranged: true}
-	confined := nft.Set{Name: confinedSet, Type: services, Value: nftables.TypeMark, Ranged: true}
-	numbers := map[*exposure.Admission][]byte{}
-	for _, host := range hostsOf(f) {
-		guarded.Put(nil, host.Block.Addr().AsSlice())
-		for _, s := range host.Open {
-			set := &limited
-			if s.Value.Neighbours != nil {
-				set = &confined
-			} else if s.Value.Sources.All() {
-				set = &open
-			}
-			if set != &open && numbers[s.Value] == nil {
-				numbers[s.Value] = a.number(s.Value, old)
-			}
-			set.PutRange(numbers[s.Value], portKey(host.Block, s.Protocol, s.First), after(portKey(host.Block, s.Protocol, s.Last)))
-		}
-	}
-	// A packet may find its number just before a change, and look that up just after. So the old ones stay for one more.
-	both := map[string]numbered{}
-	maps.Copy(both, old.numbered)
-	maps.Copy(both, a.numbered)
-	sources, regions := nft.Set{Name: sourceSet, Type: nftables.MustConcatSetType(nftables.TypeMark, nftables.TypeIP6Addr), Ranged: true}, nft.Set{Name: regionSet, Type: words(2)}
-	for _, n := range both {
-		for _, r := range n.Sources.Ranges() {
-			sources.PutRange(nil, slices.Concat(n.number, r.First.AsSlice()), after(slices.Concat(n.number, r.Last.AsSlice())))
-		}
-		if n.Neighbours != nil {
-			regions.Put(nil, n.number, nft.Number(ownHosts))
-		}
-		for _, name := range n.Neighbours {
-			if name = name.Fold(); old.neighbours[name] != 0 {
-				a.neighbours[name] = old.neighbours[name]
-			} else if a.neighbours[name] == 0 {
-				a.neighbours[name] = a.fresh()
-			}
-			regions.Put(nil, n.number, nft.Number(int(a.neighbours[name])))
-		}
-	}
-	a.sets = []nft.Set{guarded, open, limited, confined, sources, regions}
-	return a
-}
-
-func hostsOf(f *exposure.Filter) []exposure.Host {
-	if f == nil {
-		return nil
-	}
-	return f.Hosts
-}
-
-func (a *admissions) number(admission *exposure.Admission, old admissions) []byte {
-	content := binary.AppendUvarint(nil, uint64(len(admission.Sources)))
-	for _, p := range admission.Sources {
-		content, _ = p.AppendBinary(content) // which cannot fail
-	}
-	if admission.Neighbours != nil {
-		content = append(content, 0)
-	}
-	for _, name := range admission.Neighbours {
-		content = append(append(content, name...), 0)
-	}
-	n, known := a.numbered[string(content)]
-	if known {
-		return n.number
-	} else if n, known = old.numbered[string(content)]; !known {
-		n = numbered{admission, binary.BigEndian.AppendUint32(nil, a.fresh())}
-	}
-	a.numbered[string(content)] = n
-	return n.number
+	sets    map[string]nft.Set // by the names that elements have
+	lengths []int              // of the sources that are in hash tables
 }
 
 func (a *admissions) fresh() uint32 {
@@ -131,17 +38,108 @@ func (a *admissions) fresh() uint32 {
 	return a.last
 }
 
-func portKey(block netip.Prefix, protocol uint8, port uint16) []byte {
-	address := block.Addr().As16()
-	return append(address[:], protocol, 0, 0, 0, byte(port>>8), byte(port), 0, 0)
-}
-
-// after turns a key into the one that follows it.
-func after(key []byte) []byte {
-	for i := len(key) - 1; i >= 0; i-- {
-		if key[i]++; key[i] != 0 {
-			break
+// next translates only the hosts that have changed.
+func (a admissions) next(f *exposure.Filter) admissions {
+	switch {
+	case f == a.filter:
+		return a
+	case f == nil:
+		return admissions{sets: map[string]nft.Set{guardedSet: {Name: guardedSet, Type: nftables.TypeIP6Addr}}, last: a.last}
+	case a.last > math.MaxInt32: // numbers must not wrap round
+		a = admissions{}
+	}
+	next := admissions{filter: f, hosts: make(map[netip.Prefix]*guardedHost, len(f.Hosts)), domains: map[addressing.Domain]uint32{}, last: a.last}
+	maps.Copy(next.domains, a.domains)
+	var removed, added []element
+	for _, host := range f.Hosts {
+		h := a.hosts[host.Block]
+		if h == nil || !slices.EqualFunc(h.Open, host.Open, sameStretch) {
+			h = next.translate(host)
+			added = append(append(added, h.elements...), h.numbered...)
+		}
+		next.hosts[host.Block] = h
+	}
+	for block, h := range a.hosts {
+		if next.hosts[block] != h {
+			next.gone, removed = append(next.gone, h), append(removed, h.elements...)
 		}
 	}
-	return key
+	for _, h := range a.gone {
+		removed = append(removed, h.numbered...)
+	}
+	next.forgetDomains()
+	next.fill(a.sets, edited(a.sets, removed, added))
+	return next
+}
+
+func sameStretch(a, b exposure.Stretch[*exposure.Admission]) bool {
+	x, y := a.Value, b.Value
+	return a.Ports == b.Ports && (x == y || slices.Equal(x.Sources, y.Sources) && slices.Equal(x.Neighbours, y.Neighbours) && (x.Neighbours == nil) == (y.Neighbours == nil))
+}
+
+func (a *admissions) forgetDomains() {
+	named := map[addressing.Domain]uint32{}
+	for _, h := range slices.AppendSeq(slices.Clone(a.gone), maps.Values(a.hosts)) {
+		for _, name := range h.domains {
+			named[name] = a.domains[name]
+		}
+	}
+	a.domains = named
+}
+
+// edited returns each set's elements. It copies only those that it changes.
+func edited(sets map[string]nft.Set, removed, added []element) map[string]map[string]string {
+	contents := map[string]map[string]string{}
+	of := func(name string) map[string]string {
+		if contents[name] == nil {
+			contents[name] = maps.Clone(sets[name].Elements)
+		}
+		if contents[name] == nil {
+			contents[name] = map[string]string{}
+		}
+		return contents[name]
+	}
+	for _, e := range removed {
+		delete(of(e.set), e.key)
+	}
+	for _, e := range added {
+		of(e.set)[e.key] = e.value
+	}
+	for name, set := range sets {
+		if contents[name] == nil {
+			contents[name] = set.Elements
+		}
+	}
+	return contents
+}
+
+func (a *admissions) fill(old map[string]nft.Set, contents map[string]map[string]string) {
+	a.sets = map[string]nft.Set{}
+	for _, set := range []nft.Set{
+		{Name: guardedSet, Type: nftables.TypeIP6Addr},
+		{Name: openSet, Type: nft.Opaque(serviceWords), Ranged: true},
+		{Name: limitedSet, Type: nft.Opaque(serviceWords), Value: nftables.TypeMark, Ranged: true},
+		{Name: confinedSet, Type: nft.Opaque(serviceWords), Value: nftables.TypeMark, Ranged: true},
+		{Name: sourceSet, Type: nft.Opaque(1 + 4), Ranged: true},
+		{Name: regionSet, Type: nft.Opaque(2)},
+	} {
+		set.Elements = contents[set.Name]
+		a.sets[set.Name] = set
+	}
+	// A hash table of fixed size is the quickest. To grow, it is replaced by one of another name.
+	fixed := func(name string, bits int, value nftables.SetDatatype) {
+		const least = 1024
+		size := max(old[name].Size, least)
+		if count := uint32(len(contents[name])); count > size {
+			size = 2 * count
+		}
+		a.sets[name] = nft.Set{Name: fmt.Sprint(name, "_", size), Type: nft.Opaque(serviceWords + (bits+31)/32), Value: value, Size: size, Elements: contents[name]}
+	}
+	fixed(rootSet, rootBits, nft.ChoiceType())
+	for bits := rootBits + 1; bits <= 128; bits++ {
+		if len(contents[lengthSet(bits)]) > 0 {
+			a.lengths = append(a.lengths, bits)
+			fixed(lengthSet(bits), bits, nftables.SetDatatype{})
+		}
+	}
 }

@@ -179,7 +179,7 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 	var fast xdp.Plan
 	if ports.XDP {
 		fast = k.numbers.plan(t, ports)
-		fast.Rules = xdp.Rules{Filter: k.refusing, Domains: k.admissions.neighbours}
+		fast.Rules = xdp.Rules{Filter: k.refusing, Domains: k.admissions.domains}
 	}
 	k.xdp.Apply(fast, links)
 	if !ports.swaps() {

@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -137,9 +136,7 @@ func (p *program) install(c cells) error {
 	for i := range keys {
 		keys[i] = uint32(i)
 	}
-	// The library copies a slice of bytes as it is, and one of cells field by field.
-	raw := unsafe.Slice((*[unsafe.Sizeof(cell{})]byte)(unsafe.Pointer(&c[0])), len(c))
-	if _, err := array.BatchUpdate(keys, raw, nil); err != nil {
+	if _, err := array.BatchUpdate(keys, []cell(c), nil); err != nil {
 		return err
 	}
 	return p.Maps["rules"].Put(uint32(0), array)

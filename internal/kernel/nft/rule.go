@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 
+	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 )
@@ -20,6 +21,9 @@ func Source() Field { return Field{expr.PayloadBaseNetworkHeader, 8, 16} }
 
 // Destination is the IPv6 destination address.
 func Destination() Field { return Field{expr.PayloadBaseNetworkHeader, 24, 16} }
+
+// NextHeader is what follows the IPv6 header.
+func NextHeader() Field { return Field{expr.PayloadBaseNetworkHeader, 6, 1} }
 
 // Transport is a field of the transport header.
 func Transport(offset, length uint32) Field {
@@ -198,6 +202,20 @@ func FromMap(name string, key ...Operand) Rule {
 	return append(Read(key...), &expr.Lookup{SourceRegister: 1, SetName: name, DestRegister: 1, IsDestRegSet: true})
 }
 
+// Choose finds a key's Choice in one map, and gives that number's verdict in another.
+func Choose(choices, verdicts string, key ...Operand) Rule {
+	return append(FromMap(choices, key...), &expr.Lookup{SourceRegister: unix.NFT_REG32_01, SetName: verdicts, IsDestRegSet: true})
+}
+
+// Choice encodes a number for Choose. It is in the second word, where "nft list" does not crash on
+// it, but shows the key's second word in its place. Passing it through the mark would be slower.
+func Choice(n int) []byte { return append(Number(0), Number(n)...) }
+
+// ChoiceType is that of a Choice.
+func ChoiceType() nftables.SetDatatype {
+	return nftables.MustConcatSetType(nftables.TypeMark, nftables.TypeMark)
+}
+
 // SetMark sets the packet's mark to the value that comes before it.
 func SetMark() Rule {
 	return Rule{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true}}
@@ -255,7 +273,7 @@ func LaterFragment() Rule {
 // NoExtensionHeader matches a packet whose first header names its protocol.
 func NoExtensionHeader() (rule Rule) {
 	for _, kind := range []byte{unix.IPPROTO_HOPOPTS, unix.IPPROTO_ROUTING, unix.IPPROTO_FRAGMENT, unix.IPPROTO_DSTOPTS} {
-		rule = When(rule, Field{expr.PayloadBaseNetworkHeader, 6, 1}.Compare(expr.CmpOpNeq, kind))
+		rule = When(rule, NextHeader().Compare(expr.CmpOpNeq, kind))
 	}
 	return rule
 }

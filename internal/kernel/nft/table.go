@@ -29,16 +29,24 @@ type Table struct {
 type Set struct {
 	Name        string
 	Type, Value nftables.SetDatatype
-	// Elements holds each key's value, as raw bytes. Update spends no time on a map that both tables share.
+	// Elements holds each key's value, as raw bytes. A verdict is the chain to go to, or empty to return.
+	// Update spends no time on a map that both tables share.
 	Elements map[string]string
 	// Timeout is set for a set that rules fill.
 	Timeout time.Duration
-	// Size bounds such a set.
+	// Size bounds a set. Any other that has one is a hash table that never grows, and is quicker for it.
 	Size uint32
 	// Ranged means that it is filled by PutRange.
 	Ranged bool
 	// Counted elements count the packets that match them. No change to the rest of the table resets them.
 	Counted bool
+}
+
+// Opaque is the type of a key of any number of words, of 4 bytes each. "nft list" shows it as one number.
+func Opaque(words int) nftables.SetDatatype {
+	t := nftables.TypeInteger
+	t.Bytes = uint32(4 * words)
+	return t
 }
 
 // Put adds an element, whose key is made of some parts.
@@ -52,8 +60,7 @@ func (s *Set) Put(value []byte, key ...[]byte) {
 // PutRange adds the keys from one up to another, which is left out. Keys compare as strings of bytes, and no two ranges may overlap.
 func (s *Set) PutRange(value, start, end []byte) { s.Put(value, start, end) }
 
-// Chain is a chain, whose policy is to accept. One without a Hook is only
-// jumped to, and must come before the rules that do so.
+// Chain is a chain, whose policy is to accept. One without a Hook is only jumped to.
 type Chain struct {
 	Name     string
 	Type     nftables.ChainType
@@ -87,6 +94,9 @@ func Replace(conn *nftables.Conn, name string, t Table) error {
 	kept, err := empty(conn, table, t.Sets)
 	if len(t.Chains) > 0 {
 		conn.AddTable(table)
+		for _, c := range t.Chains {
+			conn.AddChain(c.handle(table))
+		}
 		for _, s := range t.Sets {
 			if old, ok := kept[s.Name]; ok {
 				err = errors.Join(err, updateSet(conn, s.handle(table), old, s.Elements))
@@ -96,7 +106,6 @@ func Replace(conn *nftables.Conn, name string, t Table) error {
 		}
 	}
 	for _, c := range t.Chains {
-		conn.AddChain(c.handle(table))
 		c.addRules(conn, table)
 	}
 	return flush(conn, name, err)
@@ -115,11 +124,6 @@ func empty(conn *nftables.Conn, table *nftables.Table, wanted []Set) (kept map[s
 	}
 	chains, err := conn.ListChainsOfTableFamily(table.Family)
 	conn.FlushTable(table)
-	for _, c := range chains {
-		if c.Table.Name == table.Name {
-			conn.DelChain(c)
-		}
-	}
 	for _, set := range sets {
 		if !slices.ContainsFunc(wanted, func(s Set) bool { return s.Counted && s.Name == set.Name }) {
 			conn.DelSet(set)
@@ -127,6 +131,11 @@ func empty(conn *nftables.Conn, table *nftables.Table, wanted []Set) (kept map[s
 		}
 		kept[set.Name] = map[string]string{}
 		err = errors.Join(err, Counts(conn, table.Name, set.Name, func(key []byte, _, _ uint64) { kept[set.Name][string(key)] = "" }))
+	}
+	for _, c := range chains { // which no set leads to now
+		if c.Table.Name == table.Name {
+			conn.DelChain(c)
+		}
 	}
 	return kept, err
 }
@@ -160,6 +169,11 @@ func Update(conn *nftables.Conn, name string, from, to Table) error {
 	for _, c := range from.Chains {
 		chains[c.Name] = c
 	}
+	for _, c := range to.Chains {
+		if _, ok := chains[c.Name]; !ok {
+			conn.AddChain(c.handle(table))
+		}
+	}
 	var err error
 	for _, s := range to.Sets {
 		if old, ok := sets[s.Name]; ok {
@@ -171,7 +185,6 @@ func Update(conn *nftables.Conn, name string, from, to Table) error {
 	}
 	for _, c := range to.Chains {
 		if old, ok := chains[c.Name]; !ok {
-			conn.AddChain(c.handle(table))
 			c.addRules(conn, table)
 		} else if !reflect.DeepEqual(c.Rules, old.Rules) {
 			conn.FlushChain(c.handle(table))
@@ -241,7 +254,7 @@ func firstOf(err error) error {
 }
 
 func (s Set) handle(table *nftables.Table) *nftables.Set {
-	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value.Bytes > 0, Counter: s.Counted, Interval: s.Ranged, Size: s.Size}
+	set := &nftables.Set{Table: table, Name: s.Name, KeyType: s.Type, DataType: s.Value, IsMap: s.Value != nftables.SetDatatype{}, Counter: s.Counted, Interval: s.Ranged, Size: s.Size}
 	set.Dynamic, set.HasTimeout, set.Timeout = s.Timeout > 0, s.Timeout > 0, s.Timeout
 	if s.Ranged { // "nft list" crashes on the ranges of a joined type, unless they are a range for each part
 		set.KeyType = nftables.TypeInteger
@@ -273,7 +286,11 @@ func changeElements(change func(*nftables.Set, []nftables.SetElement) error, set
 			continue
 		}
 		e := nftables.SetElement{Key: []byte(key)}
-		if values {
+		if values && set.DataType == nftables.TypeVerdict {
+			if e.VerdictData = (&expr.Verdict{Kind: expr.VerdictGoto, Chain: value}); value == "" {
+				e.VerdictData.Kind = expr.VerdictReturn
+			}
+		} else if values {
 			e.Val = []byte(value)
 		}
 		if half := len(key) / 2; set.Interval {

@@ -87,8 +87,8 @@ func newRefuser(t *testing.T, xdp bool) *refuser {
 		r.Kernel, err = forwarder.OpenKernel(slog.New(slog.DiscardHandler))
 		return cmp.Or(err, kernel.Sysctl("ipv6/icmp/ratelimit", "0"))
 	})
-	t.Cleanup(r.Close)
-	go func() { _ = r.Watch(t.Context()) }()
+	t.Cleanup(func() { r.Close() })
+	go func(k *forwarder.Kernel) { _ = k.Watch(t.Context()) }(r.Kernel)
 	r.apply(nil)
 	if name, why := r.BackEnd(); xdp && name != "xdp" {
 		testbed.Skip(t, fmt.Sprint("XDP does not work here: ", why))
@@ -225,6 +225,7 @@ func randomHost(random *rand.Rand, n int) exposure.Host {
 	a := exposure.Announcement{Destination: exposure.Block(guardedHost(n)), Closed: random.IntN(3) > 0, Ephemeral: exposure.Ports{Protocol: exposure.UDP, First: 32768, Last: 60999}}
 	for range random.IntN(10) {
 		var s exposure.Service
+		hashed := random.IntN(2) == 0 // the kernel back end has a quicker way for long prefixes
 		for range 1 + random.IntN(3) {
 			p := exposure.Port([]uint8{0, exposure.TCP, exposure.UDP}[random.IntN(3)], edgePort(random))
 			if random.IntN(3) == 0 {
@@ -234,6 +235,9 @@ func randomHost(random *rand.Rand, n int) exposure.Host {
 		}
 		for range random.IntN(8) {
 			bits := []int{3, 20, 32, 33, 36, 40, 41, 48, 64, 65, 101, 112, 128}[random.IntN(13)]
+			if hashed {
+				bits = max(bits, 33+random.IntN(2)*15)
+			}
 			s.Sources = append(s.Sources, netip.PrefixFrom(nearby(random, entrances()[random.IntN(6)].sources), bits).Masked())
 		}
 		if s.Sources = exposure.Union(s.Sources...); random.IntN(6) == 0 {
