@@ -28,6 +28,7 @@ func (r *router) forward(now time.Time) {
 	r.stale, r.tables = false, fib.Build(r.speaker)
 	r.fillRouting(&r.tables.Routing)
 	r.fillEdge(r.tables)
+	r.reviewAnnouncements(now)
 	if owners := r.accounts(); r.owners == nil || !maps.Equal(owners, r.owners) {
 		r.owners = owners
 		r.noteCounting(r.ledger.Assign(owners, now))

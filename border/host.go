@@ -2,11 +2,11 @@ package border
 
 import (
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/border/internal/blocks"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
@@ -69,16 +69,13 @@ func (r *router) serveHost(conn *transport.Conn) error {
 		r.hosts[conn.Key], r.stale = h, r.stale || tunnelled // its block needs routes
 		h.outbox.Send(ours)
 		h.update(r.speaker)
+		r.openAnnouncements(exposure.HostLink(block), conn)
 		r.shareLinks()
 	})
 	defer r.loop.Post(func() {
-		if r.hosts[conn.Key] == h {
+		if r.closeAnnouncements(exposure.HostLink(block), conn); r.hosts[conn.Key] == h {
 			delete(r.hosts, conn.Key)
 		}
 	})
-	m, err := conn.Receive()
-	if err != nil {
-		return err
-	}
-	return fmt.Errorf("a host only listens, and this one sent %T", m)
+	return r.hearHost(h)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/tipp"
 )
 
@@ -44,6 +45,12 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 	cfg := m.running.Load()
 	family(gauge, "free_slots", "How many more customers there is room for.")(float64(int(1)<<cfg.SlotBits - 1 - customers))
 	family(gauge, "hosts", "Agents that are subscribed.")(float64(len(s.Hosts)))
+	announced, aggregated := 0, 0.0
+	for _, a := range s.Announcements {
+		announced, aggregated = announced+a.Entries, aggregated+one[a.Outcome == exposure.Aggregated]
+	}
+	family(gauge, "announced_entries", "Entries of the announcements in force.")(float64(announced))
+	family(gauge, "aggregated_announcements", "Those that a quota has cut down.")(aggregated)
 	family(gauge, "xdp_fallbacks", "Reasons for which the kernel forwards in place of XDP.")(float64(len(s.Fallbacks)))
 	family(gauge, "xdp", "Whether XDP forwards.")(one[s.Forwarding == string(config.XDP)])
 	entries := family(gauge, "table_entries", "Entries in each table.", "table")

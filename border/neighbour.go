@@ -14,6 +14,7 @@ import (
 
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/notary"
@@ -202,7 +203,11 @@ func (r *router) converse(n *neighbour, conn *transport.Conn) {
 	}
 	for err == nil && r.ctx.Err() == nil {
 		var m tipp.Message
-		if m, err = conn.Receive(); err == nil && n.pace.Wait(r.ctx) == nil {
+		if m, err = conn.Receive(); err != nil || n.pace.Wait(r.ctx) != nil {
+			break
+		} else if s, ok := m.(tipp.Services); ok {
+			err = r.hearNeighbour(n, conn, inspector, s)
+		} else {
 			err = inspector.Take(m)
 		}
 	}
@@ -250,6 +255,7 @@ func (r *router) admit(n *neighbour, conn *transport.Conn, outbox *notary.Outbox
 	}
 	n.hangUp(transport.Interruption("a newer connection replaces this one"))
 	n.conn, n.outbox, n.link, n.since, n.failure, n.heldUntil = conn, outbox, link, time.Now(), "", time.Time{}
+	r.openAnnouncements(exposure.NeighbourLink(n.Name), conn)
 	if status, _ := r.speaker.Neighbour(n.Name); status.Up {
 		r.speaker.Resume(n.since, n.Name)
 	} else {
@@ -268,7 +274,7 @@ func (r *router) receive(n *neighbour, conn *transport.Conn, m tipp.Message) {
 
 // lost follows the end of a connection, which need not be the session's.
 func (r *router) lost(n *neighbour, conn *transport.Conn, reason error) {
-	if r.neighbours[n.Name.Fold()] != n {
+	if r.closeAnnouncements(exposure.NeighbourLink(n.Name), conn); r.neighbours[n.Name.Fold()] != n {
 		return
 	} else if n.conn == conn && time.Since(n.since) > steady {
 		n.backoff = 0

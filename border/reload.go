@@ -94,6 +94,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 	}
 	r.cable(moved)
 	r.adoptTrust(cfg)
+	r.adoptQuotas(cfg)
 	r.adoptTunnels()
 	r.adoptName(cfg.NRLS)
 	err = errors.Join(err, r.adoptEdge(cfg))

@@ -79,6 +79,8 @@ type router struct {
 	unsaved    []store.Change
 	waiting    []chan struct{} // for the next flush
 
+	announcements announcementSide
+
 	stale          bool // the kernel may not match the tables
 	failed         bool // a provider's or a peer's session has ended since the last flush
 	openAt, tickAt time.Time
@@ -94,7 +96,8 @@ type side struct {
 func newRouter(file string, cfg *config.Border, log *slog.Logger) *router {
 	hearRouters(cfg.Uplinks, log) // before forwarding is turned on
 	return &router{
-		file: file, domain: cfg.Domain, lan: subscribersLAN(cfg), edge: newEdge(cfg), config: cfg, log: log, loop: loop.New(), opened: make(chan struct{}),
+		announcements: newAnnouncements(cfg),
+		file:          file, domain: cfg.Domain, lan: subscribersLAN(cfg), edge: newEdge(cfg), config: cfg, log: log, loop: loop.New(), opened: make(chan struct{}),
 		speaker: tipp.NewSpeaker(cfg.Speaker()), core: coreSide{changed: make(chan struct{}, 1), inherited: map[addressing.Domain]*inheritance{}},
 		dialling: rate.NewLimiter(handshakeRate, handshakeBurst), answering: rate.NewLimiter(handshakeRate, handshakeBurst),
 		neighbours: map[addressing.Domain]*neighbour{}, watched: map[string]*adjacency{}, hosts: map[keys.Public]*host{}, reported: map[side]bool{},
@@ -127,7 +130,7 @@ func (r *router) flush(now time.Time) time.Time {
 	if r.failed = false; urgent {
 		r.tell(out)
 	}
-	changed := out.Forwarding || r.stale
+	changed := out.Forwarding || r.stale || r.refuse(now)
 	if changed {
 		r.forward(now)
 		r.steerCore()
@@ -143,7 +146,7 @@ func (r *router) flush(now time.Time) time.Time {
 		close(done)
 	}
 	r.waiting = nil
-	next = deadline.Earliest(next, out.Deadline, r.open(now))
+	next = deadline.Earliest(next, out.Deadline, r.open(now), r.announce(now))
 	r.serveLAN(changed || out.View)
 	r.publishName(changed || out.View)
 	return next

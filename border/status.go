@@ -28,6 +28,7 @@ func (r *router) status() api.Status {
 	s.Name, s.Key, s.Tables, s.Neighbours = string(r.domain), keys.PublicOf(r.config.Key).String(), fib.List(r.tables), r.describeNeighbours()
 	s.Forwarding, s.Fallbacks = r.kernel.BackEnd()
 	s.Servers = r.name.listing.Status()
+	s.Announcements = r.describeAnnouncements()
 	r.describeTrust(&s)
 	for key, h := range r.hosts {
 		s.Hosts = append(s.Hosts, api.Host{Name: h.name, Key: key.String(), Block: h.block})

@@ -7,7 +7,7 @@ func program() *cobra.Command {
 		{"Try it:", []*cobra.Command{demoCommand(), labCommand(), simCommand()}},
 		{"On a node:", []*cobra.Command{
 			webCommand(), statusCommand(), routesCommand(), useCommand(), runCommand(), resolveCommand(), pingCommand(), tracerouteCommand(),
-			acceptKeyCommand(), notifyCommand(),
+			exposeCommand(), acceptKeyCommand(), notifyCommand(),
 		}},
 		{"On a border:", borderCommands()},
 		{"Across the Internet:", tunnelCommands()},

@@ -10,7 +10,7 @@ import (
 // Event is a line of a daemon's event stream.
 type Event struct {
 	Time time.Time `json:"time"`
-	// Type is neighbour, addresses, route, reach, blocked, policy or update.
+	// Type is neighbour, addresses, route, reach, blocked, refused, exposure, policy or update.
 	Type string `json:"type"`
 	// Name is the neighbour or the DNS name that the event is about.
 	Name    string          `json:"name,omitempty"`

@@ -95,6 +95,67 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Routes"}
         default: {$ref: "#/components/responses/Error"}
+  /v1/exposure:
+    get:
+      tags: [agent]
+      summary: Get who may reach this host's services, and which borders know it
+      responses:
+        "200": &exposure {description: The rules, content: {application/json: {schema: {$ref: "#/components/schemas/Exposure"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      tags: [agent]
+      summary: Change the rules as a whole, and wait up to 2 s for the borders. Privileged
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              properties:
+                set: {type: array, description: Each replaces any rule for the same ports, items: {$ref: "#/components/schemas/ExposureRule"}}
+                remove: {$ref: "#/components/schemas/Strings"}
+                closed: {type: boolean}
+                keep:
+                  type: object
+                  description: A TCP connection to this host. If the change would cut it, the status is 412
+                  required: [src, dst, port]
+                  properties: {src: {type: string}, dst: {type: string}, port: {type: integer}}
+      responses:
+        "200": *exposure
+        default: {$ref: "#/components/responses/Error"}
+  /v1/exposure/explain:
+    get:
+      tags: [agent]
+      summary: Say what would become of a source's first packet to a port
+      parameters:
+        - {name: source, in: query, required: true, description: "A domain, a host's name, or an address", schema: {type: string}}
+        - {name: port, in: query, required: true, description: As in udp/53. A bare number is of TCP, schema: {type: string}}
+      responses:
+        "200":
+          description: Its fate on each route
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [source, port, passes, reason, routes]
+                properties:
+                  source: {type: string}
+                  port: {type: string}
+                  passes: {type: boolean, description: By some route}
+                  rule: {$ref: "#/components/schemas/ExposureRule"}
+                  reason: {type: string}
+                  routes:
+                    type: array
+                    items:
+                      type: object
+                      required: [src, dst, path, passes]
+                      properties:
+                        src: {type: string}
+                        dst: {type: string}
+                        path: {$ref: "#/components/schemas/Path"}
+                        passes: {type: boolean}
+                        dropped_by: {type: string, description: "A domain, or else the host's own name"}
+        default: {$ref: "#/components/responses/Error"}
   /v1/profiles:
     get:
       tags: [agent]
@@ -580,6 +641,7 @@ components:
         routes: {type: array, items: {$ref: "#/components/schemas/Route"}}
         why: {type: string, description: Why the active route won}
         unknown_domains: {$ref: "#/components/schemas/Strings"}
+        refused: &refused {type: array, description: Ports that the peer has refused this host in the last minute, items: {type: string}}
         problem: {type: string, description: Why no route works}
         segments: {type: array, description: The name's own, items: {$ref: "#/components/schemas/Segment"}}
         suspects:
@@ -651,6 +713,18 @@ components:
         forwarding: {type: string, description: The back end in use}
         forwarding_fallbacks: {$ref: "#/components/schemas/Strings"}
         shares: {type: array, items: {$ref: "#/components/schemas/SharedLink"}}
+        announcements:
+          type: array
+          items:
+            type: object
+            required: [destination, from, entries, outcome, expires]
+            properties:
+              destination: {type: string}
+              from: {type: string, description: "A customer, or a host's block"}
+              closed: {type: boolean}
+              entries: {type: integer}
+              outcome: {$ref: "#/components/schemas/Outcome"}
+              expires: {$ref: "#/components/schemas/Time"}
         tables:
           type: object
           required: [uphill, downhill, bridge, routing]
@@ -673,6 +747,43 @@ components:
           items: {type: object, required: [address, published], properties: {address: {type: string}, published: {type: boolean}, reason: {type: string}}}
         choices: {type: array, items: {$ref: "#/components/schemas/Choice"}}
         zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}
+    ExposureRule:
+      type: object
+      required: [port]
+      properties:
+        port: {type: string, description: "As in 443, tcp/22 or udp/5000-5100"}
+        from: {$ref: "#/components/schemas/Strings"}
+        through: {$ref: "#/components/schemas/Strings"}
+        gamma: {type: number, minimum: 0, maximum: 1}
+        block: {type: boolean}
+        prefixes: {type: array, readOnly: true, description: What it now admits, items: {type: string}}
+        configured: {type: boolean, readOnly: true, description: It is in the agent's file}
+    Exposure:
+      type: object
+      required: [closed, rules, chains]
+      properties:
+        closed: {type: boolean, description: Ports with no rule are refused}
+        rules: {type: array, items: {$ref: "#/components/schemas/ExposureRule"}}
+        chains:
+          type: array
+          description: Those on which something is announced
+          items:
+            type: object
+            required: [prefix, path, entries, borders]
+            properties:
+              prefix: {type: string}
+              path: {$ref: "#/components/schemas/Path"}
+              peer: {type: string}
+              entries: {type: integer}
+              borders:
+                type: array
+                description: From the bottom up
+                items:
+                  type: object
+                  required: [domain, outcome]
+                  properties: {domain: {type: string}, outcome: {$ref: "#/components/schemas/Outcome"}, reason: {type: string}}
+        warnings: {$ref: "#/components/schemas/Strings"}
+    Outcome: {type: string, description: An announcement that has passed a quota is aggregated, enum: [enforced, aggregated, rejected]}
     SharedLink:
       type: object
       required: [interface, rate, queues]
@@ -822,6 +933,7 @@ components:
         paths: {type: array, description: Two in redundant mode, items: {$ref: "#/components/schemas/Path"}}
         mtu: {type: integer}
         in_udp: {type: boolean, description: The agent carries its packets}
+        refused: *refused
         sealed: {type: boolean}
         problem: {type: string}
     Zone:
@@ -845,8 +957,8 @@ components:
         time: {$ref: "#/components/schemas/Time"}
         type:
           type: string
-          description: route is a move, reach the failure of the last route or its end, and blocked a rule that leaves none
-          enum: [neighbour, addresses, route, reach, blocked, policy, update]
+          description: route is a move, reach the failure of the last route or its end, blocked a rule that leaves none, refused a peer's refusal of a port, and exposure news of this host's own rules
+          enum: [neighbour, addresses, route, reach, blocked, refused, exposure, policy, update]
         name: {type: string}
         profile: {type: string}
         state: {type: string}

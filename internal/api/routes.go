@@ -7,6 +7,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/tipp"
 )
 
@@ -23,6 +24,8 @@ type Routes struct {
 	Why string `json:"why,omitempty"`
 	// Unknown has the domains of this host's rules that no route crosses.
 	Unknown addressing.Path `json:"unknown_domains,omitempty"`
+	// Refused has the ports that the peer has lately refused this host.
+	Refused []exposure.Ports `json:"refused,omitempty"`
 	// Problem is set when no route works, and says why.
 	Problem string `json:"problem,omitempty"`
 	// Segments are the name's. Down has the links that either host knows to have failed.

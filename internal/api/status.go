@@ -9,6 +9,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/tipp"
 )
 
@@ -29,9 +30,10 @@ type Status struct {
 	Hosts      []Host `json:"hosts,omitempty"`
 	Forwarding string `json:"forwarding,omitempty"`
 	// Fallbacks say what XDP leaves to the kernel, and why.
-	Fallbacks []string     `json:"forwarding_fallbacks,omitempty"`
-	Tables    *Tables      `json:"tables,omitempty"`
-	Shares    []SharedLink `json:"shares,omitempty"`
+	Fallbacks     []string       `json:"forwarding_fallbacks,omitempty"`
+	Tables        *Tables        `json:"tables,omitempty"`
+	Shares        []SharedLink   `json:"shares,omitempty"`
+	Announcements []Announcement `json:"announcements,omitempty"`
 
 	Identity netip.Addr `json:"identity,omitzero"`
 	Channels []Channel  `json:"channels,omitempty"`
@@ -182,9 +184,11 @@ type Channel struct {
 	Paths []addressing.Path `json:"paths"`
 	MTU   int               `json:"mtu,omitempty"`
 	// InUDP means that the agent carries its packets: sealed, by two routes, or past a firewall.
-	InUDP   bool   `json:"in_udp,omitempty"`
-	Sealed  bool   `json:"sealed,omitempty"`
-	Problem string `json:"problem,omitempty"`
+	InUDP  bool `json:"in_udp,omitempty"`
+	Sealed bool `json:"sealed,omitempty"`
+	// Refused has the ports that the peer has lately refused this host.
+	Refused []exposure.Ports `json:"refused,omitempty"`
+	Problem string           `json:"problem,omitempty"`
 }
 
 // Policy is an agent's policy file.

@@ -37,6 +37,7 @@ type Agent struct {
 	Border addressing.Domain `yaml:"border,omitempty"`
 	Trust  Trust             `yaml:"trust,omitempty"`
 	Access AgentAccess       `yaml:"access,omitempty"`
+	Expose Expose            `yaml:"expose,omitempty"`
 	// Prefer lists domains, best first. Segments through them come first.
 	Prefer []addressing.Domain `yaml:"prefer,omitempty"`
 	// PolicyFile need not exist.
@@ -97,7 +98,7 @@ type Resolver struct {
 // NewAgent returns the defaults.
 func NewAgent() *Agent {
 	a := &Agent{Daemon: defaultDaemon("agent"), PolicyFile: "policy.yaml", MaxPeers: 1024, PeerIdle: 10 * time.Minute, Keepalive: 15 * time.Second}
-	a.Resolver.ResolvConf, a.NRLS.Lease = "/etc/resolv.conf", time.Hour
+	a.Resolver.ResolvConf, a.NRLS.Lease, a.Expose.Lifetime = "/etc/resolv.conf", time.Hour, 10*time.Minute
 	return a
 }
 
@@ -119,6 +120,7 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 	a.NRLS.checkScope(doc)
 	a.checkUplinks(doc)
 	a.checkTrust(doc)
+	a.checkExpose(doc)
 	if len(a.NRLS.Servers) == 0 {
 		doc.Failf(&a.NRLS.Servers, "there are no servers; list at least one address")
 	}
@@ -168,6 +170,14 @@ func (n *AgentNRLS) checkScope(doc *textfile.Document) {
 		doc.Failf(&n.Scope, "the servers know only %s; add root_hints or resolvers", n.Zone)
 	}
 	n.Anchors = loadAnchors(doc, &n.TrustAnchor, n.Scope, n.RootHints == "" && len(n.Resolvers) == 0)
+}
+
+// Complete takes a bare label to be in the zone.
+func (n AgentNRLS) Complete(name string) Name {
+	if !strings.Contains(name, ".") {
+		name += "." + string(n.Zone)
+	}
+	return Name(name)
 }
 
 // Addresses converts servers for the NRLS client.

@@ -46,6 +46,8 @@ type Border struct {
 	Shares       `yaml:",inline"`
 	Core         *Core `yaml:"core,omitempty"`
 
+	Announcements Announcements `yaml:"announcements,omitempty"`
+
 	Key ed25519.PrivateKey `yaml:"-"`
 }
 

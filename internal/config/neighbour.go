@@ -32,9 +32,11 @@ type Neighbour struct {
 	Adjacency    `yaml:",inline"`
 	Relationship Relationship `yaml:"relationship"`
 	// Key is pinned. Without one, the neighbour is known by its certificate.
-	Key   keys.Public `yaml:"key,omitempty"`
-	Cost  *int        `yaml:"cost,omitempty" range:"0 1000000"`
-	Tags  []Tag       `yaml:"tags,omitempty"`
+	Key  keys.Public `yaml:"key,omitempty"`
+	Cost *int        `yaml:"cost,omitempty" range:"0 1000000"`
+	Tags []Tag       `yaml:"tags,omitempty"`
+	// Quota takes the place of Announcements.CustomerQuota.
+	Quota *int `yaml:"quota,omitempty" range:"0 262144"`
 	Terms `yaml:",inline"`
 }
 
@@ -93,6 +95,9 @@ func (b *Border) checkNeighbours(used uses) {
 		n := &b.Neighbours[i]
 		n.check(used)
 		atMost(doc, &n.Tags, "tags", maxTags)
+		if n.Quota != nil && tipp.Relationship(n.Relationship) != tipp.Customer {
+			doc.Failf(&n.Quota, "only a customer sends announcements, so only one has a quota; remove it")
+		}
 		switch tipp.Relationship(n.Relationship) {
 		case tipp.Peer:
 			used.once(addressing.PeeringPrefix(b.Domain, n.Name), &n.Name, "the peering prefix")

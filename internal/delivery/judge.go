@@ -37,6 +37,8 @@ type Verdict struct {
 	Starved string
 	// Delivered means that it has carried data well for a time.
 	Delivered bool
+	// Refused are the flows that the peer does not admit.
+	Refused []Flow
 }
 
 // sum is the case against a route for one group of flows.

@@ -31,6 +31,8 @@ type Report struct {
 	// Held is the time from the query's arrival to the reading of the counts.
 	Held  time.Duration
 	Heard []Count
+	// Refused has a bit for each flow that the host does not admit, and has asked its providers to drop.
+	Refused uint64
 }
 
 // Answer returns the report for a query that came some time ago.

@@ -69,6 +69,9 @@ func (m *Meter) Sent(now time.Time) {
 	m.moving = true
 }
 
+// Hasten has the next reading ask, however few packets have gone.
+func (m *Meter) Hasten() { m.askedAt, m.moving = time.Time{}, true }
+
 // Doubtful reports whether loss has been seen, and is neither proved nor explained.
 func (m *Meter) Doubtful() bool {
 	for _, a := range m.accounts {
@@ -219,7 +222,11 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 		m.delay = rtt - m.rtt
 	}
 	samples, arrived, late := make([]sample, len(r.Heard)), 0.0, r.Detoured || r.Held > prompt
+	var refused []Flow
 	for i, a := range q.accounts {
+		if r.Refused&(1<<i) != 0 { // its loss is no evidence
+			a.ceiling, a.lacked, a.run, a.dry, refused = unknown(), nil, 0, 0, append(refused, a.Flow)
+		}
 		if a.reported || a.ceiling != unknown() {
 			arrived += max(0, float64(r.Heard[i].Bytes)-float64(a.heard.Bytes))
 		}
@@ -240,7 +247,7 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 	under.loaded = arrived >= leastQueued && now.Sub(m.congestedAt) < afterCongestion
 	m.reportedAt, m.late = now, late
 	v := m.weigh(now, q.accounts, samples, tests, under)
-	if m.Doubtful() {
+	if v.Refused = refused; m.Doubtful() {
 		m.period = doubtPeriod
 	}
 	return v

@@ -35,6 +35,8 @@ func noteOf(e api.Event) note {
 	switch cause := choice.Cause(e.Cause); {
 	case e.Type == "blocked", e.Type == "reach" && e.State == string(tipp.Down):
 		return note{"No route is left to " + e.Name, e.Reason, critical}
+	case e.Type == "refused":
+		return note{e.Name + " has refused a connection", e.Reason, normal}
 	case e.Type == "reach":
 		return note{e.Name + " can be reached again", "Now by " + report.Path(e.Path), normal}
 	case e.Type == "route" && len(e.Path) > 0 && (cause == choice.TIPP || cause == choice.ICMP || cause == choice.Timeout):

@@ -29,6 +29,11 @@ func Build(s *tipp.Speaker) *forwarder.Tables {
 	return t
 }
 
+// Customers returns a function that finds the one to whom an address has been allocated.
+func Customers(t *forwarder.Tables) func(netip.Addr) addressing.Domain {
+	return func(addr netip.Addr) addressing.Domain { return t.Lookup(netip.IPv6Unspecified(), addr).Neighbour } // which no uphill entry matches
+}
+
 // Entries gives a function each entry of the tables, once.
 func Entries(s *tipp.Speaker, set func(Table, netip.Prefix, forwarder.NextHop)) {
 	config := s.Config()

@@ -159,6 +159,12 @@ func (e Error) AboutRoute() bool {
 	return e.Expired || e.Code != codePortUnreachable
 }
 
+// Prohibited reports whether a filter says that it has refused the packet.
+func (e Error) Prohibited() bool {
+	const codeProhibited = 1
+	return !e.Expired && e.MTU == 0 && e.Code == codeProhibited
+}
+
 // Describe says what an error from an address means.
 func (e Error) Describe(from netip.Addr) string {
 	switch {

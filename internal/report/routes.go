@@ -34,6 +34,9 @@ func Routes(w io.Writer, r api.Routes) {
 	if r.Why != "" {
 		fmt.Fprintf(w, "Why: %s.\n", Plain(r.Why))
 	}
+	if len(r.Refused) > 0 {
+		fmt.Fprintf(w, "No route is at fault, but %s.\n", refusal(r.Refused))
+	}
 	suspects(w, r.Suspects)
 	keyTrust(w, r.KeyTrust)
 	unverified(w, r.Routes)

@@ -58,9 +58,9 @@ func Status(w io.Writer, s api.Status) {
 			paths = append(paths, Path(path))
 		}
 		rule, _ := json.Marshal(c.Rule) // has nothing that could fail
-		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, notes(when(c.InUDP, "in UDP"), when(c.Sealed, "sealed"), c.Problem))
+		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, notes(when(c.InUDP, "in UDP"), when(c.Sealed, "sealed"), refusal(c.Refused), c.Problem))
 	}
-	for _, t := range []*table{links, neighbours, rejected, hosts, servers, choices, channels, zoneTable(s.Zones)} {
+	for _, t := range []*table{links, neighbours, rejected, hosts, announcements(s.Announcements), servers, choices, channels, zoneTable(s.Zones)} {
 		t.write(w)
 	}
 	shares(w, s.Shares)

@@ -93,6 +93,9 @@ func (e *Endpoint) Close() {
 	_ = e.socket.Close()
 }
 
+// Port returns the one that it is on.
+func (e *Endpoint) Port() uint16 { return e.quic.Conn.LocalAddr().(*net.UDPAddr).AddrPort().Port() }
+
 // Dial connects to an address, whose zone names the interface.
 func (e *Endpoint) Dial(ctx context.Context, to netip.AddrPort) (*Conn, error) {
 	conn, err := e.quic.Dial(ctx, net.UDPAddrFromAddrPort(to), e.tls, quicConfig())

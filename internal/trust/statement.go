@@ -32,6 +32,8 @@ const (
 	Link
 	// Session binds a connection to the issuer.
 	Session
+	// Holder gives the block Prefix to the host whose key has the Digest.
+	Holder
 )
 
 // Claim is what a domain signs.
@@ -62,6 +64,8 @@ func (c Claim) String() string {
 		return fmt.Sprintf("%s peers with %s, %s", c.Issuer, c.Subject, period)
 	case c.Kind == Transit:
 		return fmt.Sprintf("%s offers %s transit through %s, %s", c.Issuer, c.Subject, c.Prefix, period)
+	case c.Kind == Holder:
+		return fmt.Sprintf("%s gives %s to the host whose key has the digest %x, %s", c.Issuer, c.Prefix, c.Digest[:4], period)
 	case c.Kind == Link:
 		return fmt.Sprintf("%s has its link to %s %s, in record %d, digest %x", c.Issuer, c.Subject, map[bool]string{true: "up", false: "down"}[c.Up], c.Serial, c.Digest[:4])
 	}
@@ -111,7 +115,7 @@ func (s *Statement) decode() bool {
 	const maxBody = 512
 	named := func(d addressing.Domain) bool { _, err := addressing.ParseDomain(string(d)); return err == nil }
 	return len(s.body) <= maxBody && len(s.certificate) <= maxCertificate && cbor.Unmarshal([]byte(s.body), &s.Claim) == nil &&
-		s.Kind >= Grant && s.Kind <= Session && named(s.Issuer) && (s.Subject == "" || named(s.Subject)) &&
+		s.Kind >= Grant && s.Kind <= Holder && named(s.Issuer) && (s.Subject == "" || named(s.Subject)) &&
 		s.Prefix == s.Prefix.Masked() && s.Parent == s.Parent.Masked()
 }
 

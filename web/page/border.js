@@ -2,6 +2,7 @@
 
 import { Action } from "./api.js";
 import { h } from "./dom.js";
+import { announcementsCard } from "./exposure.js";
 import { fold, upGraph } from "./graph.js";
 import { RouteMap } from "./map.js";
 import { badge, card, chainText, code, field, form, note, problem, table, trustCard, verifiedMark } from "./widgets.js";
@@ -130,6 +131,7 @@ export function borderView(client) {
 				table(["Customer", "Slot", "Prefixes"], filtered(customers), given, empty("This domain has no customer.")),
 			),
 			trustCard(status),
+			announcementsCard(status),
 			tables.map(tableCard),
 		];
 	};

@@ -2,6 +2,7 @@
 
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
+import { Services } from "./exposure.js";
 import { edgesOf, failed, upGraph } from "./graph.js";
 import { RouteMap } from "./map.js";
 import { Peer } from "./peer.js";
@@ -47,11 +48,11 @@ function joinedMap(status, peer, map) {
 
 /** @param {Status} status */
 function channelsCard({ channels }) {
-	const cells = (/** @type {import("./types.js").Channel} */ { name, profile, rule, ours, paths, sealed, problem: trouble }) => [
+	const cells = (/** @type {import("./types.js").Channel} */ { name, profile, rule, ours, paths, sealed, refused, problem: trouble }) => [
 		h("a", { href: addressOf({ name }) }, name),
 		profile ?? (rule ? `${ours ? "a program's" : "the peer's"} rule: ${ruleText(rule)}` : "none"),
 		[ours ? "here" : "there", !!sealed && h("div", {}, h("span.tag", {}, "sealed"))],
-		[paths.map((path) => h("div.path", {}, pathText(path))), problem(trouble)],
+		[paths.map((path) => h("div.path", {}, pathText(path))), problem(trouble), problem(refused && `The peer has refused ${refused.join(", ")}`)],
 	];
 	const empty = "No program is talking to a host that runs the agent. Connect to one by name, and it will show here.";
 	return card("Peers", { class: "half" }, table(["Peer", "Profile", "Opened", "Route"], channels, cells, empty));
@@ -76,8 +77,11 @@ export function hostView(client) {
 	const map = new RouteMap(client.changed);
 	/** @type {Profiles | undefined} */
 	let profiles;
+	/** @type {Services | undefined} */
+	let services;
 	return (status) => {
 		if (status.policy) profiles ??= new Profiles(client, peer);
+		if (status.policy) services ??= new Services(client);
 		const known = [...new Set([...(status.channels ?? []), ...(status.choices ?? [])].map((other) => other.name))];
 		const type = (/** @type {string} */ text) => {
 			name = text;
@@ -117,6 +121,7 @@ export function hostView(client) {
 			channelsCard(status),
 			addressesCard(status),
 			trustCard(status),
+			services?.view(),
 			profiles?.view(status),
 		];
 	};

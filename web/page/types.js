@@ -15,7 +15,7 @@
  * @typedef {{domains?: string[], tags?: string[]}} Terms
  * @typedef {{require?: Terms, prefer?: Terms, avoid?: Terms, max_cost?: number, gamma?: number, order?: string[], verified?: boolean, redundant?: boolean, sealed?: boolean}} Rule
  * @typedef {Rule & {name: string, match?: {names?: string[], ports?: string[], users?: string[], cgroups?: string[]}}} Profile
- * @typedef {{name: string, ours: boolean, profile?: string, rule?: Rule, paths: string[][], sealed?: boolean, problem?: string}} Channel
+ * @typedef {{name: string, ours: boolean, profile?: string, rule?: Rule, paths: string[][], refused?: string[], sealed?: boolean, problem?: string}} Channel
  */
 
 /**
@@ -33,6 +33,7 @@
  * @property {(Choice & {name: string})[]} [choices]
  * @property {{file: string, error?: string}} [policy]
  * @property {Zone[]} [zones]
+ * @property {{destination: string, from: string, closed?: boolean, entries: number, outcome: string}[]} [announcements]
  */
 
 /**

@@ -29,6 +29,7 @@ const plainIndex = 1
 
 func (a *agent) onView(view uplink.View) {
 	if !a.connected {
+		a.exposing.Open(time.Now())
 		a.log.Info("subscribed to the border", "domain", view.Domain)
 		a.api.Publish(api.Event{Type: "neighbour", Name: string(view.Domain), State: string(tipp.Up)})
 	}
@@ -36,7 +37,7 @@ func (a *agent) onView(view uplink.View) {
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
 		a.verdicts = a.verify(a.addresses())
-		a.relocated = true
+		a.relocated, a.exposing.stale = true, a.exposing.stale || a.exposing.filter != nil
 		a.saver.Put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})
 	}
@@ -51,6 +52,7 @@ func (a *agent) onLost(reason error) {
 	if reason.Error() != a.lost {
 		a.log.Warn("no session with the border", "reason", reason)
 	}
+	a.exposing.Close()
 	a.view.UpGraph, a.connected, a.lost, a.news = tipp.UpGraph{}, false, reason.Error(), true
 }
 

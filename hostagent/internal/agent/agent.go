@@ -74,6 +74,7 @@ type agent struct {
 	mtu       int // of our interface
 	serial    uint64
 
+	exposing   exposing
 	profiles   profiles.Profiles
 	risks      choice.Risks
 	bindings   []binding
@@ -122,7 +123,7 @@ func (a *agent) flush(ctx context.Context, now time.Time) time.Time {
 	if a.news = false; news {
 		a.renumber()
 	}
-	if a.relocated && a.steered {
+	if a.recompose(now, news); a.relocated && a.steered {
 		a.steer()
 	}
 	for _, p := range a.peers {
@@ -136,7 +137,7 @@ func (a *agent) flush(ctx context.Context, now time.Time) time.Time {
 	for i := 0; i < len(a.after); i++ { // one may add another
 		a.after[i]()
 	}
-	a.after, next = nil, deadline.Earliest(next, a.count())
+	a.after, next = nil, deadline.Earliest(next, a.count(), a.announceServices(now))
 	if news && a.connected && len(a.own) > 0 {
 		a.publisher.Set(a.record())
 	}

@@ -52,6 +52,7 @@ type channel struct {
 	closeAt time.Time // set once its class has gone
 
 	waiting, opening []heldPacket // for a route; and recent SYNs
+	prohibited       []heldPacket // as a border's errors quote them
 }
 
 func newChannel(spec channelSpec, memory choice.Memory) *channel {

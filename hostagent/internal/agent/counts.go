@@ -110,7 +110,9 @@ func (a *agent) answer(heard map[activity.Channel]delivery.Counts) {
 		latest := slices.MaxFunc(c.queries, func(a, b query) int { return cmp.Compare(a.Serial, b.Serial) }).Serial
 		for _, q := range c.queries {
 			if q.Serial == latest { // two reports of one reading would show that nothing has come between them
-				a.send(p, c, session.Report, delivery.Encode(q.Answer(counts, now.Sub(q.at), crowded)), q.pair)
+				report := q.Answer(counts, now.Sub(q.at), crowded)
+				report.Refused = a.refusedOf(p, c, q.Flows)
+				a.send(p, c, session.Report, delivery.Encode(report), q.pair)
 			}
 		}
 		c.queries = nil
@@ -181,6 +183,9 @@ func (p *peer) congested(by *channel, pair choice.Pair, queue time.Duration, now
 
 // onVerdict leaves a route, or has the opener do so.
 func (a *agent) onVerdict(p *peer, c *channel, v delivery.Verdict, now time.Time) {
+	for _, flow := range v.Refused {
+		a.onRefused(p, c, flow, now)
+	}
 	for _, pair := range c.metered {
 		switch p.congested(c, pair, c.meter.Queue(now), now); {
 		case v.Starved != "" && c.Ours:

@@ -149,6 +149,7 @@ func (a *agent) prove(p *peer, addr netip.Addr) {
 		}
 	}
 	p.proved[addr], a.stale = true, true
+	a.noteProved(p, addr)
 	p.save(time.Now())
 	p.owed = slices.DeleteFunc(p.owed, func(o owedAnswer) bool {
 		if o.pair.Dst == addr {
@@ -205,6 +206,8 @@ func (a *agent) onICMP(r probe.Result) {
 		switch {
 		case r.Error == nil && p.claims(r.Pair.Dst):
 			p.answered(r, false)
+		case r.Error != nil && p.channel(n) != nil && p.claims(plain.Dst) && r.Error.Prohibited() && socketOf(r.Error.Quote).Port != session.Port:
+			p.channel(n).onProhibited(r.Error, r.At)
 		case r.Error != nil && p.channel(n) != nil && p.claims(plain.Dst):
 			a.onError(p, plain, r)
 			a.relayError(p, r)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/gin-gonic/gin"
@@ -35,6 +34,9 @@ func (a *agent) addHandlers() {
 	a.api.V1.POST("/bindings", api.Handle(a.serveBinding))
 	a.api.V1.PUT("/choices/:name", api.Privileged, a.named(a.serveChoice))
 	a.api.V1.PUT("/accepted/:name", api.Privileged, a.named(a.serveAccept))
+	a.api.V1.GET("/exposure", api.Handle(a.serveExposure))
+	a.api.V1.PATCH("/exposure", api.Privileged, api.Handle(a.serveExpose))
+	a.api.V1.GET("/exposure/explain", api.Handle(a.serveExplanation))
 	a.api.V1.GET("/profiles", api.Handle(a.serveProfiles))
 	a.api.V1.PUT("/profiles/:name", api.Privileged, api.Handle(a.serveEdit))
 	a.api.V1.DELETE("/profiles/:name", api.Privileged, api.Handle(a.serveEdit))
@@ -46,11 +48,8 @@ func (a *agent) addHandlers() {
 // named adapts a handler of one name. A bare label is taken to be in the zone.
 func (a *agent) named(handle func(*gin.Context, config.Name) (any, error)) gin.HandlerFunc {
 	return api.Handle(func(c *gin.Context) (any, error) {
-		text, zone := c.Param("name"), a.config.NRLS.Scope
-		if !strings.Contains(text, ".") {
-			text += "." + string(a.config.NRLS.Zone)
-		}
-		name, err := config.ParseName(text)
+		zone := a.config.NRLS.Scope
+		name, err := config.ParseName(string(a.config.NRLS.Complete(c.Param("name"))))
 		if err != nil {
 			return nil, api.Errorf(http.StatusBadRequest, "%v", err)
 		} else if !name.In(zone) {

@@ -10,6 +10,7 @@ import (
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/resolver"
@@ -33,6 +34,9 @@ type peer struct {
 	ends   []choice.End
 	routes []choice.Route
 	pins   []choice.Pair
+	access access
+	// refused has when it began to refuse us each of some ports.
+	refused map[exposure.Ports]time.Time
 	// channels has the main one first, which is that of connections with no
 	// profile, and steers plain addresses too. It exists even if never opened.
 	channels []*channel
@@ -124,7 +128,7 @@ func (a *agent) reroute(p *peer) {
 }
 
 func (a *agent) newPeer(name config.Name, now time.Time) *peer {
-	p := &peer{name: name, usedAt: now, talks: newTalks(false)}
+	p := &peer{name: name, usedAt: now, refused: map[exposure.Ports]time.Time{}, talks: newTalks(false)}
 	p.channels = []*channel{newChannel(channelSpec{Ours: true}, nil)}
 	a.peers[name] = p
 	a.applyRules(p)

@@ -46,7 +46,7 @@ func waysOf(ends []choice.End) (ways []valley.Way) {
 func (a *agent) plan(link kernel.Link) steering.Plan {
 	plan := steering.Plan{
 		Link: link, Border: a.view.Border, TUN: a.device.Index, Detour: a.detour.Index, Identity: a.identity, Addresses: a.own, Walled: a.machine != nil,
-		Servers: a.nrls.Servers, Sockets: map[steering.Owner]steering.Class{},
+		Servers: a.nrls.Servers, Exposure: a.exposing.filter, Sockets: map[steering.Owner]steering.Class{},
 	}
 	for _, b := range slices.Backward(a.bindings) { // so that "nira run" inside another wins
 		class := a.classes[b.Class]
@@ -90,7 +90,7 @@ func (a *agent) plan(link kernel.Link) steering.Plan {
 // taken to be, though its rules then steer it only if no other agent has proved it.
 func (a *agent) planPeer(p *peer, mtu int, provers map[netip.Addr]*peer) steering.Peer {
 	listed := func(addr netip.Addr) bool { return provers[addr] == p || !p.stranger && p.publishes(addr) }
-	peer := steering.Peer{Identity: p.identity, MTU: mtu}
+	peer := steering.Peer{Identity: p.identity, MTU: mtu, Audiences: a.accessOf(p).audiences}
 	for _, pin := range p.pins {
 		// A plan may come before the chooser has heard that an address is gone.
 		held := slices.ContainsFunc(a.own, func(own steering.Address) bool { return own.Addr == pin.Src })
@@ -142,7 +142,7 @@ func (a *agent) planChannel(p *peer, c *channel) steering.Channel {
 	class, exists := a.classes[c.Class]
 	planned := steering.Channel{Number: c.Number, Ours: c.Ours && (exists || c.Class == ""), Class: class.id, MTU: c.mtu, Ruled: !c.Ours && c.Rule.Hard(), Sealed: c.policy.Sealed()}
 	if planned.Ours || !c.Ours {
-		planned.Service = c.Service
+		planned.Service, planned.Guided = c.Service, a.guides(p, c)
 	}
 	planned.Accepted = p.allowedPairs(c.policy, func(pair choice.Pair) bool { return p.proved[pair.Dst] })
 	if c.tunnelled() { // larger packets still pass, in pieces

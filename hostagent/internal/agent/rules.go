@@ -127,7 +127,7 @@ func (a *agent) applyRules(p *peer) {
 			a.followClass(p, c)
 			policy = slices.Concat(choice.Policy{c.Rule}, p.terms, p.theirs(ruleOf(p.far.Services, c.Service)), p.theirs(p.far.Terms...))
 		} else {
-			policy = slices.Concat(p.theirs(c.Rule), p.theirs(p.far.Terms...), choice.Policy{ruleOf(a.services(), c.Service)}, p.terms)
+			policy = slices.Concat(p.theirs(c.Rule), p.theirs(p.far.Terms...), choice.Policy{ruleOf(a.servicesFor(p), c.Service)}, p.terms)
 		}
 		if policy = slices.DeleteFunc(policy, choice.Rule.IsZero); len(policy)+len(c.policy) > 0 && !reflect.DeepEqual(policy, c.policy) {
 			c.policy, c.touched, a.stale = policy, true, true

@@ -24,6 +24,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/dnsserver"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
@@ -108,6 +109,9 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		}
 		defer a.machine.Close()
 	}
+	if err := a.restoreExposure(endpoint.Port()); err != nil {
+		return err
+	}
 	if err := a.restore(time.Now()); err != nil {
 		return err
 	}
@@ -149,8 +153,9 @@ func (a *agent) follow(ctx context.Context, endpoint *transport.Endpoint) error 
 	host, _, _ := strings.Cut(string(a.config.Name), ".")
 	uplink.Uplink{
 		Endpoint: endpoint, Host: addressing.Domain(host), Interface: string(a.config.Interface), Key: a.config.BorderKey, Name: a.config.Border, Checker: a.checker,
-		Changed: func(view uplink.View) { a.loop.Post(func() { a.onView(view) }) },
-		Lost:    func(reason error) { a.loop.Post(func() { a.onLost(reason) }) },
+		Changed:  func(view uplink.View) { a.loop.Post(func() { a.onView(view) }) },
+		Answered: func(m exposure.Message) { a.loop.Post(func() { a.onReceipts(m) }) },
+		Lost:     func(reason error) { a.loop.Post(func() { a.onLost(reason) }) },
 	}.Run(ctx)
 	return nil
 }
@@ -159,7 +164,7 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	tasks, ctx := errgroup.WithContext(ctx)
 	names := resolver.Resolver{Zone: a.config.NRLS.Scope, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
 	for _, task := range []func(context.Context){
-		a.publisher.Run, a.upkeep, a.keepPinholes, a.watchTrust,
+		a.publisher.Run, a.upkeep, a.keepPinholes, a.watchTrust, a.followSources,
 		func(ctx context.Context) { a.saver.Run(ctx, a.noteSaving) },
 		func(ctx context.Context) { a.port.Serve(ctx, func(x *session.Exchange) { a.serveExchange(ctx, x) }) },
 		func(ctx context.Context) {

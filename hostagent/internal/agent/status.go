@@ -35,6 +35,7 @@ func (a *agent) choices() []api.Choice {
 func (a *agent) describe(p *peer, c *channel) api.Routes {
 	routes := api.NewRoutes(p.choice(), &c.chooser, p.ends, slices.Concat(a.down, p.far.Down), a.mtu)
 	routes.Identity, routes.KeyTrust, routes.Profile = p.identity, keyTrust(p.host), c.profile()
+	routes.Refused = p.refusals()
 	routes.ExplainUnverified(a.verdicts.unverified, p.verdicts.unverified)
 	routes.Unknown = a.unknown(append(choice.Policy{c.Rule}, p.terms...), p)
 	if problem := a.problem(p, c); problem != nil {
@@ -135,7 +136,7 @@ func (a *agent) describeBorder() api.Neighbour {
 }
 
 func (a *agent) describeChannel(p *peer, c *channel) api.Channel {
-	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Rule: c.Rule, InUDP: c.tunnelled(), Sealed: c.policy.Sealed(), Paths: []addressing.Path{}}
+	listed := api.Channel{Name: string(p.name), Identity: p.identity, Number: int(c.Number), Ours: c.Ours, Profile: c.profile(), Rule: c.Rule, InUDP: c.tunnelled(), Sealed: c.policy.Sealed(), Refused: p.refusals(), Paths: []addressing.Path{}}
 	for _, route := range c.chooser.Carriers() {
 		listed.Paths, listed.MTU = append(listed.Paths, route.Path), min(c.mtu, a.mtu)
 	}

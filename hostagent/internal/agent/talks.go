@@ -95,7 +95,7 @@ func (a *agent) dropKeys(p *peer, oldest int) {
 }
 
 func (a *agent) stateFor(p *peer) session.State {
-	s := session.State{Name: a.config.Name, Boot: a.boot, Ordinary: a.machine != nil, Addresses: a.addresses(), Down: a.down, Terms: p.terms, Services: a.services()}
+	s := session.State{Name: a.config.Name, Boot: a.boot, Ordinary: a.machine != nil, Addresses: a.addresses(), Down: a.down, Terms: p.terms, Services: a.servicesFor(p)}
 	for _, c := range p.channels {
 		if c.Ours && c.Number != 0 {
 			s.Channels = append(s.Channels, session.Channel{Number: c.Number, Rule: c.Rule, Service: c.Service})

@@ -2,7 +2,6 @@ package agent
 
 import (
 	"bytes"
-	"encoding/binary"
 	"slices"
 	"time"
 
@@ -70,11 +69,8 @@ func (a *agent) onPacket(now time.Time, packet []byte, mark uint32) {
 
 // serviceOf returns the port that a packet is for, if the peer has a rule for that.
 func serviceOf(p *peer, packet []byte) session.Socket {
-	if parsed, _ := icmp6.ParsePacket(packet); len(parsed.Payload) >= 4 {
-		socket := session.Socket{Protocol: parsed.Protocol, Port: binary.BigEndian.Uint16(parsed.Payload[2:])}
-		if !ruleOf(p.far.Services, socket).IsZero() {
-			return socket
-		}
+	if socket := socketOf(packet); socket.Port != 0 && !ruleOf(p.far.Services, socket).IsZero() {
+		return socket
 	}
 	return session.Socket{}
 }

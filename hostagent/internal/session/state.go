@@ -13,11 +13,12 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/tipp"
 )
 
 // Port is the agents' port, in TCP and UDP.
-const Port = 6473
+const Port = exposure.AgentPort
 
 // Limits on a state.
 const (

@@ -46,8 +46,10 @@ func discovery() nft.Rule {
 }
 
 // opening matches packets from the end that opened their connection.
-func opening() nft.Rule {
-	return nft.Rule{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{0}}}
+func opening() nft.Rule { return direction(0) }
+
+func direction(d byte) nft.Rule {
+	return nft.Rule{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{d}}}
 }
 
 func flowState(bits uint32) nft.Rule {
@@ -110,6 +112,11 @@ func (p Plan) identityRules() []nft.Rule {
 		remote := to.Compare(expr.CmpOpNeq, p.Identity.AsSlice()...)
 		rules = append(rules, nft.When(opening(), remote, nft.Jump("rematch")), nft.When(nft.Protocol(unix.IPPROTO_UDP), remote, nft.Jump("rematch_reply")))
 	}
+	// A service's new rule moves those of a main channel, since its host may now admit only the service's.
+	for main := session.Number(2); main <= 3 && slices.ContainsFunc(p.Peers, func(peer Peer) bool { return len(peer.Services) > 0 }); main++ {
+		onMain := append(nft.Read(nft.FlowMark{}), &expr.Cmp{Register: 1, Data: number(ChannelMark(main))})
+		rules = append(rules, nft.When(onMain, opening(), nft.InSet(setServices, to, protocolOf, destinationPort()), setClass(0), nft.Goto("to_service")))
+	}
 	established := nft.When(flowState(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Read(nft.FlowMark{}), nft.SetMark())
 	return append(rules,
 		nft.When(established, nft.FromMap(setSources, to, nft.Mark), from.Rewrite(), nft.Goto("rewrite")),
@@ -126,7 +133,7 @@ func (p Plan) table() nft.Table {
 	carry := nft.When(nft.SetMark(), nft.MarkFlow(), nft.Goto("carry"))
 	fromWire := isNot(expr.MetaKeyIIF, nft.Number(p.Detour)...)
 	const synFlags, syn = 13, 0x02
-	return nft.Table{Sets: p.sets(), Chains: []nft.Chain{
+	return nft.Table{Sets: append(p.sets(), p.exposureSets()...), Chains: append(p.exposureChains(), []nft.Chain{
 		{Name: "match", Rules: p.matchRules()},
 		// A packet that meets a switch halfway finds no destination for its source.
 		{Name: "rewrite", Rules: append(slices.Concat(count(activity.SentSet, activity.HeardSet, to), countFlow(activity.SentFlows, to)),
@@ -189,7 +196,7 @@ func (p Plan) table() nft.Table {
 			nft.When(opening(), nft.MarkFlow(), nft.Accept()), nft.When(nft.Protocol(unix.IPPROTO_UDP), nft.MarkFlow()))},
 		{Name: "count_flow", Rules: countFlow(activity.HeardFlows, from)},
 		{Name: "arrived", Type: filter, Hook: nftables.ChainHookInput, Priority: afterConntrack, Rules: p.arrivalRules()},
-	}}
+	}...)}
 }
 
 func knocking(protocol byte, at uint32) nft.Rule {
@@ -227,6 +234,9 @@ func (p Plan) arrivalRules() []nft.Rule {
 	if p.Walled {
 		unseen := nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6))
 		rules = append(rules, nft.When(unseen, flowState(expr.CtStateBitNEW), nft.NotInSet(setAdmitted, from, protocolOf, destinationPort()), nft.Drop()))
+	}
+	if p.Exposure != nil {
+		rules = append(rules, nft.Jump("exposure"))
 	}
 	// A service's hard rule admits only the channels that were opened under it.
 	for _, s := range p.Guarded {

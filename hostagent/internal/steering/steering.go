@@ -82,6 +82,8 @@ type Plan struct {
 	Guarded []session.Socket
 	// Servers' answers pass whatever the rules.
 	Servers []netip.AddrPort
+	// Exposure is nil if every port is open to all.
+	Exposure *Exposure
 }
 
 // Owner is a user's socket.
@@ -115,6 +117,8 @@ type Peer struct {
 	MTU      int
 	Services []session.Socket
 	Channels []Channel
+	// Audiences are those of our Exposure that admit it.
+	Audiences []Audience
 }
 
 // Channel is the traffic with one peer under one rule.
@@ -128,6 +132,8 @@ type Channel struct {
 	Ruled bool
 	// Sealed means that its packets may come only through the agent.
 	Sealed bool
+	// Guided means that our Exposure admits the peer to Service by this channel, whose rule keeps to the routes that may.
+	Guided bool
 	// Accepted are the plain pairs that packets may come by.
 	Accepted []choice.Pair
 	// Rewrite is the pair that packets go by. If it is zero, they go to the agent.

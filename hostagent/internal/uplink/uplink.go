@@ -12,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/notary"
@@ -29,6 +30,8 @@ type View struct {
 	Domain addressing.Domain
 	Border netip.Addr // link-local, without its zone
 	tipp.Subscriber
+	// Announce never waits.
+	Announce func(exposure.Message)
 }
 
 // Uplink is a host's way to its border.
@@ -44,6 +47,8 @@ type Uplink struct {
 	// Changed gets each view, and Lost the reason that a session ended.
 	Changed func(View)
 	Lost    func(error)
+	// Answered gets the receipts for announcements.
+	Answered func(exposure.Message)
 }
 
 // Run subscribes, and does so again after each loss, until the context ends.
@@ -91,10 +96,13 @@ func (u Uplink) listen(conn *transport.Conn, budget *rate.Limiter) error {
 		return err
 	}
 	view := View{Domain: theirs.From, Border: conn.Remote.Addr().WithZone("")}
+	view.Announce = func(m exposure.Message) { conn.SendLater(func() tipp.Message { return m.Encode() }) }
 	inspector := u.Checker.Open(conn.Context(), notary.Sender{
 		Name: theirs.From, Role: tipp.Border, Certified: u.Name != "", Key: conn.Key, Binding: conn.Binding(), Budget: budget, End: conn.Close,
 		Deliver: func(m tipp.Message) {
-			if err := view.Receive(m); err != nil {
+			if s, ok := m.(tipp.Services); ok {
+				u.hear(conn, s)
+			} else if err := view.Receive(m); err != nil {
 				conn.Close(err)
 			} else if view.Assignment.Block != 0 && conn.Context().Err() == nil {
 				u.Changed(view)
@@ -108,4 +116,12 @@ func (u Uplink) listen(conn *transport.Conn, budget *rate.Limiter) error {
 		}
 	}
 	return err
+}
+
+func (u Uplink) hear(conn *transport.Conn, s tipp.Services) {
+	if m, err := exposure.Decode(s, tipp.Border); err != nil {
+		conn.Close(err)
+	} else {
+		u.Answered(m)
+	}
 }
