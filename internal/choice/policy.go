@@ -97,7 +97,8 @@ func (rule Rule) Validate() error {
 		return fmt.Errorf("the route has %d domains; the limit is %d", len(rule.Route), 2*addressing.MaxPath)
 	} else if len(rule.Order) > 4 || rule.MaxCost != nil && *rule.MaxCost < 0 {
 		return errors.New("the rule has more than 4 metrics, or a cost below 0")
-	} else if len(rule.Region) > exposure.MaxRegion || len(rule.Openers) > tipp.MaxHostChains {
+	}
+	if len(rule.Region) > exposure.MaxRegion || len(rule.Openers) > tipp.MaxHostChains {
 		return fmt.Errorf("the rule has more than %d domains in its region, or %d sources", exposure.MaxRegion, tipp.MaxHostChains)
 	}
 	for _, tag := range slices.Concat(rule.Require.Tags, rule.Prefer.Tags, rule.Avoid.Tags) {

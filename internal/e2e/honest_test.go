@@ -1,6 +1,9 @@
 package e2e
 
 import (
+	"errors"
+	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -90,8 +93,29 @@ func TestNeitherCongestionNorASilentProgramIsBlamedOnTheRoute(t *testing.T) {
 		}
 	}
 	flood := n.flow(stream.Video) // twice the rate
-	flood.Flowing(3000, time.Minute)
+	more := n.flow(stream.Video)  // since a busy machine sends less
+	flood.Flowing(1500, time.Minute)
+	more.Stop(0)
 	if got := flood.Stop(0); got.Received > got.Sent*9/10 || n.convictions() > 0 {
 		t.Errorf("got %+v, and the log:\n%s", got, n.log("bob"))
 	}
+}
+
+func TestOnePeersFlowsDoNotCrowdOutTheCountsOfAnother(t *testing.T) {
+	n := echoing(t, exposing)
+	to := n.resolve("carol", alice)
+	var scanner *net.UDPConn
+	n.inside("carol", func() (err error) { scanner, err = net.ListenUDP("udp6", nil); return err })
+	defer scanner.Close()
+	go func() {
+		for port, err := 0, error(nil); !errors.Is(err, net.ErrClosed); port++ {
+			if _, err = scanner.WriteToUDPAddrPort([]byte("?"), netip.AddrPortFrom(to, uint16(10000+port%12000))); port%3 == 0 {
+				time.Sleep(time.Millisecond)
+			}
+		}
+	}()
+	n.untilLogged("alice", "too many flows to count")
+	n.lab("blackhole R2 --port udp/7000")
+	n.flow(stream.Video).Stop(0)
+	n.untilCarriedBy("R1")
 }

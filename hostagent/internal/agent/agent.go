@@ -91,6 +91,7 @@ type agent struct {
 	lastFlow     uint32
 	counts       *activity.Flows
 	countAgainAt time.Time
+	muted        []netip.Addr
 
 	news      bool // the view has changed
 	stale     bool // the kernel may not match

@@ -100,6 +100,10 @@ func (a *agent) count() (next time.Time) {
 	if heard != nil || sent != nil {
 		a.countAgainAt = start.Add(leastRest + restPerFlow*time.Duration(a.counts.Size()))
 	}
+	if muted := a.counts.Muted(start); !slices.Equal(muted, a.muted) {
+		a.log.Warn("these peers have had too many flows to count, so their routes are judged by probes alone", "identities", muted)
+		a.muted, a.stale, next = muted, true, start
+	}
 	return next
 }
 
@@ -110,7 +114,7 @@ func (a *agent) answer(heard map[activity.Channel]delivery.Counts) {
 		latest := slices.MaxFunc(c.queries, func(a, b query) int { return cmp.Compare(a.Serial, b.Serial) }).Serial
 		for _, q := range c.queries {
 			if q.Serial == latest { // two reports of one reading would show that nothing has come between them
-				report := q.Answer(counts, now.Sub(q.at), crowded)
+				report := q.Answer(counts, now.Sub(q.at), crowded || a.counts.Missed(id.Peer, now))
 				report.Refused = a.refusedOf(p, c, q.Flows)
 				a.send(p, c, session.Report, delivery.Encode(report), q.pair)
 			}
@@ -120,7 +124,7 @@ func (a *agent) answer(heard map[activity.Channel]delivery.Counts) {
 }
 
 func (a *agent) ask(sent map[activity.Channel]delivery.Counts, period time.Duration) (next time.Time) {
-	a.counts.Sent(sent)
+	a.counts.Sent(time.Now(), sent)
 	for id, counts := range sent {
 		p, c := a.channelOf(id.Peer, id.Mark)
 		now := time.Now()

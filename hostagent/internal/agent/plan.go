@@ -46,7 +46,7 @@ func waysOf(ends []choice.End) (ways []valley.Way) {
 func (a *agent) plan(link kernel.Link) steering.Plan {
 	plan := steering.Plan{
 		Link: link, Border: a.view.Border, TUN: a.device.Index, Detour: a.detour.Index, Identity: a.identity, Addresses: a.own, Walled: a.machine != nil,
-		Servers: a.nrls.Servers, Exposure: a.exposing.filter, Sockets: map[steering.Owner]steering.Class{},
+		Servers: a.nrls.Servers, Exposure: a.exposing.filter, Muted: a.muted, Sockets: map[steering.Owner]steering.Class{},
 	}
 	for _, b := range slices.Backward(a.bindings) { // so that "nira run" inside another wins
 		class := a.classes[b.Class]

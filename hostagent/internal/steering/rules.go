@@ -79,8 +79,12 @@ func isNot(key expr.MetaKey, value ...byte) nft.Rule {
 }
 
 // countFlow counts a packet with the others of its flow.
-func countFlow(set string, peer nft.Field) []nft.Rule {
-	byPorts := nft.When(nft.Read(peer, nft.Mark, protocolOf, sourcePort(), destinationPort()), countIn(set))
+func (p Plan) countFlow(set string, peer nft.Field) []nft.Rule {
+	var counted nft.Rule
+	if len(p.Muted) > 0 {
+		counted = nft.NotInSet(setMuted, peer)
+	}
+	byPorts := nft.When(counted, nft.Read(peer, nft.Mark, protocolOf, sourcePort(), destinationPort()), countIn(set))
 	return []nft.Rule{
 		nft.When(nft.Protocol(unix.IPPROTO_TCP), byPorts),
 		nft.When(nft.Protocol(unix.IPPROTO_UDP), byPorts),
@@ -136,7 +140,7 @@ func (p Plan) table() nft.Table {
 	return nft.Table{Sets: append(p.sets(), p.exposureSets()...), Chains: append(p.exposureChains(), []nft.Chain{
 		{Name: "match", Rules: p.matchRules()},
 		// A packet that meets a switch halfway finds no destination for its source.
-		{Name: "rewrite", Rules: append(slices.Concat(count(activity.SentSet, activity.HeardSet, to), countFlow(activity.SentFlows, to)),
+		{Name: "rewrite", Rules: append(slices.Concat(count(activity.SentSet, activity.HeardSet, to), p.countFlow(activity.SentFlows, to)),
 			nft.When(nft.FromMap(setDestinations, to, from), to.Rewrite(), nft.Accept()), nft.Drop())},
 		{Name: "carry", Rules: slices.Concat([]nft.Rule{
 			// The agent sends a SYN again after a switch. TCP would wait a second.
@@ -194,7 +198,7 @@ func (p Plan) table() nft.Table {
 		}},
 		{Name: "from_channel", Rules: append(count(activity.HeardSet, activity.SentSet, from),
 			nft.When(opening(), nft.MarkFlow(), nft.Accept()), nft.When(nft.Protocol(unix.IPPROTO_UDP), nft.MarkFlow()))},
-		{Name: "count_flow", Rules: countFlow(activity.HeardFlows, from)},
+		{Name: "count_flow", Rules: p.countFlow(activity.HeardFlows, from)},
 		{Name: "arrived", Type: filter, Hook: nftables.ChainHookInput, Priority: afterConntrack, Rules: p.arrivalRules()},
 	}...)}
 }

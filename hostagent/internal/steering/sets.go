@@ -23,6 +23,7 @@ const (
 	setChannels = "channels" // identity, channel
 	setRuled    = "ruled"    // identity, channel
 	setSealed   = "sealed"   // identity, channel
+	setMuted    = "muted"    // identity
 	setHard     = "hard"     // class
 
 	setSources      = "sources"      // identity, channel: our locator
@@ -53,6 +54,7 @@ func newSets() (sets, []*nft.Set) {
 		{Name: setChannels, Type: join(address, mark)},
 		{Name: setRuled, Type: join(address, mark)},
 		{Name: setSealed, Type: join(address, mark)},
+		{Name: setMuted, Type: address},
 		{Name: setHard, Type: mark},
 		{Name: setSources, Type: join(address, mark), Value: address},
 		{Name: setDestinations, Type: join(address, address), Value: address},
@@ -87,6 +89,9 @@ func (p Plan) sets() (list []nft.Set) {
 	s, ordered := newSets()
 	for owner, class := range p.Sockets {
 		s[setSockets].Put(number(class.Mark()), socket(owner.Socket), number(owner.User))
+	}
+	for _, identity := range p.Muted {
+		s[setMuted].Put(nil, identity.AsSlice())
 	}
 	for _, class := range p.Hard {
 		s[setHard].Put(nil, number(class.Mark()))

@@ -82,6 +82,8 @@ type Plan struct {
 	Guarded []session.Socket
 	// Servers' answers pass whatever the rules.
 	Servers []netip.AddrPort
+	// Muted are the identities whose flows are not counted.
+	Muted []netip.Addr
 	// Exposure is nil if every port is open to all.
 	Exposure *Exposure
 }
