@@ -41,7 +41,7 @@ func (f *Feed) Update(s *Speaker) []Message {
 	return messages
 }
 
-// Subscriber is a host's side of a subscription. It only listens. The zero
+// Subscriber is a host's side of a subscription. The zero
 // value is ready for a new session, and a copy is a snapshot.
 type Subscriber struct {
 	// Assignment is the last one received. Its block is 0 before the first.

@@ -84,6 +84,7 @@ func (s *Server) Serve(ctx context.Context, api http.Handler) error {
 func (s *Server) handler(api http.Handler) http.Handler {
 	// The page needs no others. A backup has secrets, and a binding would be this process's own.
 	passed := regexp.MustCompile(`^/v1/(nodes/[^/]+/)?(status|requests|openapi\.yaml|events|lookup|names|internet|faults|(routes|choices|ping|traceroute|preview|profiles|networks|plots)(/[^/]+)?)$`)
+	shown := regexp.MustCompile(`^/v1/(nodes/[^/]+/)?exposure(/explain)?$`)
 	page, _ := fs.Sub(files, "page") // the name is valid
 	gin.SetMode(gin.ReleaseMode)
 	engine := gin.New()
@@ -91,7 +92,7 @@ func (s *Server) handler(api http.Handler) http.Handler {
 	engine.GET("/", s.guard.redeem, s.guard.authorise, gin.WrapH(http.FileServerFS(page)))
 	engine.GET("/page/:file", gin.WrapH(http.FileServerFS(files)))
 	engine.Any("/v1/*request", s.guard.authorise, func(c *gin.Context) {
-		if !passed.MatchString(c.Request.URL.Path) {
+		if path := c.Request.URL.Path; !passed.MatchString(path) && (c.Request.Method != http.MethodGet || !shown.MatchString(path)) {
 			refuse(c, http.StatusForbidden, "the page's server does not pass this request on; use the daemon's socket")
 			return
 		}

@@ -17,8 +17,10 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/exposure"
+	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/tipp"
 )
 
 // Carol's shortest routes to Alice meet Bob's at R2. Dave is on Alice's own LAN.
@@ -123,7 +125,7 @@ func TestOnlyAllowedHostsConnectAndTheRestAreDroppedEarly(t *testing.T) {
 			n.expectByName("carol", stream.SinkPort, true)
 			n.expectPlain("bob", stream.Port, 5)
 			n.expectPlain("N1", stream.Port, 5)
-			if n.metric("R3", `nira_border_dropped_packets_total{reason="refused"}`) == 0 {
+			if n.metric("R3", `dropped_packets_total{reason="refused"}`) == 0 {
 				t.Error("R3 has counted no refusal")
 			}
 
@@ -208,9 +210,10 @@ func TestAClosedHostStillWorksAndItsRulesLast(t *testing.T) {
 	check()
 	n.try("alice", "nira expose --remove tcp/7001").fails(t, "in the agent's configuration")
 
+	plain := n.status("alice").Addresses[0].Address
 	n.lab("kill alice")
 	n.until("the rules expire", func() bool { return len(n.status("B1").Announcements)+len(n.status("N3").Announcements) == 0 })
-	if err := n.knock("N1", netip.Addr{}, n.addresses()["alice"][0], stream.Port, 20*time.Second); !errors.Is(err, syscall.EACCES) {
+	if err := n.knock("N1", netip.Addr{}, plain, stream.Port, 20*time.Second); !errors.Is(err, syscall.EACCES) {
 		t.Errorf("with no agent running, the host's filter gives %v", err)
 	}
 }
@@ -280,6 +283,42 @@ func TestAPeerTakesTheRoutesWhoseSourceIsAdmitted(t *testing.T) {
 	if n.convictions() > 0 {
 		t.Errorf("it has had to search:\n%s", n.log("bob"))
 	}
+}
+
+func TestAServiceHasItsOwnGamma(t *testing.T) {
+	n := echoing(t, risky)
+	talk := n.flow(stream.TCP)
+	defer talk.Stop(0)
+	for gamma, provider := range map[string]string{"0": "Safe", "1": "Cheap", "0.5": "Fair"} {
+		n.expose("tcp/7000 --gamma " + gamma)
+		n.through(provider, "Usual", stream.Port, func() { talk.lives("by " + provider) })
+	}
+	n.untilCarriedBy("Usual") // as other ports still are
+}
+
+func TestAnAnnouncementForAnotherHostsAddressIsRejected(t *testing.T) {
+	n := echoing(t, exposing)
+	victim, own := n.status("alice").Addresses[0].Address, n.status("dave").Addresses[0].Address
+	n.lab("kill dave")
+	conn, done := n.session("dave", "eth0", tipp.Hello{From: "dave", Role: tipp.Host})
+	defer done()
+	key, _ := keys.Load(n.Path("dave", "key.pem"))
+	for addr, want := range map[netip.Addr]exposure.Outcome{victim: exposure.Rejected, own: exposure.Enforced} {
+		closed := exposure.Announcement{Destination: exposure.Block(addr), Lifetime: time.Minute, Closed: true, Ephemeral: exposure.Port(exposure.UDP, 1)}
+		conn.Send(exposure.Message{Set: []exposure.Announcement{closed.Sign(key, time.Now().UnixMicro())}}.Encode())
+		for answered := false; !answered; {
+			received, err := conn.Receive()
+			if err != nil {
+				t.Fatal(err)
+			}
+			services, _ := received.(tipp.Services)
+			m, _ := exposure.Decode(services, tipp.Border)
+			if answered = len(m.Receipts) > 0 && m.Receipts[0].Destination == closed.Destination; answered && m.Receipts[0].Verdicts[0].Outcome != want {
+				t.Errorf("for %s, got %+v", addr, m.Receipts[0])
+			}
+		}
+	}
+	n.expectPlain("N1", stream.Port, 5)
 }
 
 func TestPastAQuotaABorderAggregatesAndNoPortOpens(t *testing.T) {

@@ -20,6 +20,11 @@ key_file: agent.pem
 # Domains or uplinks to use ahead of others, best first.
 #prefer: [Fibre]
 
+# Who may reach each service. "nira expose" adds to these.
+#expose:
+#  closed: true
+#  services: [{port: tcp/22}]
+
 nrls:
   # Any DNS servers that have the name's zone, and take signed updates.
 {{- if .Servers}}
