@@ -83,10 +83,11 @@ func (r *router) hearHost(h *host) error {
 	pace, signatures := rate.NewLimiter(messageRate, messageBurst), notary.NewBudget()
 	for {
 		received, err := h.conn.Receive()
-		s, ok := received.(tipp.Services)
 		if err != nil {
 			return err
-		} else if !ok {
+		}
+		s, ok := received.(tipp.Services)
+		if !ok {
 			return fmt.Errorf("a host may only announce its services, and this one sent %T", received)
 		} else if pace.Wait(r.ctx) != nil {
 			return errStopping

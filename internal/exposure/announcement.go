@@ -26,10 +26,12 @@ const (
 	BlockBits = 112
 	// MaxEntries keeps it within a message of TIPP.
 	MaxEntries = 1 << 16
-	// MaxConfined is how many services may have a region, and MaxRegion the domains of one.
-	MaxConfined, MaxRegion = 64, 64
-	MaxLifetime            = time.Hour
-	maxVoucher             = 64 << 10
+	// MaxConfined is how many services may have a region.
+	MaxConfined = 64
+	// MaxRegion is the domains of one.
+	MaxRegion   = 64
+	MaxLifetime = time.Hour
+	maxVoucher  = 64 << 10
 )
 
 // purpose keeps the signature from meaning anything elsewhere.

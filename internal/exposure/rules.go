@@ -14,8 +14,8 @@ import (
 // Limits on a host's rules.
 const (
 	MaxRules = 16384
-	// MaxFrom sources may be in one rule, and MaxNames different names in all.
-	MaxFrom, MaxNames = 256, 256
+	// So many sources may be in one rule, and so many different names in all.
+	maxFrom, maxNames = 256, 256
 	maxSources        = 1 << 16
 )
 
@@ -87,8 +87,8 @@ func (r Rule) Validate() error {
 		return fmt.Errorf("port %d is the agents' own, and stays open; limit it under access.peers in the agent's configuration", AgentPort)
 	case r.Block && (len(r.From) > 0 || r.Steers()):
 		return fmt.Errorf("%s is blocked for everyone, so it can have no sources, region or gamma; remove those, or the block", r.Port)
-	case len(r.From) > MaxFrom:
-		return fmt.Errorf("%s has %d sources; the limit is %d", r.Port, len(r.From), MaxFrom)
+	case len(r.From) > maxFrom:
+		return fmt.Errorf("%s has %d sources; the limit is %d", r.Port, len(r.From), maxFrom)
 	case len(r.Through) > 0 && len(r.Names()) >= MaxRegion:
 		return fmt.Errorf("the region of %s has %d domains and named sources; the limit is %d", r.Port, len(r.Names()), MaxRegion-1)
 	case r.Gamma != nil && !(*r.Gamma >= 0 && *r.Gamma <= 1):
@@ -155,8 +155,8 @@ func (r Rules) CheckLimits() error {
 		return fmt.Errorf("%d services have a region or a gamma; the limit is %d", steering, MaxConfined)
 	case sources > maxSources:
 		return fmt.Errorf("the rules have %d sources in all; the limit is %d", sources, maxSources)
-	case names > MaxNames:
-		return fmt.Errorf("the rules have %d names; the limit is %d, so name domains in place of hosts", names, MaxNames)
+	case names > maxNames:
+		return fmt.Errorf("the rules have %d names; the limit is %d, so name domains in place of hosts", names, maxNames)
 	}
 	return nil
 }
