@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/stream"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is the time that a host's rule takes to hold at every border.
@@ -62,6 +63,11 @@ func (n *internet) giveRules(ctx context.Context, count int) (err error) {
 	additions := map[string]string{"N3": room, "R3": room, "alice": "expose:\n  services:\n" + rules.String()}
 	for _, node := range []string{"N3", "R3", "alice"} {
 		err = errors.Join(err, n.edit(node, `\z`, additions[node]), n.do(ctx, "kill "+node), n.do(ctx, "start "+node))
+	}
+	for start := time.Now(); err == nil && loop.Sleep(ctx, 100*time.Millisecond) && time.Since(start) < time.Minute; {
+		if status, _ := n.Client("alice").Status(ctx); len(status.Neighbours) > 0 && status.Neighbours[0].State == tipp.Up {
+			break
+		}
 	}
 	return errors.Join(err, n.settle(ctx, "R2"))
 }
