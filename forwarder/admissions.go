@@ -30,7 +30,7 @@ type admissions struct {
 	last    uint32 // of the numbers that have been given
 
 	sets    map[string]nft.Set // by the names that elements have
-	lengths []int              // of the sources that are in hash tables
+	classes []class            // those that have sets
 }
 
 func (a *admissions) fresh() uint32 {
@@ -133,13 +133,17 @@ func (a *admissions) fill(old map[string]nft.Set, contents map[string]map[string
 		if count := uint32(len(contents[name])); count > size {
 			size = 2 * count
 		}
-		a.sets[name] = nft.Set{Name: fmt.Sprint(name, "_", size), Type: nft.Opaque(serviceWords + (bits+31)/32), Value: value, Size: size, Elements: contents[name]}
+		a.sets[name] = nft.Set{Name: fmt.Sprint(name, "_", size), Type: nft.Opaque(portWords + (bits+31)/32), Value: value, Size: size, Elements: contents[name]}
 	}
-	fixed(rootSet, rootBits, nft.ChoiceType())
-	for bits := rootBits + 1; bits <= 128; bits++ {
-		if len(contents[lengthSet(bits)]) > 0 {
-			a.lengths = append(a.lengths, bits)
-			fixed(lengthSet(bits), bits, nftables.SetDatatype{})
+	for _, protocol := range judged() {
+		fixed(rootSet(protocol), rootBits, nft.ChoiceType())
+		for c := (class{protocol, rootBits + 1}); c.bits <= 128; c.bits++ {
+			if len(contents[c.String()]) > 0 {
+				a.classes = append(a.classes, c)
+				fixed(c.String(), c.bits, nftables.SetDatatype{})
+			}
 		}
 	}
 }
+
+func judged() []uint8 { return []uint8{exposure.TCP, exposure.UDP} }

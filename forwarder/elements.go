@@ -18,10 +18,9 @@ import (
 // A search among ranges costs nearly as much as forwarding does. So the commonest service, one port for a few
 // sources, is in hash tables: one says what length of prefix to try, and that length's has the prefix.
 
-// The sets. A service is a block, a protocol and a port.
+// The sets of fixed names. A service is a block, a protocol and a port.
 const (
 	guardedSet  = "guarded"  // block
-	rootSet     = "roots"    // service and a source's first rootBits, to the length of the sources there
 	openSet     = "open"     // ranges of services that anyone may reach
 	limitedSet  = "limited"  // ranges of services, to the number of an admission that has no neighbours
 	confinedSet = "confined" // the same, to the number of one that has
@@ -29,8 +28,19 @@ const (
 	regionSet   = "regions"  // number, domain's number
 )
 
-// lengthSet names the set of service and source, for sources of one length.
-func lengthSet(bits int) string { return fmt.Sprint("from_", bits) }
+// class is the sources of one length, for one protocol. Its set has block, port and source. Leaving
+// the protocol out of the keys lets most elements fit one line of the cache.
+type class struct {
+	protocol uint8
+	bits     int
+}
+
+func (c class) String() string { return fmt.Sprintf("from_%d_%d", c.protocol, c.bits) }
+
+func (c class) number() int { return int(c.protocol)<<8 | c.bits }
+
+// rootSet names the map from block, port and a source's first rootBits to the class of the sources there.
+func rootSet(protocol uint8) string { return fmt.Sprint("roots_", protocol) }
 
 const (
 	// rootBits is the usual length of a prefix in the Core, so a service's sources on different chains differ within it.
@@ -85,7 +95,7 @@ func (a *admissions) translate(host exposure.Host) *guardedHost {
 			h.putRange(openSet, nil, first, last)
 			continue
 		case s.First == s.Last && hashable(s.Value.Sources, uses[s.Value]):
-			h.hash(first, s.Value.Sources)
+			h.hash(s.Protocol, s.First, s.Value.Sources)
 			continue
 		}
 		if numbers[s.Value] == nil {
@@ -102,8 +112,8 @@ func hashable(sources exposure.Sources, ports int) bool {
 	return min(len(sources), ports) <= few && !slices.ContainsFunc(sources, func(p netip.Prefix) bool { return p.Bits() < rootBits })
 }
 
-func (h *guardedHost) hash(service []byte, sources exposure.Sources) {
-	lengths := map[netip.Prefix]int{}
+func (h *guardedHost) hash(protocol uint8, port uint16, sources exposure.Sources) {
+	key, lengths := append(h.Block.Addr().AsSlice(), byte(port>>8), byte(port), 0, 0), map[netip.Prefix]int{}
 	for _, p := range sources {
 		root := netip.PrefixFrom(p.Addr(), rootBits).Masked()
 		if other, seen := lengths[root]; seen && other != p.Bits() {
@@ -112,11 +122,11 @@ func (h *guardedHost) hash(service []byte, sources exposure.Sources) {
 			lengths[root] = p.Bits()
 		}
 		if p != root {
-			h.put(lengthSet(p.Bits()), nil, service, nft.WordsOf(p))
+			h.put(class{protocol, p.Bits()}.String(), nil, key, nft.WordsOf(p))
 		}
 	}
 	for root, bits := range lengths {
-		h.put(rootSet, nft.Choice(bits), service, nft.WordsOf(root))
+		h.put(rootSet(protocol), nft.Choice(class{protocol, bits}.number()), key, nft.WordsOf(root))
 	}
 }
 
@@ -138,7 +148,8 @@ func (a *admissions) number(h *guardedHost, admission *exposure.Admission) []byt
 	return number
 }
 
-const serviceWords = 6
+// The sizes of a service's key, and of one without its protocol.
+const serviceWords, portWords = 6, 5
 
 func serviceKey(block netip.Prefix, protocol uint8, port uint16) []byte {
 	address := block.Addr().As16()

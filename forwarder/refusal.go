@@ -17,7 +17,7 @@ import (
 // This file is the rules that do as exposure.Filter.Passes does.
 
 const (
-	lengthMap    = "lengths"    // length, to chain
+	classMap     = "classes"    // class, to chain
 	neighbourSet = "neighbours" // interface, to neighbour
 	answeredSet  = "answered"   // the /64 of a source
 
@@ -32,34 +32,36 @@ func (p plan) refusal() (sets []nft.Set, chains []nft.Chain, entry []nft.Rule) {
 	if sets = slices.Collect(maps.Values(a.sets)); a.filter == nil {
 		return sets, nil, nil
 	}
-	lengths, chains := a.lengthChains()
+	classes, chains := a.classChains()
 	answered := nft.Set{Name: answeredSet, Type: nft.Opaque(2), Timeout: time.Second, Size: 1 << 16}
 	chains = append(chains, nft.Chain{Name: "refuse", Rules: refuseRules()}, nft.Chain{Name: "admit", Rules: a.admitRules()}, nft.Chain{Name: "judge", Rules: a.judgeRules()})
-	return append(sets, lengths, p.neighbourMap(), answered), chains, []nft.Rule{nft.Jump("judge")}
+	return append(sets, classes, p.neighbourMap(), answered), chains, []nft.Rule{nft.Jump("judge")}
 }
 
-// lengthChains returns the chain that looks for sources of each length, and the map that leads there. With
-// verdicts in the large map, the kernel would check all of that whenever any rule of the table changed.
-func (a admissions) lengthChains() (lengths nft.Set, chains []nft.Chain) {
-	lengths = nft.Set{Name: lengthMap, Type: nftables.TypeMark, Value: nftables.TypeVerdict, Size: 128}
-	lengths.Put(nil, nft.Number(rootBits))
-	add := func(bits int, name string, rules ...nft.Rule) {
-		lengths.Put([]byte(name), nft.Number(bits))
-		chains = append(chains, nft.Chain{Name: name, Rules: append(rules, nft.Goto("refuse"))})
+// classChains returns the chain that looks for the sources of each class, and the map that leads there. With
+// verdicts in the large maps, the kernel would check all of those whenever any rule of the table changed.
+func (a admissions) classChains() (classes nft.Set, chains []nft.Chain) {
+	classes = nft.Set{Name: classMap, Type: nftables.TypeMark, Value: nftables.TypeVerdict, Size: 256}
+	add := func(c class, rules ...nft.Rule) {
+		classes.Put([]byte(c.String()), nft.Number(c.number()))
+		chains = append(chains, nft.Chain{Name: c.String(), Rules: append(rules, nft.Goto("refuse"))})
 	}
-	var each []nft.Rule
-	for _, bits := range a.lengths {
-		rule := nft.When(nft.Read(service(protocol)...), nft.Source().Words(serviceWords, bits), lookUp(a.sets[lengthSet(bits)].Name), nft.Return())
-		add(bits, lengthSet(bits), rule)
-		each = append(each, rule)
+	each := map[uint8][]nft.Rule{}
+	for _, c := range a.classes {
+		rule := nft.When(nft.Read(append(block(), port())...), nft.Source().Words(portWords, c.bits), lookUp(a.sets[c.String()].Name), nft.Return())
+		add(c, rule)
+		each[c.protocol] = append(each[c.protocol], rule)
 	}
-	add(mixedLengths, "from_any", each...)
-	return lengths, chains
+	for _, protocol := range judged() {
+		classes.Put(nil, nft.Number(class{protocol, rootBits}.number()))
+		add(class{protocol, mixedLengths}, each[protocol]...)
+	}
+	return classes, chains
 }
 
 // byRoot gives a verdict if the hash tables have the packet's service, and sources like its own.
-func (a admissions) byRoot(protocol nft.Operand) nft.Rule {
-	return nft.Choose(a.sets[rootSet].Name, lengthMap, append(service(protocol), nft.Source().Head())...)
+func (a admissions) byRoot(protocol uint8) nft.Rule {
+	return nft.Choose(a.sets[rootSet(protocol)].Name, classMap, append(block(), port(), nft.Source().Head())...)
 }
 
 func (p plan) neighbourMap() nft.Set {
@@ -85,18 +87,15 @@ func block() []nft.Operand {
 	return []nft.Operand{at(0, 4), at(4, 4), at(8, 4), at(12, 2)}
 }
 
-// protocol is that of the header after any extensions.
-const protocol = nft.Known(expr.MetaKeyL4PROTO)
+func port() nft.Field { return nft.Transport(2, 2) }
 
-func service(protocol nft.Operand) []nft.Operand {
-	return append(block(), protocol, nft.Transport(2, 2))
-}
+func service() []nft.Operand { return append(block(), nft.Known(expr.MetaKeyL4PROTO), port()) }
 
 // judgeRules rely on the kernel to find the transport header. A rule that reads past the packet's end does not match.
 func (a admissions) judgeRules() []nft.Rule {
 	tcp, udp := nft.Protocol(unix.IPPROTO_TCP), nft.Protocol(unix.IPPROTO_UDP)
 	return []nft.Rule{
-		nft.When(nft.NextHeader().Is(unix.IPPROTO_UDP), a.byRoot(nft.NextHeader())), // a shortcut
+		nft.When(nft.NextHeader().Is(unix.IPPROTO_UDP), a.byRoot(unix.IPPROTO_UDP)), // a shortcut
 		nft.When(tcp, nft.Opening(expr.CmpOpNeq), nft.Return()),
 		nft.When(nft.NotInSet(guardedSet, block()...), nft.Return()),
 		nft.When(udp, nft.Goto("admit")),
@@ -114,10 +113,11 @@ func (a admissions) admitRules() []nft.Rule {
 	admitted := nft.InSet(sourceSet, nft.Found{}, nft.Source())
 	inRegion := nft.InSet(regionSet, nft.Found{}, nft.Mapped{Map: neighbourSet, Key: nft.Known(expr.MetaKeyIIF)})
 	return []nft.Rule{
-		nft.When(nft.InSet(openSet, service(protocol)...), nft.Return()),
-		a.byRoot(protocol),
-		nft.When(nft.FromMap(limitedSet, service(protocol)...), admitted, nft.Return()),
-		nft.When(nft.FromMap(confinedSet, service(protocol)...), admitted, inRegion, nft.Return()),
+		nft.When(nft.InSet(openSet, service()...), nft.Return()),
+		nft.When(nft.Protocol(unix.IPPROTO_TCP), a.byRoot(unix.IPPROTO_TCP)),
+		nft.When(nft.Protocol(unix.IPPROTO_UDP), a.byRoot(unix.IPPROTO_UDP)),
+		nft.When(nft.FromMap(limitedSet, service()...), admitted, nft.Return()),
+		nft.When(nft.FromMap(confinedSet, service()...), admitted, inRegion, nft.Return()),
 		nft.Goto("refuse"),
 	}
 }

@@ -92,6 +92,7 @@ func (r *refuser) answers(link addressing.Domain, from netip.Addr, counts map[ne
 }
 
 func TestARefusalGetsHomeDuringAnothersFlood(t *testing.T) {
+	const flood = 3000
 	inEachBackEnd(t, func(t *testing.T, r *refuser) {
 		half := addressing.PeeringHalf("us", "q0")
 		below, _ := addressing.Subdivide(half, 4, 1)
@@ -105,7 +106,6 @@ func TestARefusalGetsHomeDuringAnothersFlood(t *testing.T) {
 			{"c1", netip.MustParseAddr("3fff:1:1200::1:1"), guardedHost(1), own},
 			{"q0", addressing.Address(addressing.PeeringHalf("q0", "us"), 1, 1), peered, addressing.BorderAddress(half)},
 		} {
-			const flood = 3000
 			neighbour := c.src.As16()
 			neighbour[7]++
 			flooder, counts, start, before := netip.AddrFrom16(neighbour), map[netip.Addr]int{}, time.Now(), r.tally()
@@ -124,6 +124,11 @@ func TestARefusalGetsHomeDuringAnothersFlood(t *testing.T) {
 			if limit := 12 + 50*time.Since(start).Seconds(); float64(counts[flooder]) > limit {
 				t.Errorf("a flood gets %d answers, and should get at most %.0f", counts[flooder], limit)
 			}
+		}
+		var received int
+		statistics := inNamespace(t, r.router, "", "grep", "Ip6InReceives", "/proc/net/snmp6")
+		if _, err := fmt.Sscanf(statistics, "Ip6InReceives %d", &received); err != nil || r.ports.XDP != (received < flood) {
+			t.Errorf("of three floods, the kernel has seen %s", statistics)
 		}
 	})
 }
