@@ -25,14 +25,19 @@ func (n internet) rekeyAlice() string {
 		n.t.Fatal(err)
 	}
 	n.lab("start alice")
+	n.untilAliceHasPublished()
+	return key.String()
+}
+
+func (n internet) untilAliceHasPublished() {
 	n.until("Alice has published", func() bool {
 		servers := n.status("alice").Servers
 		return servers[0].Published && servers[1].Published
 	})
-	return key.String()
 }
 
 func (n internet) removeAlicesKey(servers ...string) {
+	n.untilAliceHasPublished() // or she would put it back
 	testbed.Write(n.t, n.Path("alice", "update"), "server ::1\nzone nira.test\nupdate delete _nira."+alice+"\nsend\n")
 	for _, server := range servers {
 		n.on(server, "nsupdate -k "+n.Path("alice", "tsig.key")+" "+n.Path("alice", "update"))
@@ -75,8 +80,10 @@ func TestWithNoAnchorAChangedKeyIsRefusedUntilItIsAccepted(t *testing.T) {
 	}
 	n.reconfigure("bob", func(text string) string { return text })
 	n.until("Bob refuses after a restart", func() bool { return strings.Contains(n.try("bob", "nira routes alice").err, "nira accept") })
-	n.try("alice", "nira routes bob")
-	n.untilLogged("bob", "refused another agent")
+	n.until("Bob refuses her call", func() bool {
+		n.try("alice", "nira routes bob")
+		return strings.Contains(n.log("bob"), "refused another agent")
+	})
 	n.try("bob", "nira accept alice --key "+first).fails(t, "nothing is accepted")
 	n.try("bob", "nira accept alice --key 7").fails(t, "not a public key")
 	n.try("bob", "nira accept nobody").fails(t, "unknown name")

@@ -72,7 +72,9 @@ func (a *agent) closeChannels(p *peer) {
 	for _, c := range p.channels {
 		a.closeChannel(p, c)
 	}
-	a.dropKeys(p, len(p.keys))
+	if a.dropKeys(p, len(p.keys)); p.stopDial != nil { // or its failure would count against a new key
+		p.stopDial()
+	}
 	p.talks = newTalks(p.dialling)
 	a.applyRules(p)
 	a.reroute(p)
