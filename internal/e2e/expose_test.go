@@ -202,6 +202,9 @@ func TestAClosedHostStillWorksAndItsRulesLast(t *testing.T) {
 		testbed.Eventually(t, func() error { return echo(fragmented, 4000) })
 	}
 	check()
+	for _, flag := range []string{"", "--json"} {
+		testbed.Contains(t, n.on("alice", "nft "+flag+" list ruleset"), "exposure", "refuse")
+	}
 	for _, node := range []string{"alice", "N3", "R3"} {
 		n.lab("kill " + node)
 		n.lab("start " + node)

@@ -111,10 +111,7 @@ func (p Plan) exposureSets() []nft.Set {
 }
 
 // hasSource matches a packet whose source is in a set, under the audience that comes before it.
-func hasSource(set string) nft.Rule {
-	from := nft.Source()
-	return nft.Rule{&expr.Payload{DestRegister: unix.NFT_REG32_01, Base: from.Base, Offset: from.Offset, Len: from.Len}, &expr.Lookup{SourceRegister: 1, SetName: set}}
-}
+func hasSource(set string) nft.Rule { return nft.InSet(set, nft.Found{}, nft.Source()) }
 
 func (p Plan) exposureChains() []nft.Chain {
 	from, to := nft.Source(), nft.Destination()
