@@ -52,7 +52,8 @@ func (p plan) filter() nft.Table {
 	anyWayBack := append(nft.Read(incoming),
 		&expr.Fib{Register: unix.NFT_REG32_01, FlagSADDR: true, ResultOIF: true}, &expr.Lookup{SourceRegister: 1, SetName: parallel.Name})
 	origins, shortcuts := p.shortcuts(pass, nft.Goto("check"))
-	check := slices.Concat([]nft.Rule{
+	inner, trusted := p.fromInterior(pass)
+	check := slices.Concat(trusted, []nft.Rule{
 		nft.When(nft.InSet(checked.Name, incoming), wayBack, pass),
 		// The kernel forwards none of these three.
 		nft.When(nft.Source().In(linkLocal), nft.Accept()),
@@ -60,7 +61,7 @@ func (p plan) filter() nft.Table {
 		nft.When(nft.Destination().In(multicast), nft.Accept()),
 	}, core, []nft.Rule{nft.When(nft.InSet(checked.Name, incoming), anyWayBack, pass), nft.When(nft.InSet(checked.Name, incoming), spoofed.drop())})
 	exposed, judging, judge := p.refusal()
-	return nft.Table{Sets: slices.Concat([]nft.Set{checked, parallel, dropped()}, p.valleySets(), meters, origins, exposed), Chains: append(judging, []nft.Chain{
+	return nft.Table{Sets: slices.Concat([]nft.Set{checked, parallel, dropped()}, p.valleySets(), meters, origins, exposed, inner), Chains: append(judging, []nft.Chain{
 		{Name: "transit", Rules: valleyRules()},
 		{Name: "passed", Rules: []nft.Rule{nft.When(nft.InSet(valleySet, nft.Destination()), nft.Goto("transit"))}},
 		{Name: "check", Rules: check},

@@ -19,6 +19,8 @@ import (
 	"github.com/nira/nira/forwarder/internal/swap"
 	"github.com/nira/nira/forwarder/internal/xdp"
 	"github.com/nira/nira/internal/exposure"
+	"github.com/nira/nira/internal/interior"
+	"github.com/nira/nira/internal/interior/exits"
 	"github.com/nira/nira/internal/kernel"
 )
 
@@ -55,6 +57,8 @@ type Ports struct {
 	ValleysExpected bool
 	// XDP puts that back end ahead of the kernel's, where it can be.
 	XDP bool
+	// Interior is set in a domain of several routers. It is for nira's own border.
+	Interior *exits.Exits
 }
 
 func (p Ports) swaps() bool { return p.ValleysExpected || len(p.Valleys) > 0 }
@@ -83,7 +87,7 @@ func OpenKernel(log *slog.Logger) (*Kernel, error) {
 	}
 	k := &Kernel{tun: tun, index: index, numbers: numbers{}}
 	if err = kernel.Sysctl("ipv6/conf/all/forwarding", "1"); err == nil {
-		k.keeper, err = kernel.Open(kernel.Mark{Protocol: 178, Metric: 6472, Table: "nira_border"}, log)
+		k.keeper, err = kernel.Open(kernel.Mark{Protocol: 178, Metric: 6472, Table: "nira_border", Rules: true}, log)
 	}
 	if err != nil {
 		_ = tun.Close()
@@ -171,8 +175,11 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 	if ports.swaps() {
 		p.swap, swapErr = k.swapper.Ensure(links)
 	}
-	// No route may lead into a new swap before its rules are there.
-	err = k.keeper.Apply(kernel.State{Addresses: p.addresses(), Routes: p.routes(), Filter: p.filter(), RoutesFirst: p.swap == k.guarded || p.swap.In == 0})
+	tables, rules, classErr := p.classes()
+	err = k.keeper.Apply(kernel.State{
+		Addresses: p.addresses(), Routes: append(p.neighbourRoutes(), p.routes()...), Tables: tables, Rules: rules, Filter: p.filter(),
+		RoutesFirst: p.swap == k.guarded || p.swap.In == 0, // no route may lead into a new swap before its rules are there
+	})
 	if err == nil {
 		k.guarded = p.swap
 	}
@@ -188,7 +195,7 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 	if err == nil && swapErr != nil && !errors.Is(swapErr, os.ErrPermission) { // a process gains no rights
 		k.keeper.Retry()
 	}
-	return errors.Join(err, swapErr)
+	return errors.Join(err, swapErr, classErr)
 }
 
 // plan translates tables for the kernel.
@@ -199,6 +206,7 @@ type plan struct {
 	tun        int
 	swap       swap.Ends
 	admissions admissions
+	class      interior.Routes // whose table is being made, if any
 }
 
 // addresses are on the loopback, where they outlive any link, and on the LAN,
@@ -217,8 +225,7 @@ func (p plan) addresses() []kernel.Address {
 
 // routes relies on the kernel matching the destination first, and the source
 // second, which is the order of Lookup.
-func (p plan) routes() []kernel.Route {
-	routes := p.neighbourRoutes()
+func (p plan) routes() (routes []kernel.Route) {
 	for prefix, next := range p.Downhill.All() {
 		routes = append(routes, p.route(prefix, netip.Prefix{}, next))
 		if next.Action == Self {
@@ -314,8 +321,12 @@ func (p plan) foreign(yield func(netip.Prefix, NextHop) bool) {
 // route sends what cannot be forwarded to the TUN, and so to ReadFailed.
 func (p plan) route(to, from netip.Prefix, next NextHop) kernel.Route {
 	route := kernel.Route{To: to, From: from, Link: p.tun}
-	port := p.ports.Neighbours[next.Neighbour.Fold()]
-	if link := p.links[port.Interface]; next.Action == Forward && !next.Down && link.Up {
+	port, router := p.ports.Neighbours[next.Neighbour.Fold()], p.ports.remote(next)
+	if router != "" {
+		hop := p.towards(router)
+		port = Port{Interface: hop.Interface, Address: hop.Address}
+	}
+	if link := p.links[port.Interface]; (next.Action == Forward || router != "") && !next.Down && link.Up {
 		route.Link, route.Via = link.Index, port.Address
 	} else if lan := p.links[p.ports.LAN]; next.Action == Self && lan.Up {
 		route.Link = lan.Index

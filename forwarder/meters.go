@@ -39,7 +39,7 @@ func directions() []string { return []string{"sent", "received"} }
 func (p plan) meters() (sets []nft.Set, rules []nft.Rule) {
 	byLength, groups := map[int]*nft.Set{}, p.newGroups()
 	for prefix, next := range p.Downhill.All() {
-		if next.Action != Forward {
+		if !p.ports.metered(next) {
 			continue
 		} else if byLength[prefix.Bits()] == nil {
 			byLength[prefix.Bits()] = &nft.Set{Type: keyType(prefix.Bits()), Counted: true}

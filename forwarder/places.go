@@ -66,7 +66,7 @@ func (all numbers) plan(t *Tables, ports Ports) xdp.Plan {
 	for prefix := range merged.AllSorted() {
 		hop := func(table *Table) xdp.Hop { next, _ := table.prefixes.LookupPrefix(prefix); return all.hop(next) }
 		place := xdp.Place{Prefix: prefix, Downhill: hop(&t.Downhill), Uphill: hop(&t.Uphill), Bridge: hop(&t.Bridge), Routing: hop(&t.Routing)}
-		if match, next, _ := t.Downhill.prefixes.LookupPrefixLPM(prefix); next.Action == Forward {
+		if match, next, _ := t.Downhill.prefixes.LookupPrefixLPM(prefix); ports.metered(next) {
 			place.Meter = match
 		}
 		plan.Places = append(plan.Places, place)

@@ -78,6 +78,9 @@ func (p plan) neighbourMap() nft.Set {
 			set.Put(nft.Number(ownHosts), nft.Number(link.Index))
 		}
 	}
+	for _, index := range p.inner() { // the router by which it entered has judged it
+		set.Put(nft.Number(ownHosts), index)
+	}
 	return set
 }
 

@@ -81,16 +81,20 @@ func randomBorder(random *rand.Rand) (t *forwarder.Tables, ports forwarder.Ports
 
 // exit is where the reference sends a packet, if anywhere.
 func exit(t *forwarder.Tables, ports forwarder.Ports, from addressing.Domain, src, dst netip.Addr) addressing.Domain {
+	if next := t.Lookup(src, dst); admitted(t, ports, from, src, dst) && !next.Down {
+		return next.Neighbour
+	}
+	return ""
+}
+
+func admitted(t *forwarder.Tables, ports forwarder.Ports, from addressing.Domain, src, dst netip.Addr) bool {
 	ours := func(a netip.Addr) bool { return t.Lookup(netip.IPv6Loopback(), a).Action != forwarder.NoMatch }
 	accepted := t.Accepts(from, src, dst)
 	if sources := ports.Neighbours[from].Sources; sources != nil {
 		allowed := slices.ContainsFunc(sources, func(p netip.Prefix) bool { return p.Contains(src) })
 		accepted = allowed && !ours(src) && (ports.Transit && addressing.Global().Contains(dst) || !ports.Transit && ours(dst))
 	}
-	if next := t.Lookup(src, dst); accepted && !next.Down {
-		return next.Neighbour
-	}
-	return ""
+	return accepted
 }
 
 // outside has the far end of each of a router's links.

@@ -37,13 +37,18 @@ type Mark struct {
 	// another's; being high, it lets another's win.
 	Metric uint32
 	Table  string
+	// Rules means that the policy rules that have Protocol are the Keeper's too.
+	Rules bool
 }
 
 // State is all that a daemon wants of the kernel.
 type State struct {
 	Addresses []Address
 	Routes    []Route
-	Filter    nft.Table
+	// Tables are the routes that have a Table. They and Rules need Mark.Rules.
+	Tables []Route
+	Rules  []Rule
+	Filter nft.Table
 	// RoutesFirst keeps routes from waiting for a change to a filter that is in place.
 	RoutesFirst bool
 }
@@ -88,7 +93,7 @@ func (k *Keeper) dial() (err error) {
 		return err
 	}
 	for _, w := range []struct{ family, groups int }{
-		{unix.NETLINK_ROUTE, unix.RTMGRP_LINK | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE},
+		{unix.NETLINK_ROUTE, unix.RTMGRP_LINK | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE | 1<<(unix.RTNLGRP_IPV6_RULE-1)},
 		{unix.NETLINK_NETFILTER, 1 << (unix.NFNLGRP_NFTABLES - 1)},
 	} {
 		conn, err := netlink.Dial(w.family, &netlink.Config{Groups: uint32(w.groups)})
@@ -143,6 +148,10 @@ func (k *Keeper) Watch(ctx context.Context) error {
 			// The kernel's own routes follow addresses, of which we hear anyway.
 			route := m.Header.Type == unix.RTM_NEWROUTE || m.Header.Type == unix.RTM_DELROUTE
 			foreign := m.Header.PID != k.routing.PID() && (!route || m.Data[routeProtocol] == k.mark.Protocol)
+			if m.Header.Type == unix.RTM_NEWRULE || m.Header.Type == unix.RTM_DELRULE {
+				_, protocol := readRule(m)
+				foreign = foreign && k.mark.Rules && protocol == k.mark.Protocol
+			}
 			if foreign {
 				k.routingTouched.Store(true)
 			}
@@ -200,15 +209,16 @@ func (k *Keeper) Apply(want State) error {
 	}
 	// Unless something else has been at work, the kernel has what we last gave it.
 	trusted := !k.routingTouched.Swap(false) && previous != nil
-	listAddresses, listRoutes := k.addresses, k.Routes
+	listAddresses := k.addresses
 	if trusted {
 		listAddresses = func() ([]Address, error) { return previous.Addresses, nil }
 	}
 	addresses, addressErr := k.applyAddresses(listAddresses, want.Addresses)
+	var known *State
 	if trusted && addresses == 0 { // a route loses its source with the address
-		listRoutes = func() ([]Route, error) { return previous.Routes, nil }
+		known = previous
 	}
-	routes, routeErr := k.applyRoutes(listRoutes, want.Routes)
+	routes, routeErr := k.applyRouting(known, previous, &want)
 	if !touched && previous != nil && want.RoutesFirst {
 		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
 	}
@@ -216,7 +226,8 @@ func (k *Keeper) Apply(want State) error {
 		k.Retry()
 		return Explain(err)
 	}
-	if touched || addresses+routes > 0 && !trusted && previous != nil && same(want.Addresses, previous.Addresses) && same(want.Routes, previous.Routes) {
+	if touched || addresses+routes > 0 && !trusted && previous != nil && same(want.Addresses, previous.Addresses) && same(want.Routes, previous.Routes) &&
+		same(want.Tables, previous.Tables) && same(want.Rules, previous.Rules) {
 		k.log.Warn("restored kernel state that something else had changed", "routes", routes, "addresses", addresses, "nftables", touched)
 	}
 	k.applied = &want

@@ -28,21 +28,46 @@ type Route struct {
 	// First puts it ahead of the main table, where the destination counts before the
 	// source. It is then in a table of ours, to which a rule sends packets by From.
 	First bool
+	// Table is set for one in a table to which only a State's Rules lead.
+	Table uint32
 	// MTU and MinRTO, which is TCP's least wait to retransmit, are 0 for the default.
 	MTU    int
 	MinRTO time.Duration
 }
 
-func (k *Keeper) applyRoutes(list func() ([]Route, error), want []Route) (int, error) {
-	have, err := list()
-	if err != nil {
-		return 0, fmt.Errorf("listing routes: %w", err)
+// applyRouting mends the main table first. It fills any other before a rule leads there, and
+// empties it only once none does. Unless it has what the kernel is known to have, it asks.
+func (k *Keeper) applyRouting(known, previous, want *State) (changes int, err error) {
+	have := cmp.Or(known, &State{})
+	if known == nil {
+		if have.Routes, have.Tables, err = k.routes(); err != nil {
+			return 0, fmt.Errorf("listing routes: %w", err)
+		}
 	}
-	return reconcile(have, want,
-		func(r Route) Route { return Route{To: r.To, From: r.From, Backup: r.Backup, First: r.First} },
-		func(r Route) error { return k.changeRoute(unix.RTM_NEWROUTE, netlink.Create|netlink.Replace, r) },
-		func(r Route) error { return k.changeRoute(unix.RTM_DELROUTE, 0, r) })
+	note := func(n int, failure error) { changes, err = changes+n, cmp.Or(err, failure) }
+	note(reconcile(have.Routes, want.Routes, Route.key, k.setRoute, k.removeRoute))
+	var stale []Route
+	note(reconcile(have.Tables, want.Tables, Route.key, k.setRoute, func(r Route) error { stale = append(stale, r); return nil }))
+	if known != nil {
+		note(k.applyRules(func() ([]Rule, error) { return known.Rules, nil }, want.Rules))
+	} else if k.mark.Rules && (previous == nil || len(previous.Rules)+len(want.Rules) > 0) {
+		note(k.applyRules(k.rules, want.Rules))
+	}
+	for _, r := range stale {
+		note(0, k.removeRoute(r))
+	}
+	return changes, err
 }
+
+func (r Route) key() Route {
+	return Route{To: r.To, From: r.From, Backup: r.Backup, First: r.First, Table: r.Table}
+}
+
+func (k *Keeper) setRoute(r Route) error {
+	return k.changeRoute(unix.RTM_NEWROUTE, netlink.Create|netlink.Replace, r)
+}
+
+func (k *Keeper) removeRoute(r Route) error { return k.changeRoute(unix.RTM_DELROUTE, 0, r) }
 
 // Offsets in struct rtmsg.
 const (
@@ -76,10 +101,10 @@ func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags,
 			attributes.Bytes(kind, addr.AsSlice())
 		}
 	}
-	metric, table := k.mark.Metric, uint32(unix.RT_TABLE_MAIN)
+	metric, table := k.mark.Metric, cmp.Or(r.Table, unix.RT_TABLE_MAIN)
 	if r.First {
 		table = k.mark.Metric
-		if err := k.changeRule(kind == unix.RTM_NEWROUTE, r.From); err != nil {
+		if err := k.changeFirstRule(kind == unix.RTM_NEWROUTE, r.From); err != nil {
 			return err
 		}
 	}
@@ -103,8 +128,8 @@ func (k *Keeper) changeRoute(kind netlink.HeaderType, flags netlink.HeaderFlags,
 	return nil
 }
 
-// changeRule adds or removes the rule that sends a source to our table.
-func (k *Keeper) changeRule(add bool, from netip.Prefix) error {
+// changeFirstRule adds or removes the rule that sends a source to our table.
+func (k *Keeper) changeFirstRule(add bool, from netip.Prefix) error {
 	header, attributes := make([]byte, unix.SizeofRtMsg), netlink.NewAttributeEncoder()
 	header[0], header[routeFromBits], header[routeType] = unix.AF_INET6, byte(from.Bits()), unix.FR_ACT_TO_TBL
 	attributes.Bytes(unix.FRA_SRC, from.Addr().AsSlice())
@@ -120,18 +145,30 @@ func (k *Keeper) changeRule(add bool, from netip.Prefix) error {
 	return nil
 }
 
-// Routes lists ours. The kernel filters the dump by protocol.
-func (k *Keeper) Routes() (routes []Route, err error) {
-	messages, err := k.request(unix.RTM_GETROUTE, netlink.Dump, k.routeHeader(), netlink.NewAttributeEncoder())
-	for _, r := range readRoutes(messages) {
-		if r.Backup = r.Metric == k.mark.Metric+1; r.Protocol == k.mark.Protocol && (r.Backup || r.Metric == k.mark.Metric) {
-			routes = append(routes, r.Route)
-		}
-	}
+// Routes lists ours, but for those that have a Table.
+func (k *Keeper) Routes() ([]Route, error) {
+	routes, _, err := k.routes()
 	return routes, err
 }
 
-// Listed is anyone's route.
+// routes has the kernel filter the dump by protocol.
+func (k *Keeper) routes() (routes, tables []Route, err error) {
+	messages, err := k.request(unix.RTM_GETROUTE, netlink.Dump, k.routeHeader(), netlink.NewAttributeEncoder())
+	for _, r := range readRoutes(messages) {
+		switch r.Backup = r.Metric == k.mark.Metric+1; {
+		case r.Protocol != k.mark.Protocol || !r.Backup && r.Metric != k.mark.Metric:
+		case r.First && r.Table != k.mark.Metric:
+			r.First = false
+			tables = append(tables, r.Route)
+		default:
+			r.Table = 0
+			routes = append(routes, r.Route)
+		}
+	}
+	return routes, tables, err
+}
+
+// Listed is anyone's route. It always has its Table.
 type Listed struct {
 	Route
 	Protocol uint8
@@ -176,6 +213,8 @@ func readRoutes(messages []netlink.Message) (routes []Listed) {
 				r.Link = int(attributes.Uint32())
 			case unix.RTA_PRIORITY:
 				r.Metric = attributes.Uint32()
+			case unix.RTA_TABLE:
+				r.Table = attributes.Uint32()
 			case unix.RTA_METRICS:
 				attributes.Nested(r.readMetrics)
 			case unix.RTA_MULTIPATH:
