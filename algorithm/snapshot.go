@@ -1,6 +1,6 @@
 // Package algorithm is for writing the routing algorithms of a domain's interior. An algorithm
 // turns a Snapshot of the routers, links and their properties into one router's Table.
-// docs/interior.md says how to build one as a WebAssembly module, and roll it out.
+// docs/algorithms.md says how to build one as a WebAssembly module, and roll it out.
 package algorithm
 
 // Snapshot is what a router knows of its domain. Routers that know the same have the same one, but for Self.
@@ -10,6 +10,8 @@ type Snapshot struct {
 	// Nodes is in order of name, and Links in order of From and then To.
 	Nodes []Node
 	Links []Link
+	// Parameters are what the operator has given the traffic class.
+	Parameters Properties
 }
 
 // Node is a router, or a LAN that several share.
@@ -27,6 +29,14 @@ type Link struct {
 
 // Properties are by name. Each value is a float64, a bool or a string.
 type Properties map[string]any
+
+// Number returns a property, or the fallback if it is missing or is no number.
+func (p Properties) Number(name string, fallback float64) float64 {
+	if value, ok := p[name].(float64); ok {
+		return value
+	}
+	return fallback
+}
 
 // Table has a Hop for each of Nodes.
 type Table []Hop
