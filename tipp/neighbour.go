@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/damping"
 	"github.com/nira/nira/internal/deadline"
-	"github.com/nira/nira/tipp/internal/damping"
 )
 
 // Neighbour is the contract with an adjacent domain.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -26,6 +27,7 @@ func keysCommand() *cobra.Command {
 	)
 	c.Example = `  nira keys create root.key --root Example
   nira keys issue B1 "$(nira keys show b1.key)" --prefix 3fff:1::/32
+  nira keys issue a "$(nira keys show a.key)" --interior R2 --neighbours B1,R3
   nira keys revoke B1.crt`
 	return c
 }
@@ -119,15 +121,45 @@ func createKeyCommand() *cobra.Command {
 	return c
 }
 
+// rightsFlags adds what a certificate allows within a domain, and returns its reader. That gives nil for a domain's own.
+func rightsFlags(c *cobra.Command) func() (*trust.Rights, error) {
+	flags := c.Flags()
+	domain := flags.String("interior", "", "certify a router or a person within `DOMAIN`")
+	role := flags.String("role", string(trust.Router), "their `ROLE`: router, operator or software-master")
+	neighbours := flags.StringSlice("neighbours", nil, "the `NAMES` of the domains that the router may advertise, or *")
+	lan := flags.Bool("lan", false, "the router may advertise the domain's LAN")
+	external := flags.StringSlice("external", nil, "the `PREFIXES` within which the router may advertise external routes")
+	c.MarkFlagsMutuallyExclusive("interior", "prefix")
+	return func() (*trust.Rights, error) {
+		if !flags.Changed("interior") {
+			if slices.ContainsFunc([]string{"role", "neighbours", "lan", "external"}, flags.Changed) {
+				return nil, usageError(c, errors.New("--role, --neighbours, --lan and --external go with --interior"))
+			}
+			return nil, nil
+		}
+		rights := &trust.Rights{Domain: addressing.Domain(*domain), Role: trust.Role(*role), Neighbours: *neighbours, LAN: *lan}
+		for _, text := range *external {
+			prefix, err := netip.ParsePrefix(text)
+			if err != nil {
+				return nil, usageError(c, fmt.Errorf("%.70q is not a prefix, such as 2001:db8::/32", text))
+			}
+			rights.External = append(rights.External, prefix)
+		}
+		return rights, nil
+	}
+}
+
 func issueCommand() *cobra.Command {
-	c := command("issue DOMAIN KEY", "As a root, certify a domain's public key", 2, 2, nil)
-	out := c.Flags().String("out", "", "write the certificate to `FILE`, and not to DOMAIN.crt")
+	c := command("issue NAME KEY", "As a root, certify the public key of a domain, or of a router or a person within one", 2, 2, nil)
+	out := c.Flags().String("out", "", "write the certificate to `FILE`, and not to NAME.crt")
 	rootKey, roots, terms := rootKeyFlag(c), rootsFlag(c), termsFlags(c, "a Core domain's own `PREFIX`", 365)
+	readRights := rightsFlags(c)
 	c.RunE = func(c *cobra.Command, args []string) error {
 		var key keys.Public
 		name, nameErr := addressing.ParseDomain(args[0])
 		prefix, expires, err := terms()
-		if err = cmp.Or(nameErr, key.UnmarshalText([]byte(args[1])), err); err != nil {
+		rights, rightsErr := readRights()
+		if err = cmp.Or(nameErr, key.UnmarshalText([]byte(args[1])), err, rightsErr); err != nil {
 			return err
 		}
 		authority, _, err := trust.OpenAuthority(*rootKey, *roots)
@@ -135,7 +167,12 @@ func issueCommand() *cobra.Command {
 			return err
 		}
 		file := cmp.Or(*out, string(name)+".crt")
-		certificate, err := authority.Issue(name, key, prefix, expires)
+		var certificate *trust.Certificate
+		if rights != nil {
+			certificate, err = authority.IssueInterior(name, key, *rights, expires)
+		} else {
+			certificate, err = authority.Issue(name, key, prefix, expires)
+		}
 		if err != nil {
 			return err
 		}

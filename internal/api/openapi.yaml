@@ -713,6 +713,7 @@ components:
         forwarding: {type: string, description: The back end in use}
         forwarding_fallbacks: {$ref: "#/components/schemas/Strings"}
         shares: {type: array, items: {$ref: "#/components/schemas/SharedLink"}}
+        interior: {$ref: "#/components/schemas/Interior"}
         announcements:
           type: array
           items:
@@ -878,6 +879,72 @@ components:
         sent_bytes: {type: integer}
         received_packets: {type: integer}
         received_bytes: {type: integer}
+    InteriorProperties: {type: object, additionalProperties: {description: "A number, a boolean or text"}}
+    Interior:
+      type: object
+      required: [router, ready, routers, links, interfaces, rejected]
+      properties:
+        router: {type: string}
+        ready: {type: boolean, description: It has synchronised with its neighbours}
+        configuration: {type: integer, description: "The serial of the operator's, if there is one"}
+        warnings: {type: array, items: {type: string}}
+        routers:
+          type: array
+          items:
+            type: object
+            required: [name, reachable]
+            properties:
+              name: {type: string, description: "A LAN has that of its designated router and interface, as in a/eth0"}
+              network: {type: boolean, description: It is a LAN}
+              reachable: {type: boolean}
+              interface: {type: string, description: That of the shortest path}
+              properties: {$ref: "#/components/schemas/InteriorProperties"}
+              authority: {type: string}
+              advertisements: {type: integer}
+              buffered_bytes: {type: integer}
+              buffer_bytes: {type: integer}
+        links:
+          type: array
+          items:
+            type: object
+            required: [from, to]
+            properties:
+              from: {type: string}
+              to: {type: string}
+              interface: {type: string}
+              properties: {$ref: "#/components/schemas/InteriorProperties"}
+        interfaces:
+          type: array
+          items:
+            type: object
+            required: [name, up, adjacencies]
+            properties:
+              name: {type: string}
+              up: {type: boolean, description: It has a carrier and a link-local address}
+              shared: {type: boolean}
+              designated: {type: string}
+              backup: {type: string}
+              adjacencies:
+                type: array
+                items:
+                  type: object
+                  required: [router, state]
+                  properties:
+                    router: {type: string}
+                    address: {type: string}
+                    state: {type: string, enum: [up, synchronising, restarting, send_only, receive_only, damped, down]}
+                    rtt_ms: {type: number}
+                    reason: {type: string, description: Why its last session ended}
+        rejected:
+          type: array
+          items:
+            type: object
+            required: [from, reason, count, last]
+            properties:
+              from: {type: string, description: "An adjacent router, or an interface"}
+              reason: {type: string, enum: [unsigned, unknown_root, forged, revoked, expired, replayed, forbidden, over_share, mismatched, malformed]}
+              count: {type: integer}
+              last: {type: string}
     Endpoints: {type: array, maxItems: 8, items: {type: string, description: "An address or a name, with or without a port"}}
     Tunnel:
       type: object

@@ -21,7 +21,8 @@ type Status struct {
 	// Problem is why the node can do nothing.
 	Problem string `json:"problem,omitempty"`
 
-	Trust *Trust `json:"trust,omitempty"`
+	Trust    *Trust    `json:"trust,omitempty"`
+	Interior *Interior `json:"interior,omitempty"`
 
 	Addresses  []Address   `json:"addresses"`
 	UpGraph    []Link      `json:"up_graph"`

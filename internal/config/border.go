@@ -47,6 +47,7 @@ type Border struct {
 	Core         *Core `yaml:"core,omitempty"`
 
 	Announcements Announcements `yaml:"announcements,omitempty"`
+	Interior      *Interior     `yaml:"interior,omitempty"`
 
 	Key ed25519.PrivateKey `yaml:"-"`
 }
@@ -99,6 +100,7 @@ func DecodeBorder(doc *textfile.Document) (*Border, error) {
 		b.checkCore(used)
 	}
 	b.checkShares(used)
+	b.checkInterior(used)
 	b.NRLS.check(doc)
 	if b.Key = loadFile(doc, &b.KeyFile, keys.Load); doc.Err() != nil {
 		return nil, doc.Err()

@@ -35,6 +35,9 @@ func (b *Border) Settings() Settings {
 	if b.Trust.Signer != nil {
 		s["trust.certificate"] = b.Trust.Signer.String()
 	}
+	if b.Interior != nil && b.Interior.Signer != nil {
+		s["interior.certificate"] = b.Interior.Signer.Certificate.Serial
+	}
 	return s
 }
 
@@ -49,7 +52,7 @@ func (s Settings) add(key string, v reflect.Value) {
 				s.add(strings.TrimPrefix(key+"."+name, "."), v.FieldByIndex(field.Index))
 			}
 		}
-	case strings.HasSuffix(key, "neighbours") && v.Kind() == reflect.Slice:
+	case (strings.HasSuffix(key, "neighbours") || key == "interior.interfaces") && v.Kind() == reflect.Slice:
 		for _, n := range v.Seq2() {
 			s.add(key+"."+strings.ToLower(n.FieldByName("Name").String()), n)
 		}
@@ -98,7 +101,8 @@ func (s Settings) ChangesTo(next Settings) []Change {
 		} else if whole {
 			c.Key = key[:dot]
 		}
-		c.Restart = slices.Contains([]string{"domain", "key", "data", "socket", "lan", "slot_bits", "monitor"}, key)
+		c.Restart = slices.Contains([]string{"domain", "key", "data", "socket", "lan", "slot_bits", "monitor"}, key) ||
+			strings.HasPrefix(key, "interior.") && !strings.HasSuffix(key, ".properties")
 		switch {
 		case key == "slot_bits", key == "core.prefix" && c.From != "" && s["core.leaving"] == "":
 			c.Effect = "every customer is renumbered at once, with no grace"

@@ -70,6 +70,13 @@ func (s *Socket) ReceiveOnLink(ctx context.Context, each func(message []byte, sr
 	})
 }
 
+// ReceiveOn is Receive for link-local addresses. It gives the index of the interface.
+func (s *Socket) ReceiveOn(ctx context.Context, each func(message []byte, src netip.Addr, index int)) error {
+	return s.receive(ctx, func(message []byte, src netip.Addr, control *ipv6.ControlMessage) {
+		each(message, src, control.IfIndex)
+	})
+}
+
 // Receive hands each message to a function, until the context ends. The
 // message is valid only during the call.
 func (s *Socket) Receive(ctx context.Context, each func(message []byte, src, dst netip.Addr)) error {

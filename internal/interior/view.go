@@ -47,6 +47,12 @@ type View struct {
 	// Snapshot has only what can be reached.
 	Snapshot *algorithm.Snapshot
 	Shortest Routes
+	// Hops has each first step that a table for Snapshot may take.
+	Hops map[algorithm.Hop]NextHop
+	// Reports has what each router last gave SetReport, ours too, even while it cannot be reached.
+	Reports map[addressing.Domain][]byte
+	// Configuration is nil until an operator has injected one.
+	Configuration *Configuration
 }
 
 // Filter selects packets by their IP header. A field that is not set matches any.

@@ -64,6 +64,7 @@ func Status(w io.Writer, s api.Status) {
 		t.write(w)
 	}
 	shares(w, s.Shares)
+	Interior(w, s.Interior)
 	if s.Tables != nil {
 		entries(w, "Uphill table", s.Tables.Uphill)
 		entries(w, "Downhill table", s.Tables.Downhill)

@@ -3,6 +3,7 @@ package report
 import (
 	"fmt"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/nira/nira/internal/api"
@@ -31,6 +32,10 @@ func trustLines(w io.Writer, t *api.Trust) *table {
 func Certificate(w io.Writer, c *trust.Certificate) {
 	fmt.Fprintf(w, "%s has the key %s%s until %s, by the root %s (serial %s).\n",
 		c.Name, c.Key, when(c.Prefix.IsValid(), " and the prefix "+c.Prefix.String()), c.Expires.Format(time.DateOnly), c.Root, c.Serial)
+	if r := c.Rights; r != nil {
+		may := notes(when(len(r.Neighbours) > 0, "the neighbours "+strings.Join(r.Neighbours, ", ")), when(r.LAN, "the LAN"), when(len(r.External) > 0, fmt.Sprint("routes within ", r.External)))
+		fmt.Fprintf(w, "Its role in %s is %s%s.\n", r.Domain, r.Role, when(may != "", ", and it may advertise "+may))
+	}
 }
 
 // Roots writes a file of roots.

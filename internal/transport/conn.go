@@ -116,12 +116,14 @@ func (i Interruption) Error() string { return string(i) }
 const interrupted = 1
 
 // Close ends the session, and tells the other end why.
-func (c *Conn) Close(reason error) {
+func (c *Conn) Close(reason error) { hangUp(c.quic, reason) }
+
+func hangUp(conn *quic.Conn, reason error) {
 	var code quic.ApplicationErrorCode
 	if errors.As(reason, new(Interruption)) {
 		code = interrupted
 	}
-	_ = c.quic.CloseWithError(code, fmt.Sprintf("%.*s", maxReason, reason))
+	_ = conn.CloseWithError(code, fmt.Sprintf("%.*s", maxReason, reason))
 }
 
 // describe puts the end of a connection in an operator's words.

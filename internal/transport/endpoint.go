@@ -41,27 +41,31 @@ type Endpoint struct {
 	quic     *quic.Transport
 	listener *quic.Listener
 	tls      *tls.Config
+	config   *quic.Config
 }
 
 // Listen opens TIPP's port on every interface, and asks admit before it spends a handshake
 // on an address. Without that function, the endpoint has any port, and only dials.
 func Listen(key ed25519.PrivateKey, admit func(netip.Addr) bool) (*Endpoint, error) {
-	port := map[bool]int{true: tipp.Port}[admit != nil]
+	return listen(key, "TIPP", tipp.Protocol, map[bool]int{true: tipp.Port}[admit != nil], quicConfig(), admit)
+}
+
+func listen(key ed25519.PrivateKey, name, protocol string, port int, config *quic.Config, admit func(netip.Addr) bool) (*Endpoint, error) {
 	// TIPP is too quiet to need the large buffers that quic-go warns about.
 	if err := os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true"); err != nil {
 		return nil, err
 	}
-	security, err := keys.TLS(key, tipp.Protocol)
+	security, err := keys.TLS(key, protocol)
 	if err != nil {
 		return nil, err
 	}
 	socket, err := net.ListenUDP("udp6", &net.UDPAddr{Port: port})
 	if err != nil {
-		return nil, fmt.Errorf("opening TIPP's port: %w", err)
+		return nil, fmt.Errorf("opening %s's port: %w", name, err)
 	}
 	// The same key after a restart lets us end our old sessions at once.
 	reset := quic.StatelessResetKey(sha256.Sum256(append([]byte("tipp reset"), key.Seed()...)))
-	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: security}
+	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: security, config: config}
 	if port != 0 {
 		_ = kernel.Buffer(socket, 8<<20) // thousands of neighbours may dial at once; without it they take longer
 		e.quic.ConnContext = func(ctx context.Context, from *quic.ClientInfo) (context.Context, error) {
@@ -70,7 +74,7 @@ func Listen(key ed25519.PrivateKey, admit func(netip.Addr) bool) (*Endpoint, err
 			}
 			return ctx, nil
 		}
-		if e.listener, err = e.quic.Listen(e.tls, quicConfig()); err != nil {
+		if e.listener, err = e.quic.Listen(e.tls, config); err != nil {
 			e.Close()
 			return nil, err
 		}
@@ -98,13 +102,19 @@ func (e *Endpoint) Port() uint16 { return e.quic.Conn.LocalAddr().(*net.UDPAddr)
 
 // Dial connects to an address, whose zone names the interface.
 func (e *Endpoint) Dial(ctx context.Context, to netip.AddrPort) (*Conn, error) {
-	conn, err := e.quic.Dial(ctx, net.UDPAddrFromAddrPort(to), e.tls, quicConfig())
-	if refused, ok := errors.AsType[*quic.TransportError](err); ok && refused.ErrorCode == quic.ConnectionRefused {
-		return nil, ErrBusy
-	} else if err != nil {
+	conn, err := e.dial(ctx, to)
+	if err != nil {
 		return nil, err
 	}
 	return newConn(conn), nil
+}
+
+func (e *Endpoint) dial(ctx context.Context, to netip.AddrPort) (*quic.Conn, error) {
+	conn, err := e.quic.Dial(ctx, net.UDPAddrFromAddrPort(to), e.tls, e.config)
+	if refused, ok := errors.AsType[*quic.TransportError](err); ok && refused.ErrorCode == quic.ConnectionRefused {
+		return nil, ErrBusy
+	}
+	return conn, err
 }
 
 // Accept waits for a connection.

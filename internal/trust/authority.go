@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math/big"
 	"net/netip"
+	"net/url"
 	"slices"
 	"time"
 
@@ -63,6 +64,10 @@ func certify(template, parent *x509.Certificate, subject keys.Public, key ed2551
 
 // Issue certifies a domain's key, and a Core domain's prefix. It does not outlast the root.
 func (a *Authority) Issue(name addressing.Domain, key keys.Public, prefix netip.Prefix, expires time.Time) (*Certificate, error) {
+	return a.issue(name, key, prefix, nil, expires)
+}
+
+func (a *Authority) issue(name addressing.Domain, key keys.Public, prefix netip.Prefix, rights []*url.URL, expires time.Time) (*Certificate, error) {
 	if expires.After(a.Expires) {
 		expires = a.Expires
 	}
@@ -77,6 +82,7 @@ func (a *Authority) Issue(name addressing.Domain, key keys.Public, prefix netip.
 	case !a.mayGive(prefix):
 		return nil, fmt.Errorf("the root %s may give only prefixes within %s", a.Name, a.Prefix)
 	}
+	template.URIs = rights
 	return certify(template, a.parsed, key, a.key)
 }
 

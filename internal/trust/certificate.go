@@ -23,6 +23,8 @@ import (
 // maxCertificate is in bytes. Ours have about 300, and each statement carries one.
 const maxCertificate = 1024
 
+var errTooLong = errors.New("the certificate is too long")
+
 const certificateBlock, revocationBlock = "CERTIFICATE", "X509 CRL"
 
 // Certificate binds a name to a key: a domain's, or a root's.
@@ -34,13 +36,15 @@ type Certificate struct {
 	Root    addressing.Domain `json:"root"`
 	Serial  string            `json:"serial"`
 	Expires time.Time         `json:"expires"`
+	// Rights are set if the name is that of a router or a person within a domain.
+	Rights *Rights `json:"interior,omitempty"`
 
 	parsed *x509.Certificate
 }
 
 func parseCertificate(der []byte) (*Certificate, error) {
 	if len(der) > maxCertificate {
-		return nil, fmt.Errorf("the certificate has %d bytes; the limit is %d", len(der), maxCertificate)
+		return nil, fmt.Errorf("%w: it has %d bytes, and the limit is %d", errTooLong, len(der), maxCertificate)
 	}
 	parsed, err := x509.ParseCertificate(der)
 	if err != nil {
@@ -55,6 +59,8 @@ func parseCertificate(der []byte) (*Certificate, error) {
 		return nil, fmt.Errorf("the certificate's common name: %w", err)
 	} else if c.Root, err = addressing.ParseDomain(parsed.Issuer.CommonName); err != nil {
 		return nil, fmt.Errorf("the common name of the certificate's issuer: %w", err)
+	} else if c.Rights, err = rightsOf(parsed.URIs); err != nil {
+		return nil, fmt.Errorf("what the certificate allows: %w", err)
 	}
 	c.Prefix, err = prefixOf(parsed)
 	return c, err

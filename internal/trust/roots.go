@@ -160,6 +160,13 @@ func (r *Roots) String() string {
 
 // Check returns nil if a root vouches for a domain's certificate. Its time is the caller's to judge.
 func (r *Roots) Check(c *Certificate) error {
+	if c.Rights != nil {
+		return Forged.Because("the certificate of %s is for use within %s, and is not a domain's", c.Name, c.Rights.Domain)
+	}
+	return r.checkIssuer(c)
+}
+
+func (r *Roots) checkIssuer(c *Certificate) error {
 	at := slices.IndexFunc(r.roots, func(root root) bool { return root.Name == c.Root })
 	if at < 0 {
 		return UnknownRoot.Because("the certificate of %s is from %s, which is not among the roots", c.Name, c.Root)
@@ -216,11 +223,16 @@ func (r *Roots) certificate(der []byte) (*Certificate, error) {
 	} else if err != nil {
 		return nil, err
 	}
+	r.shorten(c)
+	r.certificates.Put(hash, c)
+	return c, nil
+}
+
+// shorten has a certificate end with its root.
+func (r *Roots) shorten(c *Certificate) {
 	for _, root := range r.roots {
 		if root.Name == c.Root {
 			c.Expires = time.Unix(min(c.Expires.Unix(), root.Expires.Unix()), 0)
 		}
 	}
-	r.certificates.Put(hash, c)
-	return c, nil
 }

@@ -1,0 +1,163 @@
+package interior
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/net/ipv6"
+	"golang.org/x/time/rate"
+
+	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/icmp6"
+	"github.com/nira/nira/internal/interior/advert"
+	"github.com/nira/nira/internal/interior/discovery"
+	"github.com/nira/nira/internal/interior/linkstate"
+	"github.com/nira/nira/internal/interior/node"
+	"github.com/nira/nira/internal/interior/ports"
+	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/recent"
+	"github.com/nira/nira/internal/trust"
+)
+
+// beaconRate is how many a second are verified from each router, and from all strangers on one interface together.
+const beaconRate = 100
+
+// beacons is the sockets of discovery.
+type beacons struct {
+	socket *net.UDPConn
+	conn   *ipv6.PacketConn
+	echoes *icmp6.Socket
+	// echo is our request. Its reply has the same random bytes.
+	echo    []byte
+	names   atomic.Pointer[map[int]string]
+	budgets *recent.Map[source, *rate.Limiter]
+	senders *recent.Map[netip.Addr, bool]
+}
+
+// source has no address for an interface's strangers.
+type source struct {
+	index   int
+	address netip.Addr
+}
+
+func openBeacons() (*beacons, error) {
+	socket, err := net.ListenUDP("udp6", &net.UDPAddr{Port: BeaconPort})
+	if err != nil {
+		return nil, fmt.Errorf("opening the port of the interior's beacons: %w", err)
+	}
+	const most = linkstate.MaxPorts * (linkstate.MaxPeers + 1)
+	b := &beacons{socket: socket, conn: ipv6.NewPacketConn(socket), budgets: recent.New[source, *rate.Limiter](most), senders: recent.New[netip.Addr, bool](most)}
+	b.echo = append([]byte{byte(ipv6.ICMPTypeEchoRequest), 3: 0}, rand.Text()...)
+	b.setNames(nil)
+	if b.echoes, err = icmp6.Listen(0, ipv6.ICMPTypeEchoReply); err != nil {
+		return nil, errors.Join(err, socket.Close())
+	} else if err := errors.Join(b.conn.SetControlMessage(ipv6.FlagInterface, true), b.conn.SetMulticastLoopback(false)); err != nil {
+		b.close()
+		return nil, err
+	}
+	return b, nil
+}
+
+func (b *beacons) close() {
+	b.echoes.Close()
+	_ = b.socket.Close()
+}
+
+func (b *beacons) setNames(devices map[string]ports.Device) {
+	names := map[int]string{}
+	for name, d := range devices {
+		names[d.Index] = name
+	}
+	b.names.Store(&names)
+}
+
+func (b *beacons) knows(address netip.Addr) bool {
+	known, _ := b.senders.Get(address)
+	return known
+}
+
+func (b *beacons) budget(s source) *rate.Limiter {
+	l, found := b.budgets.Get(s)
+	if !found {
+		l = rate.NewLimiter(beaconRate, beaconRate)
+		b.budgets.Put(s, l)
+	}
+	return l
+}
+
+// sendBeacon ignores a failure, as it does a loss on the wire. So does probe.
+func (r *Router) sendBeacon(port string, b discovery.Beacon) {
+	signed := r.config.Signer.Sign(advert.Topic{Kind: advert.Beacon}, 0, b.Encode()).Encode()
+	control := &ipv6.ControlMessage{Src: b.Address.AsSlice(), IfIndex: r.devices[port].Index}
+	_ = kernel.Send(r.beacons.socket, signed, control.Marshal(), netip.AddrPortFrom(netip.IPv6LinkLocalAllNodes(), BeaconPort))
+}
+
+func (r *Router) probe(port string, to netip.Addr) {
+	_ = r.beacons.echoes.SendOn(r.beacons.echo, r.devices[port].Index, to)
+}
+
+func (r *Router) hearAnswers(ctx context.Context) error {
+	const header = 4 // the type, the code and the checksum
+	return r.beacons.echoes.ReceiveOn(ctx, func(message []byte, from netip.Addr, index int) {
+		if port, ours := (*r.beacons.names.Load())[index]; ours && len(message) > header && string(message[header:]) == string(r.beacons.echo[header:]) {
+			r.loop.Post(func() { r.node.Discovery.Answered(port, from) })
+		}
+	})
+}
+
+func (r *Router) hearBeacons(ctx context.Context) error {
+	b := r.beacons
+	defer context.AfterFunc(ctx, func() { _ = b.socket.SetReadDeadline(time.Now()) })()
+	for packet := make([]byte, 8<<10); ; {
+		size, control, sender, err := b.conn.ReadFrom(packet)
+		if ctx.Err() != nil {
+			return nil
+		} else if err != nil {
+			return fmt.Errorf("reading beacons: %w", err)
+		} else if control == nil {
+			continue
+		}
+		from := source{control.IfIndex, sender.(*net.UDPAddr).AddrPort().Addr().WithZone("")}
+		port, ours := (*b.names.Load())[from.index]
+		if !ours || !from.address.IsLinkLocalUnicast() {
+			continue
+		}
+		budget, known := b.budgets.Get(from)
+		if !known {
+			budget = b.budget(source{index: from.index})
+		}
+		if !budget.Allow() {
+			continue
+		}
+		router, beacon, err := r.openBeacon(packet[:min(size, len(packet))], from.address)
+		if err != nil {
+			r.rejections.note(addressing.Domain(port), err)
+			continue
+		}
+		b.budget(from)
+		b.senders.Put(from.address, true)
+		at := time.Now()
+		r.loop.Post(func() { r.rejections.note(router, r.node.Discovery.Hear(at, port, router, beacon)) })
+	}
+}
+
+func (r *Router) openBeacon(packet []byte, from netip.Addr) (addressing.Domain, discovery.Beacon, error) {
+	a, id, err := r.config.Verifier.Open(advert.Beacon, packet)
+	if err != nil {
+		return "", discovery.Beacon{}, err
+	}
+	b, err := discovery.Decode(a.Body)
+	if err != nil {
+		err = node.Malformed.Because("%v", err)
+	} else if b.Address != from {
+		err = trust.Replayed.Because("a beacon that %s sent from %s came from %s", id.Name, b.Address, from)
+	}
+	return id.Origin.Router, b, cmp.Or(err, id.Current(time.Now()))
+}
