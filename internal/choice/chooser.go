@@ -28,6 +28,7 @@ const (
 // Step. The zero value has no routes. It is not safe for concurrent use.
 type Chooser struct {
 	policy     Policy
+	routes     []Route      // as they were given
 	followed   string       // the key of the route that the peer has chosen
 	twins      []*candidate // in redundant mode
 	unordered  bool
@@ -72,8 +73,9 @@ type Output struct {
 func (c *Chooser) SetRoutes(routes []Route) {
 	old := c.byPair
 	c.past = c.Memory()
-	c.candidates, c.byPair, c.reweigh = nil, map[Pair]*candidate{}, true
+	c.routes, c.candidates, c.byPair, c.reweigh = routes, nil, map[Pair]*candidate{}, true
 	for _, r := range routes {
+		r = c.policy.fit(r)
 		next := old[r.Pair()]
 		if next == nil || next.Pair() != r.Pair() {
 			next = &candidate{verdict: tipp.Unknown}
@@ -93,7 +95,10 @@ func (c *Chooser) SetRoutes(routes []Route) {
 
 // SetPolicy gives the rules. Asking for a route forgives its past.
 func (c *Chooser) SetPolicy(policy Policy) {
-	c.policy, c.chosen, c.reweigh = policy, true, true
+	refit := slices.ContainsFunc(c.routes, func(r Route) bool { return c.policy.fit(r).Pair() != policy.fit(r).Pair() })
+	if c.policy, c.chosen, c.reweigh = policy, true, true; refit {
+		c.SetRoutes(c.routes)
+	}
 	for _, r := range c.candidates {
 		r.held, r.starvation = false, starvation{}
 	}

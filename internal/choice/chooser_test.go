@@ -397,3 +397,18 @@ func TestASlowPeerIsGivenLongerAndADeadOneIsStillFound(t *testing.T) {
 		t.Error("the allowance did not wear off")
 	}
 }
+
+func TestARouteTakesThePairThatAServiceAdmits(t *testing.T) {
+	global, peered := end(1, 1, 20, "B1/R2/N2", ""), end(1, 2, 10, "R2/N2", "R3")
+	r := newRig(Combine([]End{global, peered}, []End{end(2, 1, 20, "B1/R2/N1", ""), end(2, 2, 10, "R2/N1", "R3")}, nil))
+	for _, c := range []struct {
+		openers []netip.Addr
+		want    netip.Addr
+	}{{[]netip.Addr{global.Addr}, global.Addr}, {nil, peered.Addr}} {
+		r.SetPolicy(Policy{{Confinement: Confinement{Openers: c.openers}}})
+		r.run(time.Second, true)
+		if route, _ := r.Active(); route.Pair().Src != c.want || !r.Works() {
+			t.Errorf("with the openers %v, the pair is %v", c.openers, route.Pair())
+		}
+	}
+}
