@@ -214,3 +214,15 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestAWidePrefixAdmitsNoIdentityAndNoWay(t *testing.T) {
+	table := Resolve(rules(true, "tcp/22 2000::/3 fc00::/7", "tcp/80 ::/0"), nil, "R1")
+	for addr, want := range map[string]bool{
+		"2001:20::1": false, "2001:2f:ffff::1": false, "fc6e:1::1": false, "1fff::1": false,
+		"2000::1": true, "2001:1f:ffff::1": true, "2001:30::": true, "3fff::1": true, "fc6d::1": true, "fc6f::": true, "fd00::1": true,
+	} {
+		if addr := netip.MustParseAddr(addr); table.Find(TCP, 22).Sources.Has(addr) != want || !table.Find(TCP, 80).Sources.Has(addr) {
+			t.Errorf("%s: want admitted to be %v", addr, want)
+		}
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/identity"
 )
 
 // Limits on a host's rules.
@@ -34,6 +35,8 @@ func (s *Source) UnmarshalText(text []byte) error {
 		return fmt.Errorf("%s is of IPv4, and rules cover only IPv6; use an IPv6 prefix", text)
 	case literal && p != p.Masked():
 		return fmt.Errorf("%s has bits set past its length; write %s", p, p.Masked())
+	case literal && addressing.Covers(identity.Space(), p):
+		return fmt.Errorf("%s is an agent's identity, which no border sees; give the host's name", text)
 	case !literal && (len(*s) > maxName || slices.ContainsFunc(strings.Split(string(*s), "."), func(label string) bool { return misnamed(addressing.Domain(label)) })):
 		return fmt.Errorf("%.70q is not a source; use a domain as N1, a host as bob.nira.test, or a prefix as 3fff:1::/32", text)
 	}

@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/identity"
+	"github.com/nira/nira/internal/valley"
 )
 
 // Sources is a set of addresses: prefixes in order, of which none covers another.
@@ -21,6 +23,22 @@ func Union(prefixes ...netip.Prefix) (s Sources) {
 		}
 	}
 	return s
+}
+
+// onWire returns a prefix less the identities and the ways that it covers. Anyone can have one of those, from anywhere.
+func onWire(p netip.Prefix) (s Sources) {
+	for _, hole := range []netip.Prefix{identity.Space(), valley.Space()} {
+		if p.Bits() == 0 || !addressing.Covers(p, hole) { // no other prefix covers both
+			continue
+		}
+		for bit := p.Bits(); bit < hole.Bits(); bit++ {
+			beside := hole.Addr().As16()
+			beside[bit/8] ^= 0x80 >> (bit % 8)
+			s = append(s, netip.PrefixFrom(netip.AddrFrom16(beside), bit+1).Masked())
+		}
+		return Union(s...)
+	}
+	return Sources{p}
 }
 
 // All reports whether the set is Anyone.

@@ -51,7 +51,7 @@ func newScope(r Rule, places Places, home addressing.Domain) *Scope {
 	region := append(addressing.Path{home}, r.Through...)
 	for _, from := range r.From {
 		if p, literal := from.Prefix(); literal {
-			s.Sources = append(s.Sources, p)
+			s.Sources = append(s.Sources, onWire(p)...)
 		}
 		for _, p := range places[from.Fold()] {
 			s.Sources, region = append(s.Sources, p.Prefix), append(region, p.Path[max(0, len(p.Path)-1):]...)
