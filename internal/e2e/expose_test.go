@@ -288,6 +288,18 @@ func TestAPeerTakesTheRoutesWhoseSourceIsAdmitted(t *testing.T) {
 	}
 }
 
+func TestAnAddressAsASourceAdmitsItsAgentAndNoNeighbour(t *testing.T) {
+	n := echoing(t, exposing)
+	bob := n.status("bob").Addresses[0].Address
+	n.expose("tcp/7000 --from " + bob.String())
+	n.expectByName("bob", stream.Port, true)
+	beside := addressing.Address(netip.PrefixFrom(bob, 64).Masked(), 1, 0xfe)
+	n.on("bob", "ip address add "+beside.String()+" dev eth0 nodad")
+	if err := n.knock("bob", beside, n.status("alice").Addresses[0].Address, stream.Port, 20*time.Second); !errors.Is(err, syscall.EACCES) {
+		t.Errorf("%s gets %v", beside, err)
+	}
+}
+
 func TestAServiceHasItsOwnGamma(t *testing.T) {
 	n := echoing(t, risky)
 	talk := n.flow(stream.TCP)

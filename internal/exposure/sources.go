@@ -9,6 +9,9 @@ import (
 	"github.com/nira/nira/internal/valley"
 )
 
+// LocatorBits covers an agent's plain address, whose last byte is 1, and its locators.
+const LocatorBits = 120
+
 // Sources is a set of addresses: prefixes in order, of which none covers another.
 type Sources []netip.Prefix
 
@@ -39,6 +42,17 @@ func onWire(p netip.Prefix) (s Sources) {
 		return Union(s...)
 	}
 	return Sources{p}
+}
+
+// withLocators adds those of each address that could be an agent's. A border sees them in its place.
+func (s Sources) withLocators() Sources {
+	wider := slices.Clone(s)
+	for i, p := range s {
+		if all := netip.PrefixFrom(p.Addr(), LocatorBits).Masked(); p.Bits() > LocatorBits && p.Contains(all.Addr().Next()) {
+			wider[i] = all
+		}
+	}
+	return Union(wider...)
 }
 
 // All reports whether the set is Anyone.

@@ -117,7 +117,7 @@ func (t Table) Announce(chain addressing.Segment, block netip.Prefix, ephemeral 
 	for _, m := range t.Matches {
 		at, seen := byScope[m.Value.Scope]
 		if !seen {
-			s := Service{Sources: m.Value.To(chain), Region: m.Value.Region}
+			s := Service{Sources: m.Value.To(chain).withLocators(), Region: m.Value.Region}
 			usual := t.Closed && len(s.Sources) == 0 || !t.Closed && s.Sources.All()
 			if content := fmt.Sprint(s.Sources, s.Region); !usual {
 				if byContent[content] == 0 {

@@ -31,8 +31,6 @@ const (
 	// The names are looked up so often, and after a doubt no more often than soonest.
 	followNames, soonest = 10 * time.Second, 500 * time.Millisecond
 	maxLookups           = 16
-	// locatorBits covers an agent's address and its locators.
-	locatorBits = 120
 
 	exposureBucket, sourceBucket = "exposure", "sources"
 )
@@ -127,7 +125,7 @@ func (a *agent) followSources(ctx context.Context) {
 func (a *agent) placesOf(names map[exposure.Source]nrls.Host) exposure.Places {
 	places := exposure.Places{}
 	for name, h := range names {
-		bits := map[bool]int{true: 128, false: locatorBits}[len(h.Key) == 0]
+		bits := map[bool]int{true: 128, false: exposure.LocatorBits}[len(h.Key) == 0]
 		ends := resolver.Ends(h)
 		if p := a.identities[identity.Of(keyOf(h))]; p != nil {
 			ends = resolver.AddEnds(ends, slices.DeleteFunc(slices.Clone(p.ends), func(e choice.End) bool { return !p.proved[e.Addr] })...)
