@@ -300,6 +300,25 @@ func TestAnAddressAsASourceAdmitsItsAgentAndNoNeighbour(t *testing.T) {
 	}
 }
 
+func TestRulesHoldThroughAValley(t *testing.T) {
+	n := start(t, withTransit())
+	if err := stream.Serve(t.Context(), n.ns("bob")); err != nil {
+		t.Fatal(err)
+	}
+	n.untilRoutes(6, peering)
+	n.on("bob", "nira expose tcp/7000 --from N3")
+	n.on("bob", "nira expose tcp/7001 --from fc00::/8")
+	bob := n.resolve("alice", "bob")
+	n.on("alice", "nira routes bob") // so that Bob has seen her answer in N3
+	n.leaveOnlyTheValley()
+	if err := n.knock("alice", netip.Addr{}, bob, stream.Port, 20*time.Second); err != nil {
+		t.Error("a host of the domain gets", err)
+	}
+	if err := n.knock("alice", netip.Addr{}, bob, stream.SinkPort, 20*time.Second); !errors.Is(err, syscall.EACCES) {
+		t.Error("a host that is not admitted gets", err)
+	}
+}
+
 func TestAServiceHasItsOwnGamma(t *testing.T) {
 	n := echoing(t, risky)
 	talk := n.flow(stream.TCP)

@@ -99,6 +99,7 @@ func (a *agent) accessOf(p *peer) *access {
 		return &p.access
 	}
 	p.access = access{claimed: claimed, proved: proved}
+	ends := p.everyEnd()[:len(claimed)]
 	for scope, id := range e.filter.Audiences {
 		if !scope.Sources.All() && slices.ContainsFunc(proved, scope.Sources.Has) {
 			p.access.audiences = append(p.access.audiences, id)
@@ -109,7 +110,7 @@ func (a *agent) accessOf(p *peer) *access {
 			continue
 		}
 		// Nobody is told of a service that they may not reach.
-		socket, rule := session.Socket{Protocol: m.Protocol, Port: m.First}, guidance(m.Value, claimed)
+		socket, rule := session.Socket{Protocol: m.Protocol, Port: m.First}, guidance(m.Value, ends)
 		if !rule.IsZero() && a.reaches(m.Value.Scope, claimed...) {
 			p.access.services = append(p.access.services, session.Service{Socket: socket, Rule: rule})
 			if m.Value.Region != nil && a.reaches(m.Value.Scope, proved...) {
@@ -120,11 +121,16 @@ func (a *agent) accessOf(p *peer) *access {
 	return &p.access
 }
 
-// guidance keeps a peer to the routes that the borders will pass.
-func guidance(m exposure.Match, addresses []netip.Addr) choice.Rule {
+// guidance keeps a peer to the routes that the borders will pass. A way counts as the address that it leads to.
+func guidance(m exposure.Match, ends []choice.End) choice.Rule {
 	rule := choice.Rule{Gamma: m.Rule.Gamma, Confinement: choice.Confinement{Region: m.Region}}
-	if outside := func(addr netip.Addr) bool { return !m.Sources.Has(addr) }; slices.ContainsFunc(addresses, outside) {
-		rule.Openers = slices.DeleteFunc(slices.Clone(addresses), outside)
+	for _, end := range ends {
+		if m.Sources.Has(end.Addr) || end.Way != nil && m.Sources.Has(end.Way.Host) {
+			rule.Openers = append(rule.Openers, end.Addr)
+		}
+	}
+	if len(rule.Openers) == len(ends) {
+		rule.Openers = nil
 	}
 	return rule
 }
