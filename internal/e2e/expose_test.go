@@ -170,6 +170,24 @@ func TestARefusalIsToldAndIsNoFailureOfARoute(t *testing.T) {
 	call.lives("past the domain")
 }
 
+func TestRepliesToAClosedFixedPortAreNoFailureOfARoute(t *testing.T) {
+	n := echoing(t, exposing)
+	n.on("bob", "nira expose --closed")
+	_, talk := n.background("bob", fmt.Sprintf("socat - UDP6:%s:%d,sourceport=5000", alice, stream.Port))
+	n.until("Alice is told", func() bool {
+		for range 20 {
+			fmt.Fprintln(talk.in, "hello")
+		}
+		return strings.Contains(n.log("alice"), "the peer has refused")
+	})
+	n.untilLogged("bob", "the borders drop replies to a fixed port")
+	n.on("bob", "nira expose udp/5000 --from alice")
+	talk.echoes()
+	if n.convictions() > 0 {
+		t.Errorf("a route has been blamed:\n%s", n.log("bob"))
+	}
+}
+
 func TestAClosedHostStillWorksAndItsRulesLast(t *testing.T) {
 	n := echoing(t, exposing)
 	if err := stream.Serve(t.Context(), n.ns("carol")); err != nil {

@@ -26,15 +26,28 @@ const (
 
 // refusedOf marks the flows that our rules do not admit. Those on our own channels are replies.
 func (a *agent) refusedOf(p *peer, c *channel, flows []delivery.Flow) (bits uint64) {
-	if a.exposing.filter == nil || c.Ours {
+	if a.exposing.filter == nil {
 		return 0
 	}
 	for i, f := range flows {
-		if m := a.exposing.table.Find(f.Protocol, f.To); m.Scope != nil && !a.reaches(m.Scope, a.accessOf(p).proved...) {
-			bits |= 1 << i
+		m := a.exposing.table.Find(f.Protocol, f.To)
+		if m.Scope == nil || c.Ours && !a.judgedAsNew(c, f) || a.reaches(m.Scope, a.accessOf(p).proved...) {
+			continue
+		}
+		if bits |= 1 << i; c.Ours {
+			a.refusals.Do(func() {
+				a.log.Warn("the borders drop replies to a fixed port; expose it to the peer", "name", p.name, "port", exposure.Port(f.Protocol, f.To))
+			})
 		}
 	}
 	return bits
+}
+
+// judgedAsNew reports whether a border sees a flow's replies, and cannot tell them from first packets.
+func (a *agent) judgedAsNew(c *channel, f delivery.Flow) bool {
+	route, _ := c.chooser.Active()
+	seen := a.machine == nil && !c.tunnelled() && len(route.Path) > 1 && route.Transit == ""
+	return seen && f.Protocol == exposure.UDP && !a.exposing.ephemeral.Has(f.Protocol, f.To)
 }
 
 // onProhibited keeps a border's error for the program, and has the peer asked.
