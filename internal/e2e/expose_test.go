@@ -239,6 +239,43 @@ func TestAClosedHostStillWorksAndItsRulesLast(t *testing.T) {
 	}
 }
 
+func TestANameThatIsNewToTheConfigurationIsNotRefusedAtTheStart(t *testing.T) {
+	n := echoing(t, exposing+"links: [{between: [R3, N3], delay: 20ms}]")
+	plain, done, failure := n.status("alice").Addresses[0].Address, make(chan struct{}), make(chan error, 1)
+	go func() {
+		for {
+			select {
+			case <-done:
+				failure <- nil
+				return
+			default:
+			}
+			if err := n.knock("N1", netip.Addr{}, plain, stream.Port, 20*time.Second); err != nil {
+				failure <- err
+				return
+			}
+		}
+	}()
+	n.reconfigure("alice", func(text string) string { return text + "expose: {services: [{port: tcp/7000, from: [N1]}]}\n" })
+	n.until("the name is known", func() bool { return len(n.expose("").Rules[0].Prefixes) > 0 })
+	close(done)
+	if err := <-failure; err != nil {
+		t.Error(err)
+	}
+}
+
+func TestStoredAndConfiguredRulesShareTheLimits(t *testing.T) {
+	n := start(t, exposing)
+	ports := ""
+	for port := range exposure.MaxConfined {
+		ports += fmt.Sprint(" tcp/", 100+port)
+	}
+	n.expose("--gamma 1" + ports)
+	n.lab("kill alice")
+	n.edit("alice", func(text string) string { return text + "expose: {services: [{port: tcp/22, gamma: 0}]}\n" })
+	n.try("alice", "timeout 20 nira agent --config "+n.Path("alice", "config.yaml")).fails(t, "65 services have a region or a gamma", "take some out of the configuration")
+}
+
 func TestNamedSourcesFollowRenumbering(t *testing.T) {
 	n := echoing(t, exposing)
 	n.expose("tcp/7000 --from N2")

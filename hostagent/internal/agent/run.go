@@ -115,6 +115,7 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 	if err := a.restore(time.Now()); err != nil {
 		return err
 	}
+	a.lookUpNewSources(ctx)
 	sockets, err := dnsserver.Listen(cfg.Resolver.Listen, 1)
 	if err != nil && cfg.Resolver.Optional {
 		log.Warn(`programs cannot ask the agent for names; use "nira resolve NAME", or give --resolver another address`, "error", err)

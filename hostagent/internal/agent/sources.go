@@ -31,6 +31,8 @@ const (
 	// The names are looked up so often, and after a doubt no more often than soonest.
 	followNames, soonest = 10 * time.Second, 500 * time.Millisecond
 	maxLookups           = 16
+	// startTime is how long a start waits for names that are new to the rules.
+	startTime = 2 * time.Second
 
 	exposureBucket, sourceBucket = "exposure", "sources"
 )
@@ -44,7 +46,19 @@ func (a *agent) restoreExposure(discovery uint16) error {
 		Announcer: exposure.NewAnnouncer(a.config.Key, a.config.Expose.Lifetime), given: given, rules: a.withConfigured(given),
 		names: names, doubted: make(chan struct{}, 1), ephemeral: ephemeralPorts(), discovery: discovery, stale: true,
 	}
+	if err := a.exposing.rules.CheckLimits(); err != nil {
+		return fmt.Errorf(`with those of "nira expose", %w; take some out of the configuration`, err)
+	}
 	return errors.Join(rulesErr, namesErr)
+}
+
+// lookUpNewSources comes before the first filter, or a name that the configuration has gained would at first admit nobody.
+func (a *agent) lookUpNewSources(ctx context.Context) {
+	e := &a.exposing
+	ctx, cancel := context.WithTimeout(ctx, startTime)
+	defer cancel()
+	found, _ := a.lookUpSources(ctx, slices.DeleteFunc(e.rules.Names(), func(name exposure.Source) bool { _, known := e.names[name]; return known }))
+	a.setSources(a.withSources(e.rules, found))
 }
 
 // ephemeralPorts are all of them if the kernel does not say, so that no reply is dropped.
