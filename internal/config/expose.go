@@ -30,6 +30,8 @@ func (a *Agent) checkExpose(doc *textfile.Document) {
 			doc.Failf(rule, "%w", err)
 		} else if rule.From != nil && len(rule.From) == 0 { // as when its last item is taken out
 			doc.Failf(&rule.From, `from is empty; list whom it admits, remove it to admit everyone, or write "block: true"`)
+		} else if rule.Through != nil && len(rule.Through) == 0 {
+			doc.Failf(&rule.Through, "through is empty; list the region's domains, or remove it to allow every route")
 		} else if other := first[rule.Port]; other != nil {
 			doc.Failf(rule, "%s also has a rule on line %d; make them one", rule.Port, doc.Line(other))
 		}

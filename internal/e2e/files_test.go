@@ -80,6 +80,7 @@ func TestAWrongConfigurationStartsNothing(t *testing.T) {
 		{"border", "core.yaml", "as: 4200000001", "kernel_table: 9", "line 8: with kernel_table, the other daemon has the session"},
 		{"agent", "agent.yaml", "name: bob.nira.test", "name: bob", "line 1: bob is not in the zone"},
 		{"agent", "agent.yaml", "2001:db8::53", "::1", "line 9: [::1]:53 is the agent's own resolver"},
+		{"agent", "agent.yaml", "name: bob.nira.test", "expose: {services: [{port: 22, through: []}]}\nname: bob.nira.test", "line 1: through is empty"},
 		{"nrls", "nrls.yaml", "3fff:1::53", "nrls1", `line 1: listen: "nrls1" is not valid`},
 	} {
 		text, _ := os.ReadFile(path(c[1]))
