@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"os"
 	"slices"
@@ -26,9 +27,8 @@ type exposeFlags struct {
 }
 
 func exposeCommand() *cobra.Command {
-	const maxPorts = 256
 	var f exposeFlags
-	c := withSocket(command("expose [PORT]...", "Say who may reach a service, and have providers drop the rest", 0, maxPorts, func(c *cobra.Command, args []string) error {
+	c := withSocket(command("expose [PORT]...", "Say who may reach a service, and have providers drop the rest", 0, math.MaxInt, func(c *cobra.Command, args []string) error {
 		agent := daemonOf(c)
 		change, err := f.change(c, args)
 		var rules api.Exposure
@@ -69,6 +69,7 @@ func exposeCommand() *cobra.Command {
 }
 
 func (f exposeFlags) change(c *cobra.Command, args []string) (change api.ExposureChange, err error) {
+	const maxPorts = 256
 	given := c.Flags().Changed
 	describes := given("from") || given("through") || given("gamma") || f.block
 	switch {
@@ -76,6 +77,8 @@ func (f exposeFlags) change(c *cobra.Command, args []string) (change api.Exposur
 		return change, errors.New("write nira expose --explain SOURCE PORT")
 	case f.explain:
 		return change, nil
+	case len(args) > maxPorts:
+		return change, fmt.Errorf("there are %d ports; one command takes %d, so use ranges, or several commands", len(args), maxPorts)
 	case f.closed && f.open, f.remove && describes:
 		return change, errors.New("the flags contradict each other; give --closed or --open, and --remove with no rule")
 	case len(args) == 0 && (describes || f.remove):

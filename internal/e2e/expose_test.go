@@ -468,7 +468,7 @@ func TestARuleThatWouldCutTheCallersSessionAsksFirst(t *testing.T) {
 		"tcp/0": "write a port as", "tcp/22 --from 10.0.0.0/8": "only IPv6", "tcp/22 --from N9": "knows no host or domain N9", "tcp/22 --from a.example.com": "outside the zone",
 		"tcp/22 --from=": "is empty", "--block tcp/22 --from N1": "blocked for everyone", "--remove udp/9": "no rule for udp/9", "tcp/1-9 --through R3": "for one port",
 		"tcp/22 --gamma 2": "gamma is 2", "--block 6473": "the agents' own", "--explain N1": "SOURCE PORT", "--closed --open": "contradict",
-		"tcp/22 --from " + bob.Identity.String(): "give the host's name",
+		"tcp/22 --from " + bob.Identity.String(): "give the host's name", strings.Repeat("22 ", 257): "one command takes 256",
 	} {
 		n.try("alice", "nira expose "+args).fails(t, want)
 	}
