@@ -10,8 +10,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/doctor/firewall"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/tipp"
 )
 
@@ -93,7 +95,7 @@ func (e *exam) outside() (names []string) {
 	return names
 }
 
-func (e *exam) firewall(context.Context) {
+func (e *exam) firewall(ctx context.Context) {
 	rules, err := firewall.Read()
 	if err != nil {
 		e.note(Skipped, "", "the rules cannot be read, which takes root: %v", err)
@@ -101,6 +103,10 @@ func (e *exam) firewall(context.Context) {
 	}
 	told := map[string]bool{}
 	for _, p := range e.packets() {
+		if port := exposure.Port(p.Protocol, p.Port).String(); p.Hook == firewall.Input && !told[port] && e.closes(ctx, port) {
+			told[port] = true
+			e.note(Problem, "run: sudo nira expose "+port, "the agent has closed this host, and no rule has %s, which another daemon here serves", port)
+		}
 		blocks, err := rules.Blocks(p)
 		if err != nil {
 			e.note(Skipped, "", "%v", err)
@@ -120,6 +126,17 @@ func (e *exam) firewall(context.Context) {
 		e.otherwise(Skipped, "a configuration cannot be read")
 	}
 	e.otherwise(OK, "no rule of this machine's drops nira's packets")
+}
+
+// closes reports whether the agent refuses a port for want of a rule. One that has a rule is as its owner wants it.
+func (e *exam) closes(ctx context.Context, port string) bool {
+	if !e.isRunning("agent") {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	x, err := e.clients["agent"].Explain(ctx, addressing.Global().String(), port)
+	return err == nil && x.Rule == nil && len(x.Routes) > 0 && !x.Passes
 }
 
 // describe returns a packet in words, and as nft matches it.

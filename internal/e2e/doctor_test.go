@@ -122,6 +122,16 @@ func TestTheDoctorReadsFirewallsAndItsMendOpensThem(t *testing.T) {
 	}
 }
 
+func TestTheDoctorFindsANameServerOnAClosedHost(t *testing.T) {
+	_, m := patient(t)
+	m.sh(`echo '{listen: ["2001:db8:1::2"], key_file: tsig.key, zones: [{name: other.test, primaries: ["2001:db8:1::1"]}]}' >/etc/nira/nrls.yaml
+systemctl enable --now nira-agent`)
+	m.until("nira status | grep yes && nira expose --closed")
+	testbed.Contains(t, m.diagnosis(""), "problem firewall: the agent has closed this host", "sudo nira expose udp/53", "sudo nira expose tcp/53")
+	m.sh("nira expose 53 --from 2001:db8::/32")
+	testbed.Contains(t, m.diagnosis(""), "ok firewall")
+}
+
 func TestTheDoctorComparesClocks(t *testing.T) {
 	w, m := patient(t)
 	key, _ := keys.LoadTSIG(m.path("etc/nira/tsig.key"))
