@@ -374,6 +374,24 @@ func TestRulesHoldThroughAValley(t *testing.T) {
 	}
 }
 
+func TestRulesHoldOnOrdinaryUplinks(t *testing.T) {
+	r := newRoaming(t)
+	r.server.configure("expose: {closed: true}")
+	r.laptop.configure("")
+	testbed.Contains(t, r.server.until("nira expose tcp/7000 --from laptop"), "only this host's own filter")
+	r.server.try("nira expose tcp/7000 --through R1").fails(t, "a region needs a border")
+	talk := r.laptop.stream(stream.TCP, "server")
+	defer talk.Stop(0)
+	for to, port := range map[netip.Addr]uint16{r.laptop.identityOf("server"): stream.SinkPort, netip.MustParseAddr("2001:db8:3:1::9"): stream.Port} {
+		if _, err := stream.Dial(r.laptop.Namespace, "tcp6", to, port); !errors.Is(err, syscall.EACCES) {
+			t.Errorf("%s, port %d: got %v", to, port, err)
+		}
+	}
+	r.server.sh("nira expose tcp/7000 --from 2001:db8:1::/48,2001:db8:2::/48")
+	r.fibre.silence(true)
+	talk.lives("without the fibre")
+}
+
 func TestAServiceHasItsOwnGamma(t *testing.T) {
 	n := echoing(t, risky)
 	talk := n.flow(stream.TCP)

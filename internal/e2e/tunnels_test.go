@@ -308,6 +308,10 @@ printf 'name: %s.nira.test\nkey_file: agent.pem\nnrls: {servers: [%s], key_file:
 	server.until("nira ping laptop --count 1")
 	server.until("ping -c 1 -W 1 3fff:a::2:1")
 
+	// Closing the host leaves its tunnel open.
+	laptop.until("nira expose --closed | grep -E 'Hub +Hub'")
+	laptop.until("nira ping server --count 1")
+
 	// It cannot send from another's block.
 	hub.sh(`nft 'table ip6 watch { chain in { type filter hook input priority 0; ip6 saddr 3fff:a::1:99 counter; }; }'`)
 	laptop.sh("ip address add 3fff:a::1:99 dev nira-tunnel nodad; ! ping -c 1 -W 1 -I 3fff:a::1:99 3fff:a::1 && ping -c 1 -I 3fff:a::2:1 3fff:a::1")
