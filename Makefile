@@ -18,10 +18,16 @@ override CAIDA := $(abspath $(CAIDA))
 # ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 override ZONES := $(abspath $(ZONES))
 
-.PHONY: build install deb demo test lint portable packages xdp bench fuzz clean
+.PHONY: build modules install deb demo test lint portable packages xdp bench fuzz clean
 
 build:
 	go build -o bin/nira ./cmd/nira
+
+# The examples of docs/algorithms.md, and one that tests need for its faults.
+modules:
+	for source in examples/lowest-delay examples/widest-path examples/cost-risk examples/delay-applet internal/interior/sandbox/testdata/faulty; do \
+		GOOS=wasip1 GOARCH=wasm go build -buildmode=c-shared -ldflags=-s -o "bin/modules/$${source##*/}.wasm" "./$$source" || exit 1; \
+	done
 
 install: build
 	$(SUDO) deploy/stage bin/nira "$(DESTDIR)" "$(PREFIX)"
@@ -34,7 +40,7 @@ deb: build
 demo: build
 	$(SUDO) bin/nira demo
 
-test: packages lint build
+test: packages lint build modules
 	CAIDA="$(CAIDA)" ZONES="$(ZONES)" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
 	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
 	go build -o bin/ ./examples/...
@@ -70,7 +76,7 @@ $(JS): | packages
 	npm install --prefix $@.new --no-audit --no-fund @biomejs/biome@$(BIOME_VERSION) typescript@$(TYPESCRIPT_VERSION)
 	mv $@.new $@
 
-bench: packages build
+bench: packages build modules
 	go build -o bin/bench ./internal/bench
 	$(SUDO) bin/bench -nira bin/nira -caida "$(CAIDA)" $(BENCH)
 

@@ -71,7 +71,7 @@ func (b *bench) run(ctx context.Context, only string) error {
 		{"honest", b.honest}, {"bottleneck", b.bottleneck}, {"sealed", b.sealed},
 		{"crowd", b.crowd}, {"ping", b.pingRecovery}, {"start", b.startUp}, {"memory", b.memory}, {"sim", b.simulator}, {"names", b.names},
 		{"signed", b.signed}, {"cores", b.cores}, {"page", b.page}, {"forward", b.forwarding}, {"customers", b.customers},
-		{"signatures", b.signatures}, {"uplinks", b.uplinks}, {"tunnel", b.tunnel},
+		{"signatures", b.signatures}, {"modules", b.modules}, {"uplinks", b.uplinks}, {"tunnel", b.tunnel},
 		{"share", b.share}, {"protected", b.protected}, {"rules", b.rules}, {"effect", b.effect},
 	} {
 		if selected.MatchString(part.name) && ctx.Err() == nil {
