@@ -51,7 +51,7 @@ func borderCommands() []*cobra.Command {
 		}
 		return show(c, lookup, report.Lookup)
 	}))
-	return []*cobra.Command{reloadCommand(), drain, counters, lookup, auditCommand()}
+	return []*cobra.Command{reloadCommand(), drain, counters, lookup, auditCommand(), interiorCommand()}
 }
 
 func borderOf(c *cobra.Command) *api.Client { return daemonAmong(c, "border") }

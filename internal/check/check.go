@@ -13,6 +13,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/interior/program/order"
 	"github.com/nira/nira/internal/lab/limits"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/topology"
@@ -22,7 +23,7 @@ import (
 // Result describes a valid file.
 type Result struct {
 	File string `json:"file"`
-	// Kind is topology, border, agent, nrls or policy.
+	// Kind is topology, border, agent, nrls, policy or program.
 	Kind    string `json:"kind"`
 	Summary string `json:"summary"`
 	// Changes is set for a border that is running.
@@ -61,6 +62,7 @@ func File(ctx context.Context, path string) (Result, error) {
 		{"agent", []string{"name", "interface", "nrls", "resolver", "prefer"}, checkAgent},
 		{"nrls", []string{"listen", "zones"}, checkNRLS},
 		{"policy", []string{"profiles", "risks"}, checkPolicy},
+		{"program", []string{"program", "instances", "applets"}, checkProgram},
 	}, func(a, b kind) int { return found(a) - found(b) })
 	summary, err := best.check(path, doc)
 	return Result{path, best.name, summary, changes}, err
@@ -119,4 +121,12 @@ func checkPolicy(_ string, doc *textfile.Document) (string, error) {
 		return fmt.Sprintf("a policy of %d profiles and %d risks", len(p.Profiles), len(p.Risks)), nil
 	}
 	return fmt.Sprintf("a policy of %d profiles", len(p.Profiles)), nil
+}
+
+func checkProgram(_ string, doc *textfile.Document) (string, error) {
+	f, err := order.Decode(doc)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("the program %s, of %d classes and %d applets", f.Program.Name, len(f.Program.Classes()), len(f.Program.Applets)), nil
 }

@@ -55,5 +55,5 @@ func (r *Router) storeConfiguration() *Configuration {
 	a := r.node.Flood.Configuration()
 	id, _ := r.config.Verifier.Identify(a.Certificate) // which has been done before
 	r.saver.Put(store.Put(bucket, configurationKey, a.Encode()))
-	return &Configuration{a.Sequence, id.Name, a.Body}
+	return &Configuration{a.Sequence, id.Name, a.Body, a.Encode()}
 }

@@ -19,6 +19,8 @@ type Configuration struct {
 	Serial   uint64
 	Operator addressing.Domain
 	Body     []byte
+	// Signed is what was injected.
+	Signed []byte
 }
 
 // SignConfiguration returns what Router.Inject takes. The body may have 256 KiB.
