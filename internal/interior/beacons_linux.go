@@ -29,6 +29,9 @@ import (
 // beaconRate is how many a second are verified from each router, and from all strangers on one interface together.
 const beaconRate = 100
 
+// networkControl is the traffic class CS6, which queues favour.
+const networkControl = 0xc0
+
 // beacons is the sockets of discovery.
 type beacons struct {
 	socket *net.UDPConn
@@ -36,7 +39,7 @@ type beacons struct {
 	echoes *icmp6.Socket
 	// echo is our request. Its reply has the same random bytes.
 	echo    []byte
-	names   atomic.Pointer[map[int]string]
+	ours    atomic.Pointer[map[int]ourInterface]
 	budgets *recent.Map[source, *rate.Limiter]
 	senders *recent.Map[netip.Addr, bool]
 }
@@ -55,10 +58,10 @@ func openBeacons() (*beacons, error) {
 	const most = linkstate.MaxPorts * (linkstate.MaxPeers + 1)
 	b := &beacons{socket: socket, conn: ipv6.NewPacketConn(socket), budgets: recent.New[source, *rate.Limiter](most), senders: recent.New[netip.Addr, bool](most)}
 	b.echo = append([]byte{byte(ipv6.ICMPTypeEchoRequest), 3: 0}, rand.Text()...)
-	b.setNames(nil)
+	b.setInterfaces(nil)
 	if b.echoes, err = icmp6.Listen(0, ipv6.ICMPTypeEchoReply); err != nil {
 		return nil, errors.Join(err, socket.Close())
-	} else if err := errors.Join(b.conn.SetControlMessage(ipv6.FlagInterface, true), b.conn.SetMulticastLoopback(false)); err != nil {
+	} else if err := errors.Join(b.conn.SetControlMessage(ipv6.FlagInterface, true), b.conn.SetMulticastLoopback(false), b.conn.SetTrafficClass(networkControl)); err != nil {
 		b.close()
 		return nil, err
 	}
@@ -70,13 +73,28 @@ func (b *beacons) close() {
 	_ = b.socket.Close()
 }
 
-func (b *beacons) setNames(devices map[string]ports.Device) {
-	names := map[int]string{}
-	for name, d := range devices {
-		names[d.Index] = name
-	}
-	b.names.Store(&names)
+// ourInterface is what other goroutines than the loop need of one.
+type ourInterface struct {
+	name    string
+	address netip.Addr
 }
+
+func (b *beacons) setInterfaces(devices map[string]ports.Device) {
+	ours := map[int]ourInterface{}
+	for name, d := range devices {
+		ours[d.Index] = ourInterface{name, d.Address}
+	}
+	b.ours.Store(&ours)
+}
+
+// port returns the name of an interface, if it is the interior's.
+func (b *beacons) port(index int) (string, bool) {
+	i, ours := (*b.ours.Load())[index]
+	return i.name, ours
+}
+
+// source returns the address from which our beacons go.
+func (b *beacons) source(index int) netip.Addr { return (*b.ours.Load())[index].address }
 
 func (b *beacons) knows(address netip.Addr) bool {
 	known, _ := b.senders.Get(address)
@@ -106,7 +124,7 @@ func (r *Router) probe(port string, to netip.Addr) {
 func (r *Router) hearAnswers(ctx context.Context) error {
 	const header = 4 // the type, the code and the checksum
 	return r.beacons.echoes.ReceiveOn(ctx, func(message []byte, from netip.Addr, index int) {
-		if port, ours := (*r.beacons.names.Load())[index]; ours && len(message) > header && string(message[header:]) == string(r.beacons.echo[header:]) {
+		if port, ours := r.beacons.port(index); ours && len(message) > header && string(message[header:]) == string(r.beacons.echo[header:]) {
 			r.loop.Post(func() { r.node.Discovery.Answered(port, from) })
 		}
 	})
@@ -125,7 +143,7 @@ func (r *Router) hearBeacons(ctx context.Context) error {
 			continue
 		}
 		from := source{control.IfIndex, sender.(*net.UDPAddr).AddrPort().Addr().WithZone("")}
-		port, ours := (*b.names.Load())[from.index]
+		port, ours := b.port(from.index)
 		if !ours || !from.address.IsLinkLocalUnicast() {
 			continue
 		}

@@ -25,8 +25,8 @@ import (
 
 // The UDP ports, which only link-local addresses may use.
 const (
-	SessionPort = 6474
-	BeaconPort  = 6475
+	SessionPort = 6475
+	BeaconPort  = 6476
 )
 
 // Router wraps a node with sockets. Any goroutine may call its methods.
@@ -89,7 +89,7 @@ func Open(cfg *config.Border, saver *store.Saver, log *slog.Logger) (_ *Router, 
 		return nil, err
 	} else if r.beacons, err = openBeacons(); err != nil {
 		return nil, err
-	} else if r.endpoint, err = transport.ListenLanes(in.Signer.Key, protocol, SessionPort, lanes, r.admit); err != nil {
+	} else if r.endpoint, err = transport.ListenLanes(in.Signer.Key, protocol, SessionPort, lanes, r.admit, r.beacons.source); err != nil {
 		return nil, err
 	} else if err = r.restore(now); err != nil {
 		return nil, err
@@ -151,9 +151,9 @@ func (r *Router) flush(now time.Time) time.Time {
 func (r *Router) setDevice(name string, d ports.Device) {
 	old, now := r.devices[name], time.Now()
 	r.devices[name] = d
+	r.beacons.setInterfaces(r.devices)
 	if d.Index != old.Index {
 		r.node.Discovery.SetCarrier(now, name, discovery.Carrier{})
-		r.beacons.setNames(r.devices)
 	}
 	var c discovery.Carrier
 	if d.Carrier && d.Address.IsValid() {

@@ -47,10 +47,10 @@ type Endpoint struct {
 // Listen opens TIPP's port on every interface, and asks admit before it spends a handshake
 // on an address. Without that function, the endpoint has any port, and only dials.
 func Listen(key ed25519.PrivateKey, admit func(netip.Addr) bool) (*Endpoint, error) {
-	return listen(key, "TIPP", tipp.Protocol, map[bool]int{true: tipp.Port}[admit != nil], quicConfig(), admit)
+	return listen(key, "TIPP", tipp.Protocol, map[bool]int{true: tipp.Port}[admit != nil], quicConfig(), admit, nil)
 }
 
-func listen(key ed25519.PrivateKey, name, protocol string, port int, config *quic.Config, admit func(netip.Addr) bool) (*Endpoint, error) {
+func listen(key ed25519.PrivateKey, name, protocol string, port int, config *quic.Config, admit func(netip.Addr) bool, source func(int) netip.Addr) (*Endpoint, error) {
 	// TIPP is too quiet to need the large buffers that quic-go warns about.
 	if err := os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true"); err != nil {
 		return nil, err
@@ -66,6 +66,10 @@ func listen(key ed25519.PrivateKey, name, protocol string, port int, config *qui
 	// The same key after a restart lets us end our old sessions at once.
 	reset := quic.StatelessResetKey(sha256.Sum256(append([]byte("tipp reset"), key.Seed()...)))
 	e := &Endpoint{socket: socket, quic: &quic.Transport{Conn: socket, StatelessResetKey: &reset}, tls: security, config: config}
+	if source != nil {
+		raw, _ := socket.SyscallConn() // fails only for nil
+		e.quic.Conn = linkLocal{socket, raw, source}
+	}
 	if port != 0 {
 		_ = kernel.Buffer(socket, 8<<20) // thousands of neighbours may dial at once; without it they take longer
 		e.quic.ConnContext = func(ctx context.Context, from *quic.ClientInfo) (context.Context, error) {

@@ -18,15 +18,16 @@ import (
 // maxInLane messages may wait in one lane.
 const maxInLane = 4096
 
-// ListenLanes opens the port of the interior's protocol, whose sessions have several lanes.
-func ListenLanes(key ed25519.PrivateKey, protocol string, port, lanes int, admit func(netip.Addr) bool) (*Endpoint, error) {
+// ListenLanes opens the port of the interior's protocol, whose sessions have several lanes. They
+// run between link-local addresses, of which source gives ours.
+func ListenLanes(key ed25519.PrivateKey, protocol string, port, lanes int, admit func(netip.Addr) bool, source func(index int) netip.Addr) (*Endpoint, error) {
 	config := quicConfig()
 	config.MaxIncomingStreams, config.MaxIncomingUniStreams = int64(lanes), -1
 	// A lane that is left unread must not use up the window of the rest.
 	config.InitialStreamReceiveWindow = config.MaxStreamReceiveWindow
 	config.InitialConnectionReceiveWindow = 2 * uint64(lanes) * config.MaxStreamReceiveWindow
 	config.MaxConnectionReceiveWindow = config.InitialConnectionReceiveWindow
-	return listen(key, "the interior", protocol, port, config, admit)
+	return listen(key, "the interior", protocol, port, config, admit, source)
 }
 
 // Lanes is a session of several ordered streams of messages, none of which waits for another.
@@ -41,7 +42,7 @@ type Lanes struct {
 	overflowed atomic.Bool
 }
 
-// DialLanes connects to an address, whose zone names the interface. The dialler must speak first, in the last lane.
+// DialLanes connects to an address, whose zone is an interface's index. The dialler must speak first, in the last lane.
 func (e *Endpoint) DialLanes(ctx context.Context, to netip.AddrPort) (*Lanes, error) {
 	conn, err := e.dial(ctx, to)
 	if err != nil {

@@ -69,11 +69,11 @@ func proof(token [16]byte, receiver linkstate.End) [16]byte {
 }
 
 func (m *Machine) stamp(now time.Time) int64 {
-	return m.started.UnixMicro() + now.Sub(m.started).Microseconds()
+	return m.Boot() + now.Sub(m.started).Microseconds()
 }
 
 func (m *Machine) beacon(now time.Time, p *port) Beacon {
-	b := Beacon{Port: p.Name, Address: p.Address, Boot: m.started.UnixMicro(), Stamp: m.stamp(now), Token: p.token, Shared: p.Shared, Priority: p.Priority, Role: p.role}
+	b := Beacon{Port: p.Name, Address: p.Address, Boot: m.Boot(), Stamp: m.stamp(now), Token: p.token, Shared: p.Shared, Priority: p.Priority, Role: p.role}
 	for _, n := range p.peers {
 		if n.heard {
 			b.Echoes = append(b.Echoes, Echo{Router: n.Router, Port: n.Port, Stamp: n.last.Stamp, Held: now.Sub(n.lastAt).Microseconds()})

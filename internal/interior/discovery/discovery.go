@@ -217,3 +217,6 @@ func (m *Machine) Flush(now time.Time) time.Time {
 
 // Ticks is how long the machine has run.
 func (m *Machine) Ticks() int { return m.ticks }
+
+// Boot names this run in its beacons.
+func (m *Machine) Boot() int64 { return m.started.UnixMicro() }
