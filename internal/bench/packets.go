@@ -86,7 +86,9 @@ func (g *generator) close() { _ = unix.Close(g.socket) }
 func (g *generator) run() (sent int, took time.Duration, err error) {
 	for start := time.Now(); took < sendingTime; took = time.Since(start) {
 		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(g.socket), uintptr(unsafe.Pointer(&g.messages[g.next])), framesAtOnce, 0, 0, 0)
-		if errno != 0 {
+		if errno == unix.ENOBUFS { // the veth's ring is full, while the kernel has put off its XDP program
+			n = 0
+		} else if errno != 0 {
 			return 0, 0, os.NewSyscallError("sendmmsg", errno)
 		}
 		sent, g.next = sent+int(n), (g.next+framesAtOnce)%frames
