@@ -61,11 +61,13 @@ func onLab(use, short string, least, most int, run func(*cobra.Command, lab.Lab,
 // onNodes makes a command that changes some nodes, and reports only under --json.
 func onNodes(use, short string, least, most int, run func(*cobra.Command, lab.Lab, addressing.Path) error) *cobra.Command {
 	return onLab(use, short, least, most, func(c *cobra.Command, l lab.Lab, args []string) error {
-		names, err := domains(args)
-		if err == nil {
-			err = run(c, l, names)
+		names := make(addressing.Path, len(args))
+		for i, name := range args {
+			if err := (*topology.Node)(&names[i]).UnmarshalText([]byte(name)); err != nil {
+				return err
+			}
 		}
-		if err != nil || !wantsJSON(c) {
+		if err := run(c, l, names); err != nil || !wantsJSON(c) {
 			return err
 		}
 		return showLab(c, l, report.Lab)

@@ -82,7 +82,8 @@ func (p Properties) Typed() algorithm.Properties {
 	return typed
 }
 
-func (p *Properties) check(doc *textfile.Document) {
+// Check reports to the document a name, a value or a number of them that a router would refuse.
+func (p *Properties) Check(doc *textfile.Document) {
 	if len(*p) > maxConfigured {
 		doc.Failf(p, "there are %d properties; the limit is %d", len(*p), maxConfigured)
 	} else if err := linkstate.CheckProperties(p.Typed()); err != nil {
@@ -99,12 +100,12 @@ func (b *Border) checkInterior(used uses) {
 	for i := range in.Interfaces {
 		port := &in.Interfaces[i]
 		used.once(port.Name, &port.Name, "the interface")
-		port.Properties.check(doc)
+		port.Properties.Check(doc)
 		if port.Priority != 0 && !port.Shared {
 			doc.Failf(&port.Priority, "only a LAN elects a router; add shared: true, or remove the priority")
 		}
 	}
-	in.Properties.check(doc)
+	in.Properties.Check(doc)
 	if _, taken := in.Properties[linkstate.Address]; taken {
 		doc.Failf(&in.Properties, "the property %s is that of igp.address; give yours another name", linkstate.Address)
 	}

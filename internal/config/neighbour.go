@@ -35,6 +35,8 @@ type Neighbour struct {
 	Key  keys.Public `yaml:"key,omitempty"`
 	Cost *int        `yaml:"cost,omitempty" range:"0 1000000"`
 	Tags []Tag       `yaml:"tags,omitempty"`
+	// Slot is a customer's number, if the border is not to choose one.
+	Slot int `yaml:"slot,omitempty" range:"1 16777215"`
 	// Quota takes the place of Announcements.CustomerQuota.
 	Quota *int `yaml:"quota,omitempty" range:"0 262144"`
 	Terms `yaml:",inline"`

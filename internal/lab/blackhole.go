@@ -24,7 +24,11 @@ type blackhole struct {
 	Harm  Harm      `json:"harm"`
 	Trap  wire.Trap `json:"trap"`
 	Relay int       `json:"relay,omitempty"` // a process
+	// Edge is set when all a domain's routers have it, so that a packet is harmed once, as it leaves.
+	Edge bool `json:"edge,omitempty"`
 }
+
+func (b *blackhole) traps(l *link) bool { return b != nil && (!b.Edge || !l.interior()) }
 
 // Blackhole makes a domain forward nothing, while it goes on talking to its neighbours.
 func (l Lab) Blackhole(domain addressing.Domain) error { return l.Harm(domain, Harm{}) }
@@ -36,23 +40,25 @@ func (l Lab) Harm(domain addressing.Domain, harm Harm) error {
 		return err
 	}
 	return l.change(func(p *plan) error {
-		n, err := p.node(domain)
+		nodes, err := p.nodes(domain)
 		if err != nil {
 			return err
-		} else if n.Kind != api.KindDomain {
-			return fmt.Errorf("%s is not a domain, and forwards nothing as it is; cut its link instead", n.Name)
+		} else if nodes[0].Kind != api.KindDomain {
+			return fmt.Errorf("%s is not a domain, and forwards nothing as it is; cut its link instead", nodes[0].Name)
 		}
 		if harm.Source != "" {
 			if trap.Sources, err = l.sources(p, harm.Source); err != nil {
 				return err
 			}
 		}
-		if err := l.closeBlackhole(p, n); err != nil {
-			return err
-		}
-		n.Blackhole = &blackhole{Harm: harm, Trap: trap}
-		if err := l.openBlackhole(p, n); err != nil {
-			return errors.Join(err, l.closeBlackhole(p, n), l.save(p))
+		for _, n := range nodes {
+			if err := l.closeBlackhole(p, n); err != nil {
+				return err
+			}
+			n.Blackhole = &blackhole{Harm: harm, Trap: trap, Edge: len(nodes) > 1}
+			if err := l.openBlackhole(p, n); err != nil {
+				return errors.Join(err, l.closeBlackhole(p, n), l.save(p))
+			}
 		}
 		return nil
 	})
@@ -67,7 +73,9 @@ func (l Lab) openBlackhole(p *plan, n *node) error {
 	}
 	err := l.Namespace(wireFolder).Run(func() error {
 		for link, end := range p.at(n.Name) {
-			if tap, err := link.Wire.Arm(end, n.Blackhole.Trap); err != nil {
+			if !n.Blackhole.traps(link) {
+				continue
+			} else if tap, err := link.Wire.Arm(end, n.Blackhole.Trap); err != nil {
 				return err
 			} else if tap != nil {
 				taps, relay = append(taps, tap), append(relay, treatment)
@@ -97,7 +105,9 @@ func (l Lab) closeBlackhole(p *plan, n *node) error {
 	}
 	return errors.Join(err, wires.Run(func() (err error) {
 		for link, end := range p.at(n.Name) {
-			err = errors.Join(err, link.Wire.Disarm(end))
+			if old.traps(link) {
+				err = errors.Join(err, link.Wire.Disarm(end))
+			}
 		}
 		return err
 	}))

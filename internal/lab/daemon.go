@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -64,32 +65,36 @@ func (l Lab) checkAlive(n *node) error {
 // Client returns a client of a node's daemon.
 func (l Lab) Client(node addressing.Domain) *api.Client { return api.NewClient(l.Socket(node)) }
 
-// Kill sends SIGKILL to a node's daemon.
+// Kill sends SIGKILL to a node's daemon, or to those of all a domain's routers.
 func (l Lab) Kill(name addressing.Domain) error {
 	return l.change(func(p *plan) error {
-		n, err := p.node(name)
-		if err != nil || !l.running(n) {
-			return err
+		nodes, err := p.nodes(name)
+		for _, n := range nodes {
+			if l.running(n) {
+				err, n.PID = errors.Join(err, namespace.Kill(n.PID)), 0
+			}
 		}
-		pid := n.PID
-		n.PID = 0
-		return namespace.Kill(pid)
+		return err
 	})
 }
 
 // Start starts a node's daemon on its stored state, unless it is running, and
 // returns once it answers.
 func (l Lab) Start(ctx context.Context, name addressing.Domain) error {
-	var n *node
-	if err := l.change(func(p *plan) (err error) {
-		if n, err = p.node(name); err != nil || l.running(n) {
-			return err
+	var nodes []*node
+	err := l.change(func(p *plan) (err error) {
+		nodes, err = p.nodes(name)
+		for i := 0; err == nil && i < len(nodes); i++ {
+			if !l.running(nodes[i]) {
+				err = l.startDaemon(nodes[i])
+			}
 		}
-		return l.startDaemon(n)
-	}); err != nil {
 		return err
+	})
+	for i := 0; err == nil && i < len(nodes); i++ {
+		err = l.awaitDaemon(ctx, nodes[i])
 	}
-	return l.awaitDaemon(ctx, n)
+	return err
 }
 
 func (l Lab) awaitDaemon(ctx context.Context, n *node) error {

@@ -3,6 +3,7 @@ package lab
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
@@ -42,12 +43,14 @@ func (l Lab) Heal(names ...addressing.Domain) error {
 		nodes, links := p.Nodes, p.Links
 		switch len(names) {
 		case 1:
-			n, err := p.node(names[0])
+			named, err := p.nodes(names[0])
 			if err != nil {
 				return err
 			}
-			if nodes, links = []*node{n}, nil; n.Blackhole == nil && n.Lie == nil {
-				links = p.linksOf(n)
+			if nodes, links = named, nil; !slices.ContainsFunc(nodes, func(n *node) bool { return n.Blackhole != nil || n.Lie != nil }) {
+				for _, n := range nodes {
+					links = append(links, p.linksOf(n)...)
+				}
 			}
 		case 2:
 			cut, err := p.wires(names[0], names[1])
@@ -93,7 +96,7 @@ func (l Lab) applyFaults(p *plan, links []*link) error {
 		for _, link := range links {
 			faults := wire.Faults{Silent: link.Fault == api.FaultSilent}
 			for i, e := range link.Ends {
-				if n, _ := p.node(e.Node); n.Blackhole != nil {
+				if n, _ := p.node(e.Node); n != nil && n.Blackhole.traps(link) { // a switch is no node
 					faults.Traps[i] = &n.Blackhole.Trap
 				}
 			}

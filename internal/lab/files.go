@@ -52,9 +52,12 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 	f := &files{Lab: l, plan: p, topology: t, prefixes: t.CorePrefixes(), customers: t.Customers(), keys: map[addressing.Domain]keys.Public{}, tsig: map[config.Name]string{}}
 	for _, n := range p.Nodes {
 		var err error
-		if n.Kind == api.KindNRLS {
+		name := domainOf(n.Name)
+		if n.Kind == api.KindNRLS || !f.keys[name].IsZero() {
 			continue
-		} else if f.keys[n.Name], err = keys.Create(l.Path(n.Name, keyFile)); err != nil {
+		} else if err = os.MkdirAll(l.Path(name, ""), 0o755); err != nil { // a domain's routers share a folder too
+			return err
+		} else if f.keys[name], err = keys.Create(l.Path(name, keyFile)); err != nil {
 			return err
 		}
 	}
@@ -63,7 +66,11 @@ func (l Lab) writeFiles(p *plan, t *topology.Topology) error {
 		f.err = f.certify()
 	}
 	for _, d := range t.Domains {
-		b := f.border(d)
+		if d.Routers != nil {
+			f.writeRouters(d)
+			continue
+		}
+		b := f.border(d, d.Name)
 		b.NRLS = f.domainName(d.Name)
 		f.trustBorder(&b)
 		f.writeConfig(d.Name, b)
@@ -101,7 +108,7 @@ func (f *files) as(core addressing.Domain) int64 {
 	return firstAS + int64(prefix[2])<<8 + int64(prefix[3])
 }
 
-func (f *files) border(d topology.Domain) config.Border {
+func (f *files) border(d topology.Domain, node addressing.Domain) config.Border {
 	b := config.Border{
 		Domain: d.Name, KeyFile: keyFile, Daemon: ownFolder(), SlotBits: addressing.SlotBits(len(f.customers[d.Name])),
 		Budget: d.Budget, Tags: d.Tags, Risk: d.Risk, MaxHoldDown: maxHoldDown, Transit: d.Transit, Forwarding: f.topology.Forwarding,
@@ -109,8 +116,12 @@ func (f *files) border(d topology.Domain) config.Border {
 	if d.Core {
 		b.Core = &config.Core{Prefix: f.prefixes[d.Name], AS: f.as(d.Name)}
 	}
-	for l, i := range f.at(d.Name) {
+	for l, i := range f.at(node) {
+		if l.interior() {
+			continue
+		}
 		far := l.Ends[1-i]
+		far.Node = domainOf(far.Node)
 		adjacency := config.Adjacency{Name: far.Node, Interface: config.Interface(l.Ends[i].Interface), Address: far.Address}
 		if !l.spec.Queue.Plain() {
 			adjacency.Rate = l.spec.Rate

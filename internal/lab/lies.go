@@ -71,6 +71,8 @@ func (l Lab) restart(n *node) error {
 func (l Lab) prepare(ctx context.Context, p *plan, n *node, asked Lie) (*liar.Lie, error) {
 	if n.Kind != api.KindDomain {
 		return nil, fmt.Errorf("%s is not a domain; only a border can lie", n.Name)
+	} else if n.router() {
+		return nil, fmt.Errorf("%s has several routers; only a domain of one can lie", domainOf(n.Name))
 	}
 	status, err := l.Client(n.Name).Status(ctx)
 	if err != nil {

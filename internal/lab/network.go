@@ -59,6 +59,11 @@ func (l Lab) build(p *plan) error {
 			return err
 		}
 	}
+	for _, name := range p.switches {
+		if err := l.createNamespace(name, map[string]string{"ipv6/conf/default/disable_ipv6": "1"}); err != nil {
+			return err
+		}
+	}
 	if err := l.Namespace(wireFolder).Run(func() error { return l.cable(p) }); err != nil {
 		return err
 	}
@@ -68,6 +73,11 @@ func (l Lab) build(p *plan) error {
 	for _, n := range p.Nodes {
 		if err := l.Namespace(n.Name).Run(func() error { return p.configure(n) }); err != nil {
 			return fmt.Errorf("setting up the interfaces of %s: %w", n.Name, err)
+		}
+	}
+	for _, name := range p.switches {
+		if err := l.Namespace(name).Run(func() error { return p.configureSwitch(name) }); err != nil {
+			return fmt.Errorf("setting up the switch %s: %w", name, err)
 		}
 	}
 	return nil

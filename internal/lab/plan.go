@@ -32,7 +32,11 @@ type plan struct {
 	// Program started the lab. A test or the bench, which calls this package later, is another.
 	Program string `json:"program"`
 
-	xdp bool // only while the lab starts
+	// These are only while the lab starts.
+	xdp     bool
+	routers map[addressing.Domain]*topology.Routers
+	// switches are the namespaces of the LANs that routers share.
+	switches addressing.Path
 }
 
 type node struct {
@@ -62,6 +66,8 @@ type link struct {
 
 func (l *link) lan() bool { return l.Kind == topology.LAN }
 
+func (l *link) interior() bool { return l.Kind == topology.Interior }
+
 type end struct {
 	Node      addressing.Domain `json:"node"`
 	Interface string            `json:"interface"`
@@ -76,10 +82,10 @@ func newPlan(t *topology.Topology) (*plan, error) {
 	if err := limits.Fits(t); err != nil {
 		return nil, err
 	}
-	p := &plan{Zone: string(t.Zone), xdp: t.Forwarding == config.XDP}
+	p := &plan{Zone: string(t.Zone), xdp: t.Forwarding == config.XDP, routers: map[addressing.Domain]*topology.Routers{}}
 	var core addressing.Path
 	for _, d := range t.Domains {
-		if p.Nodes = append(p.Nodes, &node{Name: d.Name, Kind: api.KindDomain, Core: d.Core, zone: t.Zone}); d.Core {
+		if p.addDomain(d); d.Core {
 			core = append(core, d.Name)
 		}
 	}
@@ -91,6 +97,11 @@ func newPlan(t *topology.Topology) (*plan, error) {
 			p.addWire(spec, parallel)
 		}
 	}
+	for _, d := range t.Domains {
+		if d.Routers != nil {
+			p.addInterior(d)
+		}
+	}
 	return p, p.addNameServers(t, core)
 }
 
@@ -100,8 +111,8 @@ func (p *plan) addLink(spec topology.Link) { p.addWire(spec, 0) }
 func (p *plan) addWire(spec topology.Link, parallel int) {
 	number, a, b := len(p.Links), spec.Between[0], spec.Between[1]
 	l := &link{
-		Ends: [2]end{{a, interfaceName(b, number), linkLocal(1)}, {b, interfaceName(a, number), linkLocal(2)}},
-		Wire: wire.Wire{Number: number, MTU: spec.MTU, Delay: spec.Delay, Loss: float64(spec.Loss), Rate: uint64(spec.Rate)},
+		Ends: [2]end{{p.facing(a, b), interfaceName(b, number), linkLocal(1)}, {p.facing(b, a), interfaceName(a, number), linkLocal(2)}},
+		Wire: wire.Wire{Number: number, MTU: spec.MTU, Delay: spec.Delay, Loss: float64(spec.Loss), Rate: uint64(spec.Rate), OneWay: spec.OneWay},
 		Kind: spec.Kind, spec: spec,
 	}
 	for i := 0; parallel > 0 && i < len(l.Ends); i++ {
@@ -122,12 +133,12 @@ func interfaceName(neighbour addressing.Domain, number int) string {
 	return string(neighbour)
 }
 
-// at returns the links of a node, each with the index of its end.
+// at returns the links of a node, each with the index of its end. Those of a domain are the ones that leave it.
 func (p *plan) at(name addressing.Domain) iter.Seq2[*link, int] {
 	return func(yield func(*link, int) bool) {
 		for _, l := range p.Links {
 			for i, e := range l.Ends {
-				if e.Node.Is(name) && !yield(l, i) {
+				if (e.Node.Is(name) || !l.interior() && within(e.Node, name)) && !yield(l, i) {
 					return
 				}
 			}
@@ -142,6 +153,11 @@ func (p *plan) linksOf(n *node) (links []*link) {
 	return links
 }
 
+// wired is true of a switch too, which is no node.
+func (p *plan) wired(name addressing.Domain) bool {
+	return slices.ContainsFunc(p.Links, func(l *link) bool { return l.Ends[1].Node.Is(name) })
+}
+
 func (p *plan) hasLAN(domain addressing.Domain) bool {
 	return slices.ContainsFunc(p.Links, func(l *link) bool { return l.lan() && l.Ends[0].Node == domain })
 }
@@ -150,10 +166,11 @@ func (p *plan) ofKind(kind string) []*node {
 	return slices.DeleteFunc(slices.Clone(p.Nodes), func(n *node) bool { return n.Kind != kind })
 }
 
+// node takes a domain of several routers for its first.
 func (p *plan) node(name addressing.Domain) (*node, error) {
 	var names addressing.Path
 	for _, n := range p.Nodes {
-		if names = append(names, n.Name); n.Name.Is(name) {
+		if names = append(names, n.Name); within(n.Name, name) {
 			return n, nil
 		}
 	}
@@ -163,13 +180,13 @@ func (p *plan) node(name addressing.Domain) (*node, error) {
 // wires returns those between two nodes.
 func (p *plan) wires(a, b addressing.Domain) (wires []*link, err error) {
 	for _, name := range []addressing.Domain{a, b} {
-		if _, err := p.node(name); err != nil {
+		if _, err := p.node(name); err != nil && !p.wired(name) {
 			return nil, err
 		}
 	}
 	var neighbours addressing.Path
 	for l, i := range p.at(a) {
-		if neighbours = append(neighbours, l.Ends[1-i].Node); l.Ends[1-i].Node.Is(b) {
+		if neighbours = append(neighbours, l.Ends[1-i].Node); within(l.Ends[1-i].Node, b) {
 			wires = append(wires, l)
 		}
 	}

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 
@@ -15,7 +16,7 @@ func (l Lab) Handler() (http.Handler, error) {
 	return playground.Handler("lab", l.name, l), err
 }
 
-// Describe returns the map. Unlike Status, it enters no namespace.
+// Describe returns the map. Unlike Status, it enters no namespace, and has each domain as one node.
 func (l Lab) Describe() (api.Internet, error) {
 	p, err := l.load()
 	if err != nil {
@@ -23,14 +24,21 @@ func (l Lab) Describe() (api.Internet, error) {
 	}
 	var all api.Internet
 	for _, n := range p.Nodes {
-		listed := api.Node{Name: n.Name, Kind: n.Kind, Core: n.Core, FullName: n.FullName, Stopped: !l.running(n)}
+		listed := api.Node{Name: domainOf(n.Name), Kind: n.Kind, Core: n.Core, FullName: n.FullName, Stopped: !l.running(n)}
 		if n.Blackhole != nil {
 			listed.Blackhole, listed.Does = true, n.Blackhole.Harm.String()
 		}
-		all.Nodes = append(all.Nodes, listed)
+		if last := len(all.Nodes) - 1; last >= 0 && all.Nodes[last].Name == listed.Name {
+			d := &all.Nodes[last]
+			d.Stopped, d.Blackhole, d.Does = d.Stopped || listed.Stopped, d.Blackhole || listed.Blackhole, cmp.Or(d.Does, listed.Does)
+		} else {
+			all.Nodes = append(all.Nodes, listed)
+		}
 	}
 	for _, link := range p.Links {
-		all.Wires = append(all.Wires, api.Wire{A: link.Ends[0].Node, B: link.Ends[1].Node, Kind: link.Kind.String(), Fault: link.Fault})
+		if !link.interior() {
+			all.Wires = append(all.Wires, api.Wire{A: domainOf(link.Ends[0].Node), B: domainOf(link.Ends[1].Node), Kind: link.Kind.String(), Fault: link.Fault})
+		}
 	}
 	return all, nil
 }

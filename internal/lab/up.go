@@ -85,7 +85,15 @@ func (l Lab) start(p *plan, t *topology.Topology) error {
 func (l Lab) settle(ctx context.Context, p *plan, t *topology.Topology) error {
 	r := readiness{l, p, t, t.Customers(), map[addressing.Domain]api.Status{}}
 	for _, d := range r.topDown() {
-		if err := l.await(ctx, p.Nodes, func(ctx context.Context) error { return r.domain(ctx, d) }); err != nil {
+		routers, _ := p.nodes(d.Name) // the plan has it
+		for _, n := range routers {
+			if err := l.await(ctx, p.Nodes, func(ctx context.Context) error { return r.domain(ctx, d, n.Name) }); err != nil {
+				return err
+			}
+		}
+	}
+	for _, d := range t.Domains {
+		if err := l.await(ctx, p.Nodes, func(ctx context.Context) error { return r.converged(ctx, d) }); err != nil {
 			return err
 		}
 	}
@@ -97,7 +105,7 @@ func (l Lab) settle(ctx context.Context, p *plan, t *topology.Topology) error {
 		}
 	}
 	for _, d := range t.Domains {
-		if err := l.await(ctx, p.Nodes, func(ctx context.Context) error { return r.published(ctx, d.Name) }); err != nil {
+		if err := l.await(ctx, p.Nodes, func(ctx context.Context) error { return r.published(ctx, p.publisher(d)) }); err != nil {
 			return err
 		}
 	}
@@ -152,8 +160,8 @@ func (r readiness) usable(a, b addressing.Domain) bool {
 	return err == nil && wires[0].Wire.Loss < hopeless
 }
 
-func (r readiness) domain(ctx context.Context, d topology.Domain) error {
-	status, err := r.Client(d.Name).Status(ctx)
+func (r readiness) domain(ctx context.Context, d topology.Domain, node addressing.Domain) error {
+	status, err := r.Client(node).Status(ctx)
 	if err != nil {
 		return err
 	}

@@ -65,6 +65,10 @@ func (c *checker) checkFree(name *addressing.Domain) {
 
 // resolve finds the domain that a name refers to, and corrects its letter case.
 func (c *checker) resolve(kind string, owner addressing.Domain, role string, name *addressing.Domain) *Domain {
+	return c.resolveAt(name, kind, owner, role, name)
+}
+
+func (c *checker) resolveAt(at any, kind string, owner addressing.Domain, role string, name *addressing.Domain) *Domain {
 	d := c.domains[name.Fold()]
 	if d != nil {
 		*name = d.Name
@@ -75,7 +79,7 @@ func (c *checker) resolve(kind string, owner addressing.Domain, role string, nam
 				known = append(known, d.Name)
 			}
 		}
-		c.doc.Failf(name, "%s %s: %s %q is not defined; %s", kind, owner, role, *name, textfile.Suggest(*name, known, "add it under domains"))
+		c.doc.Failf(at, "%s %s: %s %q is not defined; %s", kind, owner, role, *name, textfile.Suggest(*name, known, "add it under domains"))
 	}
 	return d
 }
@@ -162,28 +166,37 @@ func (c *checker) hierarchy() {
 
 // wires lays what the file says of links over the defaults.
 func (c *checker) wires() {
-	described := map[int]*Link{}
+	described := map[*Link]*Link{}
 	for i := range c.Links {
 		l := &c.Links[i]
+		for _, end := range l.Ends {
+			l.Between = append(l.Between, addressing.Domain(end))
+		}
+		if slices.ContainsFunc(l.Ends, func(end Node) bool { _, router := end.Split(); return router != "" }) {
+			c.interiorWire(l, described)
+			continue
+		} else if l.OneWay || l.Properties != nil {
+			c.doc.Failf(l, "only a link between routers has one_way or properties; remove them")
+		}
 		if len(l.Between) != 2 {
-			c.doc.Failf(&l.Between, "between has %d names; give the two ends of a link", len(l.Between))
+			c.doc.Failf(&l.Ends, "between has %d names; give the two ends of a link", len(l.Between))
 			return
 		}
 		at, ok := c.joined[pairOf(l.Between[0], l.Between[1])]
 		if !ok {
 			for j, end := range l.Between {
 				if !slices.ContainsFunc(c.Hosts, func(h Host) bool { return h.Name.Is(end) }) {
-					c.resolve("the link to", l.Between[1-j], "domain", &l.Between[j])
+					c.resolveAt(&l.Ends[j], "the link to", l.Between[1-j], "domain", &l.Between[j])
 				}
 			}
-			c.doc.Failf(&l.Between, "%s and %s have no link; first make one the other's provider or peer", l.Between[0], l.Between[1])
+			c.doc.Failf(&l.Ends, "%s and %s have no link; first make one the other's provider or peer", l.Between[0], l.Between[1])
 			return
 		}
-		if first := described[at]; first != nil {
+		link := &c.links[at]
+		if first := described[link]; first != nil {
 			c.doc.Failf(l, "the link between %s and %s is also described on line %d; merge the two", l.Between[0], l.Between[1], c.doc.Line(first))
 		}
-		described[at] = l
-		link := &c.links[at]
+		described[link] = l
 		link.Delay, link.Loss, link.Rate, link.Tags = l.Delay, l.Loss, l.Rate, l.Tags
 		if link.Queue = l.Queue; l.Queue != "" && l.Rate == 0 {
 			c.doc.Failf(&l.Queue, "a link with no rate has no queue; give it a rate, or remove queue")

@@ -40,7 +40,7 @@ type Topology struct {
 	Zones   []Zone   `yaml:"zones,omitempty"`
 	Domains []Domain `yaml:"domains"`
 	Hosts   []Host   `yaml:"hosts,omitempty"`
-	// Links has every link, whether or not the file describes it.
+	// Links has every link but those between routers, whether or not the file describes it.
 	Links []Link `yaml:"links,omitempty"`
 }
 
@@ -68,6 +68,7 @@ type Domain struct {
 	Risk      config.Risk         `yaml:"risk,omitempty"`
 	Budget    config.Budget       `yaml:"budget,omitempty"`
 	Transit   []addressing.Path   `yaml:"transit,omitempty"`
+	Routers   *Routers            `yaml:"routers,omitempty"`
 }
 
 // Host is a machine that runs an agent.
@@ -96,15 +97,18 @@ const (
 	Transit Kind = iota // a provider, then its customer
 	Peering
 	Core
-	LAN // a domain, then a machine in it
+	LAN      // a domain, then a machine in it
+	Interior // routers of one domain
 )
 
-func (k Kind) String() string { return [...]string{"transit", "peering", "core", "lan"}[k] }
+func (k Kind) String() string { return [...]string{"transit", "peering", "core", "lan", "interior"}[k] }
 
 // Link is a wire.
 type Link struct {
 	Kind    Kind                `yaml:"-"`
-	Between []addressing.Domain `yaml:"between"`
+	Between []addressing.Domain `yaml:"-"`
+	// Ends is Between as the file has it.
+	Ends []Node `yaml:"between"`
 	// Delay is one way.
 	Delay time.Duration `yaml:"delay,omitempty" range:"0s 500ms"`
 	Loss  Loss          `yaml:"loss,omitempty"`
@@ -117,6 +121,9 @@ type Link struct {
 	Count int `yaml:"count,omitempty" range:"1 8"`
 	// Upstreams is what the customer has paid its provider for.
 	Upstreams addressing.Path `yaml:"upstreams,omitempty"`
+	// OneWay and Properties are for a link between routers. The one way is from the first to the second.
+	OneWay     bool              `yaml:"one_way,omitempty"`
+	Properties config.Properties `yaml:"properties,omitempty"`
 }
 
 // RootServers is how many servers the top zone has.
@@ -170,7 +177,7 @@ func Decode(doc *textfile.Document) (*Topology, error) {
 		return nil, err
 	}
 	c := checker{Topology: t, doc: doc, domains: map[addressing.Domain]*Domain{}, joined: map[pair]int{}}
-	for _, step := range []func(){c.names, c.zones, c.contracts, c.hierarchy, c.wires, c.offers} {
+	for _, step := range []func(){c.names, c.zones, c.contracts, c.hierarchy, c.interiors, c.wires, c.connected, c.offers} {
 		if step(); doc.Err() != nil {
 			return nil, doc.Err()
 		}

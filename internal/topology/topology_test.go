@@ -99,6 +99,7 @@ func TestMistakesNameTheLineAndTheFix(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(example)
+	f.Add([]byte(withRouters))
 	f.Add(Generate(1, 8))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		text, err := textfile.Normalize("f", data)

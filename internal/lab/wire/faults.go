@@ -48,7 +48,7 @@ func ingress(device string, rules ...nft.Rule) nft.Chain {
 }
 
 func (w Wire) rules(faults Faults, end int, pass nft.Rule) []nft.Rule {
-	if faults.Silent {
+	if faults.Silent || w.OneWay && end == 1 {
 		return []nft.Rule{nft.Drop()}
 	}
 	var rules []nft.Rule

@@ -29,6 +29,8 @@ type Wire struct {
 	Delay  time.Duration `json:"delay,omitempty"`
 	Loss   float64       `json:"loss,omitempty"`
 	Rate   uint64        `json:"rate,omitempty"` // bits per second
+	// OneWay loses all that the second end sends.
+	OneWay bool `json:"one_way,omitempty"`
 	// Relays has the interface index that delays what each end sends, where the
 	// kernel has no netem.
 	Relays [2]int `json:"relays"`
