@@ -23,9 +23,9 @@ func position(s lab.Status, name addressing.Domain) int {
 	return 0
 }
 
-// runBIRD takes nira off a lab's nodes, and runs BIRD on the same wires, with BGP
-// and BFD. It returns Alice's address.
-func (n *internet) runBIRD(ctx context.Context, bfd string) (alice netip.Addr, err error) {
+// runBIRD takes nira off a lab's nodes, and runs BIRD on the same wires.
+// It returns Alice's address.
+func (n *internet) runBIRD(ctx context.Context, configure func(lab.Status, addressing.Domain) string) (alice netip.Addr, err error) {
 	status, err := n.Status()
 	if err != nil {
 		return alice, err
@@ -49,7 +49,7 @@ func (n *internet) runBIRD(ctx context.Context, bfd string) (alice netip.Addr, e
 	for _, node := range status.Nodes {
 		if node.Kind == "domain" {
 			path := n.Path(node.Name, "bird")
-			if err := os.WriteFile(path+".conf", []byte(birdConfig(status, node.Name, bfd)), 0o600); err != nil {
+			if err := os.WriteFile(path+".conf", []byte(configure(status, node.Name)), 0o600); err != nil {
 				return alice, err
 			}
 			scripts[node.Name] += fmt.Sprintf("bird -c %s.conf -s %[1]s.ctl\n", path)

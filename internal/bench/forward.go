@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/exposure"
+	"github.com/nira/nira/internal/interior/exits"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/lab/namespace"
 )
@@ -31,6 +32,8 @@ type hop struct {
 	// traffic gives each frame in turn. Without it they go to customers and from them.
 	traffic func(int) datagram
 	filter  *exposure.Filter
+	// exits is set if the customers are on another router.
+	exits *exits.Exits
 	// flood means that the filter refuses all of it.
 	flood bool
 
@@ -183,6 +186,9 @@ func (h *hop) applyTables(xdp bool) (err error) {
 	tables, ports := &forwarder.Tables{}, forwarder.Ports{XDP: xdp, Neighbours: map[addressing.Domain]forwarder.Port{}}
 	for _, side := range sides() {
 		ports.Neighbours[addressing.Domain(side)] = forwarder.Port{Interface: side, Address: linkLocal(0, 2)}
+	}
+	if ports.Interior = h.exits; h.exits != nil {
+		delete(ports.Neighbours, "customer")
 	}
 	tables.Uphill.Set(heldPrefix(), forwarder.NextHop{Action: forwarder.Forward, Neighbour: "provider"})
 	tables.Downhill.Set(heldPrefix(), forwarder.NextHop{Action: forwarder.Blackhole})

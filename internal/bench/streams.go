@@ -10,6 +10,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/lab"
 	"github.com/nira/nira/internal/lab/namespace"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/stream"
@@ -119,7 +120,7 @@ func (b *bench) ours(ctx context.Context) (silences, error) {
 func (b *bench) birds(ctx context.Context, bfd string) (silences, error) {
 	s := silences{}
 	return s, b.echoing(ctx, figure2, func(n *internet, _ netip.Addr) error {
-		to, err := n.runBIRD(ctx, bfd)
+		to, err := n.runBIRD(ctx, func(s lab.Status, name addressing.Domain) string { return birdConfig(s, name, bfd) })
 		if err != nil {
 			return err
 		}
