@@ -77,6 +77,10 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 	defer r.tunnels.close()
 	r.api.Collect(r.tunnels.node)
 	r.shares.Sharer = share.New(log, r.noter("shares", "not every link with a rate is shared"))
+	if err := r.openInterior(); err != nil {
+		return err
+	}
+	defer r.interior.close()
 	stored, err := r.restore()
 	if err != nil {
 		return err
@@ -101,6 +105,7 @@ func (r *router) restore() (stored []contracts.Contract, err error) {
 
 func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <-chan os.Signal) error {
 	r.tasks, r.ctx = errgroup.WithContext(ctx)
+	r.joinInterior()
 	if err := r.start(stored); err != nil {
 		return err
 	}

@@ -27,6 +27,7 @@ const saveEvery = 30 * time.Second
 func (r *router) forward(now time.Time) {
 	r.stale, r.tables = false, fib.Build(r.speaker)
 	r.fillRouting(&r.tables.Routing)
+	r.fillExternal(&r.tables.Routing)
 	r.fillEdge(r.tables)
 	r.reviewAnnouncements(now)
 	if owners := r.accounts(); r.owners == nil || !maps.Equal(owners, r.owners) {
@@ -66,6 +67,7 @@ func (r *router) ports() forwarder.Ports {
 			ports.Valleys = append(ports.Valleys, forwarder.Valley{From: name, To: other, In: near, Out: far}, forwarder.Valley{From: other, To: name, In: far, Out: near})
 		}
 	}
+	ports.Interior = r.exits()
 	r.addTunnelPorts(&ports)
 	r.markQueued(&ports)
 	return ports
@@ -82,7 +84,7 @@ func (r *router) accounts() map[netip.Prefix]ledger.Account {
 	}
 	owners := make(map[netip.Prefix]ledger.Account, len(r.owners))
 	for prefix, next := range r.tables.Downhill.All() {
-		if chain, ok := chains.LookupPrefix(prefix); ok && next.Action == forwarder.Forward {
+		if chain, ok := chains.LookupPrefix(prefix); ok && next.Action == forwarder.Forward && r.interior.others.Of(next.Neighbour) == nil {
 			owners[prefix] = ledger.Account{Customer: next.Neighbour, Chain: chain}
 		}
 	}

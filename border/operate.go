@@ -96,6 +96,8 @@ func (r *router) drain(name addressing.Domain, on bool) error {
 	n := r.neighbours[name]
 	if u := r.edge.uplinks[name]; u != nil {
 		return r.drainUplink(u, on)
+	} else if other := r.interior.others.Of(name); other != nil {
+		return api.Errorf(http.StatusConflict, "%s is a neighbour of the router %s; drain it there", name, other.Router)
 	} else if r.adjacent[name] == nil {
 		var known addressing.Path
 		for _, u := range r.config.Uplinks {

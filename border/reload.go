@@ -58,16 +58,18 @@ func (r *router) change(next *config.Border) ([]config.Change, error) {
 	// A back end's meters go with it.
 	r.noteCounting(r.ledger.Save())
 	defer func() { r.noteCounting(r.ledger.Save()) }()
-	return changes, r.settle(func() error {
-		if err := r.save(); err != nil {
-			return err
-		}
-		stored, err := r.loadContracts(next, r.tunnels.agreed)
-		if err != nil {
-			return err
-		}
-		return r.adopt(next, stored)
-	})
+	return changes, r.settle(func() error { return r.reconsiderContracts(next) })
+}
+
+func (r *router) reconsiderContracts(cfg *config.Border) error {
+	if err := r.save(); err != nil {
+		return err
+	}
+	stored, err := r.loadContracts(cfg, r.tunnels.agreed)
+	if err != nil {
+		return err
+	}
+	return r.adopt(cfg, stored)
 }
 
 // adopt puts a configuration in force, with the contracts that follow from it.
@@ -83,7 +85,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 		wanted[c.Name.Fold()] = c
 	}
 	for name, n := range r.neighbours {
-		if wanted[name].Relationship != n.Relationship {
+		if wanted[name].Relationship != n.Relationship || wanted[name].Slot != n.Slot {
 			r.speaker.Remove(n.Name)
 			r.removeNeighbour(n)
 		}
@@ -95,6 +97,7 @@ func (r *router) adopt(cfg *config.Border, stored []contracts.Contract) (err err
 	r.cable(moved)
 	r.adoptTrust(cfg)
 	r.adoptQuotas(cfg)
+	r.adoptInterior(cfg)
 	r.adoptTunnels()
 	r.adoptName(cfg.NRLS)
 	err = errors.Join(err, r.adoptEdge(cfg))
@@ -114,6 +117,7 @@ func (r *router) setContract(c contracts.Contract, moved map[*neighbour]bool) er
 		r.log.Warn("the neighbour has left the configuration, and is in its grace period", "neighbour", c.Name, "ends", c.Ends)
 	}
 	if old == nil {
+		r.interior.others.Yield(r.speaker, c.Name)
 		if err := r.speaker.Add(r.termsOf(c), c.Memory); err != nil {
 			return err
 		}

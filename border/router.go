@@ -80,6 +80,7 @@ type router struct {
 	waiting    []chan struct{} // for the next flush
 
 	announcements announcementSide
+	interior      interiorSide
 
 	stale          bool // the kernel may not match the tables
 	failed         bool // a provider's or a peer's session has ended since the last flush
@@ -117,26 +118,27 @@ func (r *router) settle(f func() error) (err error) {
 // flush stores, then forwards, then tells. So no neighbour hears of a prefix
 // that a restart would forget, or that the kernel cannot yet carry.
 func (r *router) flush(now time.Time) time.Time {
-	next := deadline.Earliest(r.tick(now), r.checkUplinks(now))
+	next := deadline.Earliest(r.tick(now), r.checkUplinks(now), r.followInterior(now))
 	// New tables cost the same for one event as for a thousand. So after each, events
 	// gather for as long as that took, unless one is the loss of a link that matters to others.
 	if now.Before(r.restUntil) && !r.failed {
 		return deadline.Earliest(next, r.restUntil)
 	}
 	out := r.speaker.Flush(now)
+	out.Remember = slices.DeleteFunc(out.Remember, func(name addressing.Domain) bool { return r.interior.others.Of(name) != nil })
 	r.remember(out)
 	// News of a failure promises nothing, and hosts are waiting for it.
 	urgent := len(out.Remember) == 0 && (r.failed || !out.Forwarding)
-	if r.failed = false; urgent {
-		r.tell(out)
-	}
 	changed := out.Forwarding || r.stale || r.refuse(now)
+	if r.failed = false; urgent {
+		r.tell(out, changed)
+	}
 	if changed {
 		r.forward(now)
 		r.steerCore()
 	}
 	if !urgent {
-		r.tell(out)
+		r.tell(out, changed)
 	}
 	if changed {
 		r.report()
@@ -152,7 +154,10 @@ func (r *router) flush(now time.Time) time.Time {
 	return next
 }
 
-func (r *router) tell(out tipp.Output) {
+func (r *router) tell(out tipp.Output, changed bool) {
+	if changed || out.View {
+		r.shareInterior()
+	}
 	for _, e := range out.Messages {
 		if n := r.neighbours[e.To.Fold()]; n.conn != nil {
 			n.outbox.Send(e.Message)
@@ -181,8 +186,10 @@ func (r *router) remember(out tipp.Output) {
 		r.api.Publish(api.Event{Type: "addresses", Name: string(name)})
 	}
 	for _, name := range out.Ended {
-		r.removeNeighbour(r.neighbours[name.Fold()])
-		r.unsaved = append(r.unsaved, contracts.Forget(name))
+		if n := r.neighbours[name.Fold()]; n != nil { // and not another router's
+			r.removeNeighbour(n)
+			r.unsaved = append(r.unsaved, contracts.Forget(name))
+		}
 	}
 	if len(out.Ended) > 0 {
 		r.cable(map[*neighbour]bool{})

@@ -36,6 +36,7 @@ func (r *router) start(stored []contracts.Contract) error {
 		}
 	}
 	r.onCore()
+	r.followInterior(now)
 	r.openAt = now.Add(openingTime)
 	r.log.Info("border started", "domain", r.config.Domain, "neighbours", len(r.adjacent), "still_forwarding", len(found))
 	return nil

@@ -18,7 +18,9 @@ func (r *router) serveStatus(context.Context) (status api.Status, err error) {
 	var verify func(*api.Status)
 	if err = r.loop.Call(func() { status, verify = r.status(), r.verifier() }); err == nil {
 		verify(&status)
-		status.Shares = r.shares.Read()
+		if status.Shares = r.shares.Read(); r.interior.router != nil {
+			status.Interior = new(r.interior.router.Status())
+		}
 	}
 	return status, err
 }
@@ -40,7 +42,10 @@ func (r *router) status() api.Status {
 func (r *router) describeNeighbours() []api.Neighbour {
 	list, lossy := make([]api.Neighbour, 0, len(r.adjacent)), r.tunnels.node.Troubles()
 	for _, status := range r.speaker.Neighbours() {
-		if u := r.edge.uplinks[status.Name.Fold()]; u != nil {
+		if status.Remote {
+			list = append(list, r.describeRemote(api.NewNeighbour(status, "", "")))
+			continue
+		} else if u := r.edge.uplinks[status.Name.Fold()]; u != nil {
 			list = append(list, api.NewNeighbour(status, string(u.Interface), r.uplinkReason(u, status)))
 			continue
 		}
@@ -50,7 +55,7 @@ func (r *router) describeNeighbours() []api.Neighbour {
 	for _, n := range r.coreNeighbours() {
 		list = append(list, r.describeCore(n))
 	}
-	return list
+	return append(list, r.describeRemoteCore()...)
 }
 
 // reason says what is wrong with a link, if anything.

@@ -62,7 +62,7 @@ func (r *router) loadContracts(cfg *config.Border, agreed map[string]overlay.Agr
 			})
 		}
 	}
-	return contracts.Load(r.db, &all, time.Now())
+	return contracts.Load(r.db, &all, r.interior.others.Claims(), time.Now())
 }
 
 // changeTunnels stores a new set of them, and puts it in force.

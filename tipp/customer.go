@@ -117,15 +117,15 @@ func (s *Speaker) chooseChains(now time.Time) {
 			}
 		}
 	}
-	s.spend(now, global, s.config.Budget.Global)
-	s.spend(now, peering, s.config.Budget.Peering)
+	s.spend(now, global, s.ownBudget(s.config.Budget.Global))
+	s.spend(now, peering, s.ownBudget(s.config.Budget.Peering))
 }
 
 // options yields what a provider has for us. What is withdrawn is outside the
 // budget, so that its replacement is there before it goes. A failed link
 // changes nothing: its leases remain options.
 func (n *neighbour) options(yield func(option) bool) {
-	if !n.Ends.IsZero() || n.Ordinary {
+	if !n.Ends.IsZero() || n.Ordinary || n.Remote {
 		return
 	}
 	for _, l := range n.leases {

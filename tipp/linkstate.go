@@ -87,10 +87,10 @@ func (s *Speaker) searchChains(found database) database {
 }
 
 // report returns what a provider says of a link on a chain through it. Past
-// depth 0 the link to the provider is up, so there is a session.
+// depth 0 the link to the provider is up.
 func (n *neighbour) report(link Link, depth int) (Record, bool) {
 	if depth > 0 {
-		return n.session.heard.get(link)
+		return n.told().records.get(link)
 	}
 	// A provider carries its customer's packets anywhere.
 	prefixes := append(make([]netip.Prefix, 0, 1+len(n.leases)), netip.PrefixFrom(netip.IPv6Unspecified(), 0))

@@ -16,6 +16,8 @@ type Neighbour struct {
 	Relationship Relationship
 	// Ordinary marks a provider that does not speak TIPP. See Speaker.SetUplink.
 	Ordinary bool
+	// Remote marks one that is another router's. See Speaker.Mirror.
+	Remote bool
 	// Slot is a customer's number, from 1.
 	Slot uint32
 	// Cost and Tags describe the link. On a link to a provider, the provider's
@@ -61,12 +63,13 @@ type Status struct {
 
 type neighbour struct {
 	Neighbour
-	session *session // nil while there is none
-	uplink  uplink   // in its place, for an Ordinary provider
-	damper  damping.Damper
-	up      bool
-	touched bool // by an event since the last Flush
-	reoffer bool // its offer may be out of date
+	session  *session // nil while there is none
+	uplink   uplink   // in its place, for an Ordinary provider or a Remote neighbour
+	mirrored told
+	damper   damping.Damper
+	up       bool
+	touched  bool // by an event since the last Flush
+	reoffer  bool // its offer may be out of date
 
 	leases  []*lease       // from a provider, in order of prefix
 	granted []netip.Prefix // to a customer, in order

@@ -13,6 +13,9 @@ import (
 
 // allocate settles what a customer has, and returns the messages that tell it.
 func (s *Speaker) allocate(now time.Time, n *neighbour) []Message {
+	if n.Remote {
+		return nil
+	}
 	// Until it asks in this session, a customer keeps what it had.
 	wanted := n.granted
 	if n.session != nil && n.session.asked {

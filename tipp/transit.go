@@ -77,7 +77,7 @@ func (s *Speaker) collectTransits() bool {
 	var own, passed []Transit
 	for _, n := range s.offering {
 		if scope := n.terms().Scope; n.up && (n.Relationship != Customer || scope == Customers) {
-			for _, t := range n.session.transits {
+			for _, t := range n.told().transits {
 				if len(own) == MaxTransits || slices.ContainsFunc(own, t.equal) {
 					continue
 				} else if own = append(own, t); scope != Domain {

@@ -867,6 +867,7 @@ components:
         prefixes: {$ref: "#/components/schemas/Strings"}
         ends: {$ref: "#/components/schemas/Time"}
         draining: {type: boolean}
+        router: {type: string, description: "Another of the domain's routers, if the neighbour is that one's"}
     Counter:
       type: object
       required: [customer, chain, since, sent_packets, sent_bytes, received_packets, received_bytes]

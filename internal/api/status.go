@@ -107,12 +107,14 @@ type Neighbour struct {
 	Prefixes []netip.Prefix `json:"prefixes,omitempty"`
 	Ends     time.Time      `json:"ends,omitzero"`
 	Draining bool           `json:"draining,omitempty"`
+	// Router is set for a neighbour of another of the domain's routers.
+	Router addressing.Domain `json:"router,omitempty"`
 }
 
 // NewNeighbour describes one that speaks TIPP. Its prefixes are those that a customer has
 // from us, or we from a provider.
 func NewNeighbour(s tipp.Status, device, reason string) Neighbour {
-	n := Neighbour{s.Name, string(s.Relationship), device, StateOf(s.Up), reason, s.Slot, slices.Clone(s.Granted), s.Ends, s.Terms != nil && s.Terms.Draining}
+	n := Neighbour{s.Name, string(s.Relationship), device, StateOf(s.Up), reason, s.Slot, slices.Clone(s.Granted), s.Ends, s.Terms != nil && s.Terms.Draining, ""}
 	for _, c := range s.Held {
 		n.Prefixes = append(n.Prefixes, c.Prefix)
 	}

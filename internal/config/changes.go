@@ -106,6 +106,8 @@ func (s Settings) ChangesTo(next Settings) []Change {
 		switch {
 		case key == "slot_bits", key == "core.prefix" && c.From != "" && s["core.leaving"] == "":
 			c.Effect = "every customer is renumbered at once, with no grace"
+		case strings.HasPrefix(key, "neighbours.") && strings.HasSuffix(key, ".slot") && c.To != "":
+			c.Effect = "unless that is its slot already, the customer is renumbered at once, with no grace"
 		case key == "tunnels.port":
 			c.Effect = "tunnels and invitations that dial the old port stop working"
 		case strings.HasPrefix(key, "neighbours.") && strings.HasSuffix(key, ".relationship"):

@@ -96,6 +96,9 @@ func (b *Border) checkInterior(used uses) {
 	if in == nil {
 		return
 	}
+	if len(b.Transit) > 0 || b.Core != nil && b.Core.Transit || b.RouteServer != nil {
+		doc.Failf(&b.Interior, "a domain of several routers can offer no transit, and have no route server; remove that")
+	}
 	atMost(doc, &in.Interfaces, "interfaces", linkstate.MaxPorts)
 	for i := range in.Interfaces {
 		port := &in.Interfaces[i]

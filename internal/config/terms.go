@@ -77,7 +77,8 @@ func (b *Border) checkTerms(doc *textfile.Document) {
 			doc.Failf(list, "%s is empty; name a domain, or leave the key out to mean all", key)
 		}
 		for i, name := range *list {
-			if other := all[name.Fold()]; other == nil || other.customer() != customers {
+			// In a domain of several routers, it may be another's.
+			if other := all[name.Fold()]; other == nil && b.Interior == nil || other != nil && other.customer() != customers {
 				doc.Failf(&(*list)[i], "%s: %s is not one of our %s; correct the name", key, name, map[bool]string{true: "customers", false: "providers or peers"}[customers])
 			}
 		}

@@ -4,6 +4,7 @@ package fib
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
@@ -58,7 +59,12 @@ func Entries(s *tipp.Speaker, set func(Table, netip.Prefix, forwarder.NextHop)) 
 	}
 	for _, n := range s.Neighbours() {
 		for _, prefix := range n.Granted {
-			set(Downhill, prefix, towards(n.Name))
+			// Another router may grant what we have yet to hear of, or what is not ours at all.
+			if !n.Remote || slices.ContainsFunc(s.Chains(), func(c tipp.Chain) bool {
+				return c.Prefix.Bits()+config.SlotBits == prefix.Bits() && c.Prefix.Contains(prefix.Addr())
+			}) {
+				set(Downhill, prefix, towards(n.Name))
+			}
 		}
 	}
 }

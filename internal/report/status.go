@@ -37,7 +37,7 @@ func Status(w io.Writer, s api.Status) {
 	}
 	neighbours := newTable("Neighbours", "NAME", "RELATIONSHIP", "INTERFACE", "STATE", "")
 	for _, n := range s.Neighbours {
-		neighbours.add(n.Name, n.Relationship, n.Interface, n.State, notes(when(n.Slot > 0, fmt.Sprint("slot ", n.Slot)), when(n.Draining, "draining"), ends(n.Ends), n.Reason))
+		neighbours.add(n.Name, n.Relationship, cmp.Or(when(n.Router != "", "on router "+string(n.Router)), n.Interface), n.State, notes(when(n.Slot > 0, fmt.Sprint("slot ", n.Slot)), when(n.Draining, "draining"), ends(n.Ends), n.Reason))
 	}
 	hosts := newTable("Hosts", "NAME", "BLOCK", "KEY")
 	for _, h := range s.Hosts {

@@ -79,7 +79,7 @@ export function borderView(client) {
 	const neighbour = (/** @type {Neighbour} */ n) => [
 		h("strong", {}, n.name),
 		n.relationship,
-		n.interface,
+		n.router ? `on router ${n.router}` : n.interface,
 		[badge(n.state), h("small", {}, n.reason)],
 	];
 	const held = (/** @type {import("./types.js").Address} */ a) => [

@@ -8,7 +8,7 @@
  * @typedef {{path?: string[], peer?: string}} Chain From the top down. With a peer, its top is a peering.
  * @typedef {Chain & {address: string, priority: number, transit?: string, down?: boolean}} Segment
  * @typedef {Chain & {address: string, prefix: string, cost: number, mtu: number, tags?: string[], state: State, expires?: string, verified: boolean, unverified?: string}} Address
- * @typedef {{name: string, relationship: string, interface: string, state: State, reason?: string, slot?: number, prefixes?: string[]}} Neighbour
+ * @typedef {{name: string, relationship: string, interface: string, router?: string, state: State, reason?: string, slot?: number, prefixes?: string[]}} Neighbour
  * @typedef {{prefix: string, next_hop: string, action: string, down?: boolean}} Entry
  * @typedef {{name: string, serial: number, names: number, secondary?: boolean, problem?: string}} Zone
  * @typedef {{route?: string[], via?: string[], avoid?: string[], gamma?: number, verified?: boolean, redundant?: boolean, sealed?: boolean}} Choice

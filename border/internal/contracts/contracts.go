@@ -14,7 +14,6 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
 )
@@ -36,8 +35,10 @@ type Contract struct {
 	Cost         uint32            `json:"cost"`
 	Tags         []string          `json:"tags,omitempty"`
 	Slot         uint32            `json:"slot,omitempty"`
-	Ends         time.Time         `json:"ends,omitzero"`
-	Memory       tipp.Memory       `json:"memory"`
+	// Since is when the border chose the slot. It is zero for one that is configured.
+	Since  time.Time   `json:"since,omitzero"`
+	Ends   time.Time   `json:"ends,omitzero"`
+	Memory tipp.Memory `json:"memory"`
 }
 
 // Neighbour returns the part that TIPP needs.
@@ -89,7 +90,7 @@ func LeavesCore(db *store.DB) (time.Time, error) {
 }
 
 // Load merges the configuration with what is stored, and stores the result.
-func Load(db *store.DB, cfg *config.Border, now time.Time) ([]Contract, error) {
+func Load(db *store.DB, cfg *config.Border, others Claims, now time.Time) ([]Contract, error) {
 	stored, err := store.Load[Contract](db, contractBucket)
 	if err != nil {
 		return nil, err
@@ -109,7 +110,7 @@ func Load(db *store.DB, cfg *config.Border, now time.Time) ([]Contract, error) {
 	}
 	contracts := merge(cfg, maps.Clone(stored), now)
 	self.quarantine(cfg, stored, now)
-	if err := self.giveSlots(contracts, cfg.SlotBits); err != nil {
+	if err := self.giveSlots(contracts, cfg, others, now); err != nil {
 		return nil, err
 	}
 	changes := []store.Change{store.Put(borderBucket, "self", self)}
@@ -138,7 +139,12 @@ func merge(cfg *config.Border, stored map[string]Contract, now time.Time) []Cont
 		}
 		old := stored[key]
 		if c.lapse(old.Terms, now.Add(cfg.Grace)); old.Relationship == c.Relationship {
-			c.Slot, c.Memory = old.Slot, old.Memory
+			c.Slot, c.Since, c.Memory = old.Slot, old.Since, old.Memory
+		}
+		if n.Slot != 0 {
+			c.setSlot(uint32(n.Slot), time.Time{})
+		} else if c.Slot != 0 && c.Since.IsZero() { // it is no longer configured
+			c.Since = now
 		}
 		delete(stored, key)
 		use(n.Adjacency)
@@ -156,58 +162,4 @@ func merge(cfg *config.Border, stored map[string]Contract, now time.Time) []Cont
 		}
 	}
 	return contracts
-}
-
-// quarantine keeps a slot from a new holder for as long as a grant to it would contradict the old holder's.
-func (b *border) quarantine(cfg *config.Border, stored map[string]Contract, now time.Time) {
-	if maps.DeleteFunc(b.Signed, func(_ uint32, until time.Time) bool { return until.Before(now) }); cfg.Trust.Signer == nil {
-		return
-	} else if b.Signed == nil {
-		b.Signed = map[uint32]time.Time{}
-	}
-	for _, c := range stored {
-		if c.Slot > 0 {
-			b.Signed[c.Slot] = deadline.Earliest(c.Ends, now.Add(cfg.Grace)).Add(notary.Quarantine(cfg.Trust.Lifetime))
-		}
-	}
-}
-
-func (b *border) giveSlots(contracts []Contract, bits int) error {
-	highest, taken := uint32(1)<<bits-1, map[uint32]bool{}
-	for _, c := range contracts {
-		if c.Slot > highest {
-			return fmt.Errorf("%s has slot %d, which does not fit in %d bits; raise slot_bits again", c.Name, c.Slot, bits)
-		} else if c.Slot > 0 {
-			taken[c.Slot] = true
-		}
-	}
-	former := map[addressing.Domain]uint32{}
-	for slot, name := range b.Holders {
-		former[name] = slot
-	}
-	for i, c := range contracts {
-		if slot := former[c.Name.Fold()]; c.Relationship == tipp.Customer && c.Slot == 0 && slot > 0 && slot <= highest && !taken[slot] {
-			contracts[i].Slot, taken[slot] = slot, true
-		}
-	}
-	for slot := range b.Signed {
-		if slot <= highest {
-			taken[slot] = true
-		}
-	}
-	if b.Holders == nil {
-		b.Holders = map[uint32]addressing.Domain{}
-	}
-	for i := range contracts {
-		c := &contracts[i]
-		for c.Relationship == tipp.Customer && c.Slot == 0 {
-			if len(taken) == int(highest) {
-				return fmt.Errorf("there is no slot for %s until an ended contract's grace period is over, and its grants have expired; wait, or shorten grace", c.Name)
-			}
-			if b.LastSlot = b.LastSlot%highest + 1; !taken[b.LastSlot] {
-				c.Slot, taken[b.LastSlot], b.Holders[b.LastSlot] = b.LastSlot, true, c.Name.Fold()
-			}
-		}
-	}
-	return nil
 }
