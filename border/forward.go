@@ -38,7 +38,10 @@ func (r *router) forward(now time.Time) {
 	ports := r.ports()
 	r.edge.ports = ports
 	r.failures.SetTables(r.tables, ports.Valleys)
-	r.note("kernel", "the kernel refused part of the tables; trying again", r.kernel.Apply(r.tables, ports))
+	err := r.kernel.Apply(r.tables, ports)
+	if r.note("kernel", "the kernel refused part of the tables; trying again", err); err == nil && r.interior.program != nil {
+		r.interior.program.Installed()
+	}
 	r.shareLinks()
 	if _, fallbacks := r.kernel.BackEnd(); !slices.Equal(fallbacks, r.fallbacks) {
 		if r.fallbacks = fallbacks; len(fallbacks) > 0 {

@@ -19,7 +19,7 @@ import (
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/interior"
 	"github.com/nira/nira/internal/interior/exits"
-	"github.com/nira/nira/internal/interior/igp"
+	"github.com/nira/nira/internal/interior/program"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
 )
@@ -29,14 +29,12 @@ import (
 const siblingBucket = "siblings"
 
 type interiorSide struct {
-	router *interior.Router // nil without an interior
-	views  <-chan struct{}
-	view   *interior.View
-	// shortest is the view's, or else that of the ISP's own IGP.
-	shortest interior.Routes
-	igp      *igp.IGP
-	others   *siblings.Siblings
-	shared   map[interior.Item][]byte
+	router  *interior.Router // nil without an interior
+	program *program.Runner
+	views   <-chan struct{}
+	view    *interior.View
+	others  *siblings.Siblings
+	shared  map[interior.Item][]byte
 	// refused has why some of those are not advertised, and refusals how many were last reported.
 	refused  map[interior.Item]error
 	refusals int
@@ -49,6 +47,7 @@ type interiorSide struct {
 func (r *router) openInterior() (err error) {
 	in := &r.interior
 	if r.config.Interior == nil {
+		program.Absent(r.api)
 		return nil
 	}
 	stored, err := store.Load[siblings.Neighbour](r.trust.saver.DB, siblingBucket)
@@ -59,8 +58,8 @@ func (r *router) openInterior() (err error) {
 	}
 	in.others, in.views, in.refused = siblings.New(stored), in.router.Subscribe(), map[interior.Item]error{}
 	r.api.Collect(in.router)
-	if cfg := r.config.Interior.IGP; cfg != nil {
-		in.igp, err = igp.Open(cfg, r.log)
+	if in.program, err = program.Open(in.router, r.config.Data, r.api, r.log); err != nil {
+		in.router.Close()
 	}
 	return err
 }
@@ -85,10 +84,8 @@ func (r *router) joinInterior() {
 		}
 	}
 	go r.loop.Forward(in.views, func() {})
-	if in.igp != nil {
-		r.tasks.Go(func() error { return in.igp.Run(r.ctx) })
-		go r.loop.Forward(in.igp.Changed(), func() { in.stale = true })
-	}
+	r.tasks.Go(func() error { return in.program.Run(r.ctx) })
+	go r.loop.Forward(in.program.Changed(), func() { r.stale = true })
 }
 
 func (r *router) adoptInterior(cfg *config.Border) {
@@ -121,11 +118,7 @@ func (r *router) followInterior(now time.Time) time.Time {
 		}
 		r.trust.saver.Put(change)
 	}
-	before := in.shortest
-	if in.shortest = in.view.Shortest; in.igp != nil {
-		in.shortest = in.igp.Routes(in.view)
-	}
-	moved := old == nil || !maps.Equal(before, in.shortest)
+	moved := old == nil || !maps.Equal(old.Shortest, in.view.Shortest) || !maps.Equal(old.Hops, in.view.Hops)
 	r.stale = r.stale || moved || len(out.Changed) > 0 || lan != in.others.LAN || !maps.Equal(routes, in.others.Routes)
 	r.failed, in.reviewAt = r.failed || moved || out.Failed, out.Deadline
 	if problems := strings.Join(slices.Concat(out.Problems, r.settleSlots()), "; "); problems != in.problems {
@@ -210,7 +203,7 @@ func (r *router) exits() *exits.Exits {
 	if in.router == nil {
 		return nil
 	}
-	e := &exits.Exits{Interfaces: in.router.Interfaces(), Neighbours: map[addressing.Domain]addressing.Domain{}, LAN: in.others.LAN, Shortest: in.shortest}
+	e := &exits.Exits{Interfaces: in.router.Interfaces(), Neighbours: map[addressing.Domain]addressing.Domain{}, LAN: in.others.LAN, Shortest: in.view.Shortest, Classes: in.program.Classes(in.view)}
 	for name, n := range in.others.Neighbours {
 		e.Neighbours[name] = n.Router
 	}

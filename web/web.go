@@ -84,7 +84,7 @@ func (s *Server) Serve(ctx context.Context, api http.Handler) error {
 func (s *Server) handler(api http.Handler) http.Handler {
 	// The page needs no others. A backup has secrets, and a binding would be this process's own.
 	passed := regexp.MustCompile(`^/v1/(nodes/[^/]+/)?(status|requests|openapi\.yaml|events|lookup|names|internet|faults|(routes|choices|ping|traceroute|preview|profiles|networks|plots)(/[^/]+)?)$`)
-	shown := regexp.MustCompile(`^/v1/(nodes/[^/]+/)?exposure(/explain)?$`)
+	shown := regexp.MustCompile(`^/v1/(nodes/[^/]+/)?(exposure(/explain)?|interior(/tables)?)$`)
 	page, _ := fs.Sub(files, "page") // the name is valid
 	gin.SetMode(gin.ReleaseMode)
 	engine := gin.New()

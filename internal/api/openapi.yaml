@@ -300,6 +300,44 @@ paths:
       tags: [border]
       summary: Let them back. Privileged
       responses: *drained
+  /v1/interior:
+    get:
+      tags: [border]
+      summary: Get the operator's programs, and each router's stage. A domain's only router answers 404 to this and the next four
+      responses:
+        "200": {description: The part of the domain that can be reached, content: {application/json: {schema: {$ref: "#/components/schemas/Rollout"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/interior/tables:
+    get:
+      tags: [border]
+      summary: Get the tables that the routers have reported for a program, and their loops
+      parameters:
+        - {name: program, in: query, required: true, schema: {type: string, enum: [running, next]}}
+        - {name: class, in: query, description: Only this class, schema: {type: string}}
+        - {name: to, in: query, description: Only the hops towards this router, schema: {type: string}}
+      responses:
+        "200": {description: The tables, content: {application/json: {schema: {$ref: "#/components/schemas/ClassTables"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/interior/order:
+    get:
+      tags: [border]
+      summary: Get the operator's signed order
+      responses: &ordered
+        "200": {description: The order in force, content: {application/json: {schema: {$ref: "#/components/schemas/SignedOrder"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      tags: [border]
+      summary: Flood a later one. Privileged
+      requestBody: {required: true, description: Up to 512 KiB, content: {application/json: {schema: {$ref: "#/components/schemas/SignedOrder"}}}}
+      responses: *ordered
+  /v1/interior/modules:
+    post:
+      tags: [border]
+      summary: Verify and store a signed module, for the order that is to name it. Privileged
+      requestBody: {required: true, description: Up to 16 MiB, content: {application/octet-stream: {}}}
+      responses:
+        "200": {description: Its SHA-256, content: {application/json: {schema: {type: object, required: [hash], properties: {hash: {type: string}}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/invitations:
     post:
       tags: [border]
@@ -1145,6 +1183,74 @@ components:
             type: object
             required: [name, core, providers, customers, peers]
             properties: {name: {type: string}, core: {type: boolean}, providers: {type: integer}, customers: {type: integer}, peers: {type: integer}}
+    SignedOrder: {type: object, properties: {signed: {type: string, format: byte, description: Missing before the first}}}
+    Stage: {type: string, enum: [behind, loading, loaded, advertising, ready, changing, running, failed]}
+    Program:
+      type: object
+      required: [name, digest, classes]
+      properties:
+        name: {type: string}
+        digest: {type: string}
+        applets: {$ref: "#/components/schemas/Strings"}
+        classes:
+          type: array
+          items:
+            type: object
+            required: [name, instance, filters]
+            properties:
+              name: {type: string}
+              instance: {type: string}
+              filters: {$ref: "#/components/schemas/Strings"}
+              module: {type: string, description: Its hash. Missing for the built-in algorithm}
+              fallen_back: {type: boolean, description: "It takes the shortest path, since some router has no table for it"}
+    Rollout:
+      type: object
+      required: [router, routers, links]
+      properties:
+        router: {type: string, description: The one that answers}
+        running: {$ref: "#/components/schemas/Program"}
+        next: {$ref: "#/components/schemas/Program"}
+        advertised: {type: boolean, description: Of the next}
+        previous: {type: string, description: The program that a roll-back returns to}
+        obstacles: {$ref: "#/components/schemas/Strings"}
+        lans: {$ref: "#/components/schemas/Strings"}
+        routers:
+          type: array
+          items:
+            type: object
+            required: [name]
+            properties:
+              name: {type: string}
+              running: {$ref: "#/components/schemas/Stage"}
+              next: {$ref: "#/components/schemas/Stage"}
+              problems: {$ref: "#/components/schemas/Strings"}
+        links:
+          type: array
+          items:
+            type: object
+            required: [from, to]
+            properties: {from: {type: string}, to: {type: string}, properties: {type: object, additionalProperties: {}}}
+    ClassTables:
+      type: object
+      required: [program, classes]
+      properties:
+        program: {type: string}
+        missing: {$ref: "#/components/schemas/Strings"}
+        classes:
+          type: array
+          items:
+            type: object
+            required: [name, next]
+            properties:
+              name: {type: string}
+              next:
+                description: The next router, by router and then by destination
+                type: object
+                additionalProperties: {type: object, additionalProperties: {type: string}}
+              loops:
+                description: One for each destination, and 8 at most
+                type: array
+                items: {type: object, required: [to, routers], properties: {to: {type: string}, routers: {$ref: "#/components/schemas/Strings"}}}
     Weak:
       type: object
       required: [links, domains]

@@ -33,6 +33,11 @@ func TestTheSamplesAndTheManualAreValid(t *testing.T) {
 	nira("keys", "create", path("root.key"), "--root", "Example", "--roots", path("roots.pem")).succeeds(t)
 	key := strings.TrimSpace(nira("keys", "show", path("border.pem")).succeeds(t))
 	nira("keys", "issue", "R2", key, "--root-key", path("root.key"), "--roots", path("roots.pem"), "--out", path("R2.crt")).succeeds(t)
+	nira("keys", "issue", "Kim", key, "--interior", "R2", "--role", "software-master", "--root-key", path("root.key"), "--roots", path("roots.pem"), "--out", path("kim.crt")).succeeds(t)
+	testbed.Write(t, path("empty.wasm"), emptyModule)
+	for _, module := range []string{"lowest-delay", "cost-risk", "delay-applet"} {
+		nira("interior", "sign", path("empty.wasm"), "--key", path("border.pem"), "--certificate", path("kim.crt"), "--out", path(module+".module")).succeeds(t)
+	}
 	pages, _ := filepath.Glob("../../docs/*.md")
 	blocks := 0
 	for _, page := range pages {

@@ -170,6 +170,7 @@ func TestTheDescriptionMatchesEveryServer(t *testing.T) {
 	}
 	d.exercise(n)
 	d.exerciseTunnels(n)
+	d.exerciseInterior()
 	delete(d.servers, "customer")
 	for role := range d.servers {
 		d.expectRequests(role)

@@ -4,6 +4,7 @@ import { Action } from "./api.js";
 import { h } from "./dom.js";
 import { announcementsCard } from "./exposure.js";
 import { fold, upGraph } from "./graph.js";
+import { Interior } from "./interior.js";
 import { RouteMap } from "./map.js";
 import { badge, card, chainText, code, field, form, note, problem, table, trustCard, verifiedMark } from "./widgets.js";
 
@@ -42,6 +43,8 @@ export function borderView(client) {
 	const texts = { src: "", dst: "", filter: "" };
 	/** @type {Lookup | undefined} */
 	let lookup;
+	/** @type {Interior | undefined} */
+	let interior;
 	const explain = () =>
 		action.run(async () => {
 			lookup = undefined;
@@ -94,6 +97,7 @@ export function borderView(client) {
 
 	return (status) => {
 		const graph = upGraph(status);
+		if (status.interior) interior ??= new Interior(client);
 		const customers = status.neighbours.filter(({ relationship }) => relationship === "customer");
 		const hosts = status.hosts?.map(({ name, block }) => `${name} (block ${block})`).join(", ");
 		const tableCard = (/** @type {(typeof tables)[number]} */ [name, title, by, why]) => {
@@ -112,6 +116,7 @@ export function borderView(client) {
 		return [
 			card("Up-graph", { class: "half" }, map.view(graph) || note("This domain holds no prefix yet. Check its providers, below.")),
 			lookupCard(status),
+			interior?.view(),
 			h("div.picker", {}, input("Filter the lists below", "filter", { type: "search", placeholder: "a name or a prefix" })),
 			card(
 				"Neighbours",

@@ -28,6 +28,7 @@
  * @property {Neighbour[]} neighbours
  * @property {{name: string, block: number}[]} [hosts]
  * @property {string} [forwarding]
+ * @property {{router: string}} [interior]
  * @property {Record<"uphill" | "downhill" | "bridge" | "routing", Entry[]>} [tables]
  * @property {Channel[]} [channels]
  * @property {(Choice & {name: string})[]} [choices]
