@@ -19,6 +19,7 @@ import (
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/interior"
 	"github.com/nira/nira/internal/interior/exits"
+	"github.com/nira/nira/internal/interior/igp"
 	"github.com/nira/nira/internal/interior/program"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
@@ -29,12 +30,15 @@ import (
 const siblingBucket = "siblings"
 
 type interiorSide struct {
-	router  *interior.Router // nil without an interior
-	program *program.Runner
-	views   <-chan struct{}
-	view    *interior.View
-	others  *siblings.Siblings
-	shared  map[interior.Item][]byte
+	router *interior.Router // nil without an interior
+	views  <-chan struct{}
+	view   *interior.View
+	// shortest is the view's, or else that of the ISP's own IGP.
+	shortest interior.Routes
+	igp      *igp.IGP
+	program  *program.Runner
+	others   *siblings.Siblings
+	shared   map[interior.Item][]byte
 	// refused has why some of those are not advertised, and refusals how many were last reported.
 	refused  map[interior.Item]error
 	refusals int
@@ -59,7 +63,9 @@ func (r *router) openInterior() (err error) {
 	in.others, in.views, in.refused = siblings.New(stored), in.router.Subscribe(), map[interior.Item]error{}
 	r.api.Collect(in.router)
 	if in.program, err = program.Open(in.router, r.config.Data, r.api, r.log); err != nil {
-		in.router.Close()
+		return err
+	} else if cfg := r.config.Interior.IGP; cfg != nil {
+		in.igp, err = igp.Open(cfg, r.log)
 	}
 	return err
 }
@@ -86,6 +92,10 @@ func (r *router) joinInterior() {
 	go r.loop.Forward(in.views, func() {})
 	r.tasks.Go(func() error { return in.program.Run(r.ctx) })
 	go r.loop.Forward(in.program.Changed(), func() { r.stale = true })
+	if in.igp != nil {
+		r.tasks.Go(func() error { return in.igp.Run(r.ctx) })
+		go r.loop.Forward(in.igp.Changed(), func() { in.stale = true })
+	}
 }
 
 func (r *router) adoptInterior(cfg *config.Border) {
@@ -118,7 +128,11 @@ func (r *router) followInterior(now time.Time) time.Time {
 		}
 		r.trust.saver.Put(change)
 	}
-	moved := old == nil || !maps.Equal(old.Shortest, in.view.Shortest) || !maps.Equal(old.Hops, in.view.Hops)
+	before := in.shortest
+	if in.shortest = in.view.Shortest; in.igp != nil {
+		in.shortest = in.igp.Routes(in.view)
+	}
+	moved := old == nil || !maps.Equal(before, in.shortest) || !maps.Equal(old.Hops, in.view.Hops)
 	r.stale = r.stale || moved || len(out.Changed) > 0 || lan != in.others.LAN || !maps.Equal(routes, in.others.Routes)
 	r.failed, in.reviewAt = r.failed || moved || out.Failed, out.Deadline
 	if problems := strings.Join(slices.Concat(out.Problems, r.settleSlots()), "; "); problems != in.problems {
@@ -203,7 +217,8 @@ func (r *router) exits() *exits.Exits {
 	if in.router == nil {
 		return nil
 	}
-	e := &exits.Exits{Interfaces: in.router.Interfaces(), Neighbours: map[addressing.Domain]addressing.Domain{}, LAN: in.others.LAN, Shortest: in.view.Shortest, Classes: in.program.Classes(in.view)}
+	e := &exits.Exits{Interfaces: in.router.Interfaces(), Neighbours: map[addressing.Domain]addressing.Domain{}, LAN: in.others.LAN, Shortest: in.shortest}
+	e.Classes = in.program.Classes(in.view)
 	for name, n := range in.others.Neighbours {
 		e.Neighbours[name] = n.Router
 	}

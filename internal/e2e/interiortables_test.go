@@ -248,39 +248,36 @@ func TestChangesOfClassesLoseNoPacket(t *testing.T) {
 	r := newInnerRouter(t)
 	tables, ports, near, far := nearAndFar()
 	r.apply(tables, ports)
-	packet, stop, count := sample{near.Addr().Next(), far.Addr().Next(), 46, 253}, make(chan struct{}), make(chan int)
+	const total = 30_000 // which the tap has room for
+	packet, done := sample{near.Addr().Next(), far.Addr().Next(), 46, 253}, make(chan error, 1)
 	go func() {
 		to := &unix.SockaddrLinklayer{Protocol: bigEndian(unix.ETH_P_IPV6), Halen: 6, Addr: [8]byte{2, 0, 0, 0, 0, 1}, Ifindex: r.indexes["c0"]}
-		for sent := 0; ; {
-			select {
-			case <-stop:
-				count <- sent
-				return
-			default:
-				if sent < 20_000 && unix.Sendto(r.sender, packet.bytes(9), 0, to) == nil { // which the tap has room for
-					sent++
-				}
-			}
+		var err error
+		for i := 0; i < total && err == nil; i++ {
+			err = unix.Sendto(r.sender, packet.bytes(9), 0, to)
 		}
+		done <- err
 	}()
 	class := func(name, by string) interior.Class {
 		return interior.Class{Name: name, Filters: []interior.Filter{{DSCP: new(46)}}, Routes: interior.Routes{"x": hopBy(by)}}
 	}
-	for range 10 {
+	for len(done) == 0 {
 		for _, ports.Interior.Classes = range [][]interior.Class{{class("a", "q1")}, {class("b", "c2"), class("a", "q1")}, {class("b", "q1")}, nil} {
 			r.apply(tables, ports)
 		}
 	}
-	close(stop)
-	sent, by := <-count, map[int]int{}
+	if err := <-done; err != nil {
+		t.Fatal(err)
+	}
+	by := map[int]int{}
 	testbed.Eventually(t, func() error {
 		r.tap.drain(false, func(p []byte, device int) {
 			if p[6] == 253 {
 				by[device]++
 			}
 		})
-		if one, other := by[r.indexes["c2"]], by[r.indexes["q1"]]; one+other != sent {
-			return fmt.Errorf("%d and %d of %d packets have arrived", one, other, sent)
+		if one, other := by[r.indexes["c2"]], by[r.indexes["q1"]]; one+other != total {
+			return fmt.Errorf("%d and %d of %d packets have arrived", one, other, total)
 		}
 		return nil
 	})

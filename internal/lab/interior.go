@@ -109,16 +109,28 @@ func rightsOf(b *config.Border) trust.Rights {
 	return rights
 }
 
-// converged waits until a domain's routers all have the same tables.
+// converged waits until a domain's routers all know every link between them, and have the same tables.
 func (r readiness) converged(ctx context.Context, d topology.Domain) error {
 	if d.Routers == nil {
 		return nil
+	}
+	links := 0 // in one direction each
+	for _, l := range d.Routers.Wires {
+		if l.OneWay && l.Loss < hopeless {
+			links++
+		} else if len(l.Between) == 2 && l.Loss < hopeless {
+			links += 2
+		} else if l.Loss < hopeless { // to the LAN and back
+			links += 2 * len(l.Between)
+		}
 	}
 	var first *api.Tables
 	for i, router := range d.Routers.Names {
 		status, err := r.Client(topology.RouterNode(d.Name, router)).Status(ctx)
 		if err != nil {
 			return err
+		} else if known := len(status.Interior.Links); known < links {
+			return fmt.Errorf("the router %s of %s knows only %d of its domain's %d links, counting each direction", router, d.Name, known, links)
 		} else if i == 0 {
 			first = status.Tables
 		} else if !reflect.DeepEqual(first, status.Tables) {
