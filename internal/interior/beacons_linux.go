@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -18,7 +19,6 @@ import (
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/interior/advert"
 	"github.com/nira/nira/internal/interior/discovery"
-	"github.com/nira/nira/internal/interior/linkstate"
 	"github.com/nira/nira/internal/interior/node"
 	"github.com/nira/nira/internal/interior/ports"
 	"github.com/nira/nira/internal/kernel"
@@ -41,7 +41,6 @@ type beacons struct {
 	echo    []byte
 	ours    atomic.Pointer[map[int]ourInterface]
 	budgets *recent.Map[source, *rate.Limiter]
-	senders *recent.Map[netip.Addr, bool]
 }
 
 // source has no address for an interface's strangers.
@@ -55,8 +54,7 @@ func openBeacons() (*beacons, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the port of the interior's beacons: %w", err)
 	}
-	const most = linkstate.MaxPorts * (linkstate.MaxPeers + 1)
-	b := &beacons{socket: socket, conn: ipv6.NewPacketConn(socket), budgets: recent.New[source, *rate.Limiter](most), senders: recent.New[netip.Addr, bool](most)}
+	b := &beacons{socket: socket, conn: ipv6.NewPacketConn(socket), budgets: recent.New[source, *rate.Limiter](2 * maxAdjacent)}
 	b.echo = append([]byte{byte(ipv6.ICMPTypeEchoRequest), 3: 0}, rand.Text()...)
 	b.setInterfaces(nil)
 	if b.echoes, err = icmp6.Listen(0, ipv6.ICMPTypeEchoReply); err != nil {
@@ -96,16 +94,20 @@ func (b *beacons) port(index int) (string, bool) {
 // source returns the address from which our beacons go.
 func (b *beacons) source(index int) netip.Addr { return (*b.ours.Load())[index].address }
 
-func (b *beacons) knows(address netip.Addr) bool {
-	known, _ := b.senders.Get(address)
-	return known
+// admit spends a handshake only on an address from which genuine beacons come, and counts it against that.
+func (b *beacons) admit(from netip.Addr) bool {
+	const worth = beaconRate / 10
+	index, _ := strconv.Atoi(from.Zone())
+	budget, known := b.budgets.Get(source{index, from.WithZone("")})
+	return known && budget.AllowN(time.Now(), worth)
 }
 
-func (b *beacons) budget(s source) *rate.Limiter {
-	l, found := b.budgets.Get(s)
+// limiter returns a key's, which it makes if need be.
+func limiter[K comparable](all *recent.Map[K, *rate.Limiter], key K, each rate.Limit, burst int) *rate.Limiter {
+	l, found := all.Get(key)
 	if !found {
-		l = rate.NewLimiter(beaconRate, beaconRate)
-		b.budgets.Put(s, l)
+		l = rate.NewLimiter(each, burst)
+		all.Put(key, l)
 	}
 	return l
 }
@@ -149,7 +151,7 @@ func (r *Router) hearBeacons(ctx context.Context) error {
 		}
 		budget, known := b.budgets.Get(from)
 		if !known {
-			budget = b.budget(source{index: from.index})
+			budget = limiter(b.budgets, source{index: from.index}, beaconRate, beaconRate)
 		}
 		if !budget.Allow() {
 			continue
@@ -159,8 +161,7 @@ func (r *Router) hearBeacons(ctx context.Context) error {
 			r.rejections.note(addressing.Domain(port), err)
 			continue
 		}
-		b.budget(from)
-		b.senders.Put(from.address, true)
+		limiter(b.budgets, from, beaconRate, beaconRate)
 		at := time.Now()
 		r.loop.Post(func() { r.rejections.note(router, r.node.Discovery.Hear(at, port, router, beacon)) })
 	}

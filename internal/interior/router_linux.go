@@ -4,21 +4,23 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/interior/discovery"
 	"github.com/nira/nira/internal/interior/flood"
+	"github.com/nira/nira/internal/interior/linkstate"
 	"github.com/nira/nira/internal/interior/node"
 	"github.com/nira/nira/internal/interior/ports"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/recent"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/transport"
 )
@@ -28,6 +30,8 @@ const (
 	SessionPort = 6475
 	BeaconPort  = 6476
 )
+
+const maxAdjacent = linkstate.MaxPorts * linkstate.MaxPeers
 
 // Router wraps a node with sockets. Any goroutine may call its methods.
 type Router struct {
@@ -41,6 +45,7 @@ type Router struct {
 	beacons  *beacons
 	endpoint *transport.Endpoint
 
+	meetings   *recent.Map[linkstate.End, *rate.Limiter] // by the other router and our interface
 	wishes     wishes
 	rejections rejections
 	view       atomic.Pointer[View]
@@ -66,7 +71,7 @@ func Open(cfg *config.Border, saver *store.Saver, log *slog.Logger) (_ *Router, 
 		name: in.Router.Fold(), config: in, log: log, saver: saver, loop: loop.New(), wishes: newWishes(in),
 		devices: map[string]ports.Device{}, sessions: map[node.Session]*session{}, problems: map[string]string{},
 	}
-	r.rejections.log = log
+	r.rejections.log, r.meetings = log, recent.New[linkstate.End, *rate.Limiter](maxAdjacent)
 	defer func() {
 		if err != nil {
 			r.Close()
@@ -89,7 +94,7 @@ func Open(cfg *config.Border, saver *store.Saver, log *slog.Logger) (_ *Router, 
 		return nil, err
 	} else if r.beacons, err = openBeacons(); err != nil {
 		return nil, err
-	} else if r.endpoint, err = transport.ListenLanes(in.Signer.Key, protocol, SessionPort, lanes, r.admit, r.beacons.source); err != nil {
+	} else if r.endpoint, err = transport.ListenLanes(in.Signer.Key, protocol, SessionPort, lanes, r.beacons.admit, r.beacons.source); err != nil {
 		return nil, err
 	} else if err = r.restore(now); err != nil {
 		return nil, err
@@ -185,9 +190,6 @@ func (r *Router) noteProblem(subject string, err error) {
 		r.log.Warn("the interior has a problem", "with", subject, "err", err)
 	}
 }
-
-// admit spends a handshake only on an address from which genuine beacons come.
-func (r *Router) admit(from netip.Addr) bool { return r.beacons.knows(from.WithZone("")) }
 
 // VerifyModule is the function of that name, with this router's authorities.
 func (r *Router) VerifyModule(signed []byte) ([]byte, error) {

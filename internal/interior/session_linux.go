@@ -30,8 +30,9 @@ const (
 
 	helloTime = 5 * time.Second
 	maxHello  = 2048 // bytes
-	// meetPause is the least time between two sessions with one neighbour, since each costs us a summary.
-	meetPause = time.Second
+	// After a few, a neighbour has one new session a second, since each costs us a summary.
+	meetRate, meetBurst = 1, 8
+	longestRedial       = time.Second
 )
 
 // session is one that should run. The loop owns it, but for ctx.
@@ -40,7 +41,6 @@ type session struct {
 	cancel context.CancelFunc
 	conn   *transport.Lanes // nil while it does not
 	files  *transfer.Peer
-	metAt  time.Time
 	reason string
 }
 
@@ -76,7 +76,7 @@ func (r *Router) matchSessions() {
 }
 
 func (r *Router) dial(name node.Session, s *session, address netip.Addr) {
-	for wait := 10 * time.Millisecond; s.ctx.Err() == nil; wait = min(2*wait, meetPause) {
+	for wait := 10 * time.Millisecond; s.ctx.Err() == nil; wait = min(2*wait, longestRedial) {
 		conn, err := r.endpoint.DialLanes(s.ctx, netip.AddrPortFrom(address, SessionPort))
 		if err == nil {
 			r.sayHello(conn, name)
@@ -100,8 +100,8 @@ func (r *Router) answer(conn *transport.Lanes) {
 	if err == nil {
 		err = r.loop.Call(func() {
 			for n, candidate := range r.sessions {
-				if n.To == from && n.Port == port && n.Address == conn.Remote.Addr().WithZone("") && time.Since(candidate.metAt) >= meetPause {
-					name, s, candidate.metAt = n, candidate, time.Now()
+				if n.To == from && n.Port == port && n.Address == conn.Remote.Addr().WithZone("") {
+					name, s = n, candidate
 				}
 			}
 		})
@@ -144,6 +144,9 @@ func (r *Router) hearHello(conn *transport.Lanes) (from linkstate.End, port stri
 func (r *Router) serve(name node.Session, s *session, conn *transport.Lanes) error {
 	const over = transport.Interruption("the adjacency has ended")
 	defer context.AfterFunc(s.ctx, func() { conn.Close(over) })()
+	if !limiter(r.meetings, linkstate.End{Router: name.To.Router, Port: name.Port}, meetRate, meetBurst).Allow() {
+		return transport.Interruption("there have been too many sessions lately")
+	}
 	files := transfer.NewPeer(conn.Context(), func(encode func() []byte) { conn.Send(fileLane, encode) }, r.provided)
 	var neighbour *flood.Neighbour
 	if err := r.loop.Call(func() {

@@ -17,7 +17,9 @@ const (
 	signatureCost = 500 * time.Microsecond
 	// forgeryCost is for what no honest router would have passed on.
 	forgeryCost = 50 * time.Millisecond
-	burst       = time.Second
+	// An urgent body is decoded, and a bulky one only hashed.
+	urgentByteCost, bulkByteCost = 100 * time.Nanosecond, 10 * time.Nanosecond
+	burst                        = time.Second
 )
 
 // Neighbour is one session.
@@ -68,6 +70,7 @@ func (f *Flooder) Receive(now time.Time, n *Neighbour, lane Lane, m Message) tim
 	q.summarised, q.synchronised = q.summarised || m.Summarised, q.synchronised || m.Synchronised
 	if m.Advert != nil {
 		q.owed++
+		cost += time.Duration(len(m.Advert.Body)) * [Lanes]time.Duration{urgentByteCost, bulkByteCost}[lane]
 		news, err := f.consider(now, n, lane, m.Advert)
 		if fault := trust.FaultOf(err); fault == trust.Forged || fault == advert.Forbidden {
 			cost += forgeryCost

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"maps"
 	"net/netip"
+	"reflect"
 	"slices"
 	"time"
 
@@ -112,9 +113,12 @@ func (n *Node) SetProperties(all map[string]algorithm.Properties) {
 
 // Advance brings the map up to date. It signs nothing, so that forwarding may change first.
 func (n *Node) Advance(now time.Time) {
-	changed := n.Discovery.Advance(now)
+	links, changed := n.Links, n.Discovery.Advance(now)
 	if changed {
-		n.Links = n.Discovery.Links()
+		links = n.Discovery.Links()
+	}
+	if changed = changed && !reflect.DeepEqual(links, n.Links); changed {
+		n.Links = links
 		n.OwnRevision, n.Revision = n.OwnRevision+1, n.Revision+1
 	}
 	if n.nextProperties != nil && !now.Before(n.propertiesAt) {
