@@ -34,7 +34,7 @@ const (
 
 // Item is something of ours.
 type Item struct {
-	// Kind is xdp, qdisc, table, rule, route, address, device or resolver.
+	// Kind is xdp, qdisc, table, rule, route, address, neighbour, device or resolver.
 	Kind string `json:"kind"`
 	Name string `json:"name"`
 
@@ -87,7 +87,7 @@ func find(agentFile string) (all []Item, err error) {
 		func() ([]Item, error) { return resolver(agentFile, own) },
 		func() ([]Item, error) { return programs(links) },
 		func() ([]Item, error) { return qdiscs(links) },
-		tables, routing,
+		tables, routing, neighbours,
 	} {
 		items, err := list()
 		if err != nil {

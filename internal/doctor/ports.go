@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/doctor/firewall"
 	"github.com/nira/nira/internal/exposure"
+	"github.com/nira/nira/internal/interior"
 	"github.com/nira/nira/tipp"
 )
 
@@ -53,6 +54,11 @@ func (e *exam) packets() (list []firewall.Packet) {
 			add(e.outside(), unix.IPPROTO_UDP, uint16(e.border.Tunnels.Port), firewall.Input)
 		}
 		add(devices, unix.IPPROTO_UDP, tipp.Port, firewall.Input, firewall.Output)
+		for i := 0; e.border.Interior != nil && i < min(len(e.border.Interior.Interfaces), mostDevices); i++ {
+			for _, port := range []uint16{interior.SessionPort, interior.BeaconPort} {
+				add([]string{string(e.border.Interior.Interfaces[i].Name)}, unix.IPPROTO_UDP, port, firewall.Input, firewall.Output)
+			}
+		}
 		forward := func(in, out string) {
 			list = append(list, firewall.Packet{Hook: firewall.Forward, Protocol: unix.IPPROTO_TCP, Port: anyPort, In: in, Out: out})
 		}

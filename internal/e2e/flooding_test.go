@@ -186,6 +186,7 @@ func TestRoutersRepairEachKindOfFailure(t *testing.T) {
 		return v.Shortest["b"].Interface == "to-b" && strings.Contains(f.sh("a", "ip neighbour show nud permanent"), v.Shortest["b"].Address.String())
 	})
 	testbed.Contains(t, f.status("a"), "send only")
+	testbed.Contains(t, f.sh("a", program+" clean --dry-run"), "neighbour", a.View().Shortest["b"].Address.String())
 	testbed.Contains(t, f.status("b"), "receive only")
 	f.sh("b", fmt.Sprintf(deafen, "to-a"))
 	f.awaitRoute("a", "b", "to-c")

@@ -19,6 +19,7 @@ import (
 	"github.com/nira/nira/internal/interior/linkstate"
 	"github.com/nira/nira/internal/interior/node"
 	"github.com/nira/nira/internal/interior/ports"
+	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/recent"
 	"github.com/nira/nira/internal/store"
@@ -170,11 +171,11 @@ func (r *Router) setDevice(name string, d ports.Device) {
 
 // setNeighbours tells the kernel where the far ends of one-way links are.
 func (r *Router) setNeighbours() {
-	want := map[ports.Neighbour]bool{}
+	want := map[kernel.Neighbour]bool{}
 	for _, l := range r.node.Links {
 		for _, a := range l.Adjacencies {
 			if a.MAC != [6]byte{} {
-				want[ports.Neighbour{Index: r.devices[l.Name].Index, Address: a.Address, MAC: a.MAC}] = true
+				want[kernel.Neighbour{Index: r.devices[l.Name].Index, Address: a.Address, MAC: a.MAC}] = true
 			}
 		}
 	}

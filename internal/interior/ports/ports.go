@@ -63,6 +63,9 @@ func Open(names []string) (w *Watcher, now map[string]Device, err error) {
 	} else if w.events, err = rawnetlink.Dial(unix.NETLINK_ROUTE, &rawnetlink.Config{Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV6_IFADDR}); err != nil {
 		w.handle.Close()
 		return nil, nil, fmt.Errorf("watching the kernel: %w", err)
+	} else if w.static.kernel, err = kernel.OpenNeighbours(); err != nil {
+		w.handle.Close()
+		return nil, nil, errors.Join(fmt.Errorf("connecting to the kernel: %w", err), w.events.Close())
 	} else if err = w.poll(); err != nil {
 		w.Close()
 		return nil, nil, err
@@ -73,6 +76,7 @@ func Open(names []string) (w *Watcher, now map[string]Device, err error) {
 // Close releases the sockets.
 func (w *Watcher) Close() {
 	_ = w.events.Close()
+	w.static.kernel.Close()
 	w.handle.Close()
 }
 
@@ -84,7 +88,7 @@ func (w *Watcher) Run(ctx context.Context, changed func(name string, d Device), 
 	defer polling.Wait()
 	defer cancel()
 	polling.Go(func() {
-		for ; loop.Sleep(ctx, pollPause); failed(errors.Join(w.poll(), w.reconcile())) {
+		for ; loop.Sleep(ctx, pollPause); failed(errors.Join(w.poll(), w.static.reconcile())) {
 			select {
 			case <-w.wake:
 			case <-time.After(pollEvery):
