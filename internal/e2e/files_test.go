@@ -38,6 +38,8 @@ func TestTheSamplesAndTheManualAreValid(t *testing.T) {
 	for _, module := range []string{"lowest-delay", "cost-risk", "delay-applet"} {
 		nira("interior", "sign", path("empty.wasm"), "--key", path("border.pem"), "--certificate", path("kim.crt"), "--out", path(module+".module")).succeeds(t)
 	}
+	key = strings.TrimSpace(nira("keys", "create", path("a.key")).succeeds(t))
+	nira("keys", "issue", "a", key, "--interior", "R2", "--root-key", path("root.key"), "--roots", path("roots.pem"), "--out", path("a.crt")).succeeds(t)
 	pages, _ := filepath.Glob("../../docs/*.md")
 	blocks := 0
 	for _, page := range pages {

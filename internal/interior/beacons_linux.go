@@ -141,7 +141,8 @@ func (r *Router) hearBeacons(ctx context.Context) error {
 			return nil
 		} else if err != nil {
 			return fmt.Errorf("reading beacons: %w", err)
-		} else if control == nil {
+		}
+		if control == nil {
 			continue
 		}
 		from := source{control.IfIndex, sender.(*net.UDPAddr).AddrPort().Addr().WithZone("")}

@@ -132,7 +132,12 @@ func (r *Router) Run(ctx context.Context) error {
 	})
 	tasks.Go(func() error { return r.hearBeacons(ctx) })
 	tasks.Go(func() error { return r.hearAnswers(ctx) })
-	tasks.Go(func() error { return r.endpoint.AcceptLanes(ctx, r.answer) })
+	tasks.Go(func() error {
+		if err := r.endpoint.AcceptLanes(ctx, r.answer); ctx.Err() == nil {
+			return err
+		}
+		return nil
+	})
 	go r.loop.Forward(r.wishes.wake, func() {})
 	r.loop.Run(ctx, r.flush)
 	return tasks.Wait()

@@ -51,13 +51,11 @@ func (e *Endpoint) DialLanes(ctx context.Context, to netip.AddrPort) (*Lanes, er
 	return e.newLanes(conn, conn.OpenStream)
 }
 
-// AcceptLanes gives each session to a function, in a goroutine of its own, until the context ends.
+// AcceptLanes gives each session to a function, in a goroutine of its own, until the context ends or the endpoint closes.
 func (e *Endpoint) AcceptLanes(ctx context.Context, serve func(*Lanes)) error {
 	for {
 		conn, err := e.listener.Accept(ctx)
-		if ctx.Err() != nil {
-			return nil
-		} else if err != nil {
+		if err != nil {
 			return err
 		}
 		go func() {

@@ -31,7 +31,7 @@ type Config struct {
 	Secret []byte
 	// Grace is how long a router whose kernel answers may go without its daemon.
 	Grace time.Duration
-	// MaxHoldDown bounds the Skeptic's wait.
+	// MaxHoldDown bounds the Sceptic's wait.
 	MaxHoldDown time.Duration
 	// Send sends a beacon to all on an interface, and Probe asks one kernel there for an echo.
 	Send  func(port string, b Beacon)
@@ -128,7 +128,7 @@ func compareEnds(a, b linkstate.End) int {
 	return cmp.Or(cmp.Compare(a.Router, b.Router), cmp.Compare(a.Port, b.Port))
 }
 
-// peer finds one or adds it, unless there is no room. One that has gone keeps its record for the Skeptic while there is.
+// peer finds one or adds it, unless there is no room. One that has gone keeps its record for the Sceptic while there is.
 func (p *port) peer(end linkstate.End) *peer {
 	at, found := slices.BinarySearchFunc(p.peers, end, func(n *peer, end linkstate.End) int { return compareEnds(n.End, end) })
 	if found {

@@ -19,13 +19,13 @@ type Link struct {
 
 // Adjacency is another router there.
 type Adjacency struct {
-	// Peer is what we advertise of it, which is what the Skeptic believes.
+	// Peer is what we advertise of it, which is what the Sceptic believes.
 	linkstate.Peer
 	Address netip.Addr
 	// MAC is set if we can send to it, and it cannot answer neighbour discovery.
 	MAC  [6]byte
 	Boot int64
-	// TwoWay means that a session can run. Damped means that the Skeptic is waiting, and
+	// TwoWay means that a session can run. Damped means that the Sceptic is waiting, and
 	// Absent that only its kernel answers.
 	TwoWay, Damped, Absent bool
 }

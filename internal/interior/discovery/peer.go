@@ -40,7 +40,7 @@ type peer struct {
 	// These count ticks: since it was first heard, last heard, last echoed us, and last answered a probe.
 	age, quiet, unconfirmed, unanswered int
 	receipt                             linkstate.Receipt
-	hears, sends                        skeptic
+	hears, sends                        sceptic
 }
 
 func (m *Machine) hear(now time.Time, p *port, n *peer, b Beacon) error {
@@ -105,7 +105,7 @@ func (m *Machine) lose(now time.Time, p *port, n *peer) {
 	m.newToken(p)
 }
 
-// judge returns when the Skeptic's wait ends.
+// judge returns when the Sceptic's wait ends.
 func (n *peer) judge(now time.Time, p *port, limit time.Duration) time.Time {
 	receipted := p.Address.IsValid() && n.receipt.Address.IsValid() && n.receipt.Proof == proof(p.token, n.End)
 	return deadline.Earliest(
@@ -114,14 +114,14 @@ func (n *peer) judge(now time.Time, p *port, limit time.Duration) time.Time {
 	)
 }
 
-// skeptic believes bad news at once, and good news after a wait that doubles with each failure.
-type skeptic struct {
+// sceptic believes bad news at once, and good news after a wait that doubles with each failure.
+type sceptic struct {
 	works, believed bool
 	believeAt       time.Time
 	damper          damping.Damper
 }
 
-func (s *skeptic) judge(now time.Time, works bool, limit time.Duration) time.Time {
+func (s *sceptic) judge(now time.Time, works bool, limit time.Duration) time.Time {
 	if works && !s.works {
 		s.believeAt = s.damper.Up(now, limit)
 	} else if !works && s.works {

@@ -80,9 +80,8 @@ func (b *buffer) wants(now time.Time, a *advert.Advert) bool {
 func (f *Flooder) open(id *advert.Identity) *buffer {
 	b := &buffer{origin: id.Origin, rank: id.Rank, entries: map[advert.Topic]*entry{}, limit: id.Authority.Buffer}
 	f.buffers[b.origin], f.ranked[b.rank] = b, append(f.ranked[b.rank], b)
-	namesakes := append(f.named[b.origin.Router], b)
-	slices.SortStableFunc(namesakes, func(a, b *buffer) int { return a.rank - b.rank })
-	f.named[b.origin.Router] = namesakes
+	f.named[b.origin.Router] = append(f.named[b.origin.Router], b)
+	slices.SortStableFunc(f.named[b.origin.Router], func(a, b *buffer) int { return a.rank - b.rank })
 	return b
 }
 
@@ -92,7 +91,7 @@ func (f *Flooder) makeRoom(id *advert.Identity) error {
 		return nil
 	}
 	for _, b := range f.ranked[id.Rank] {
-		if b.live == 0 && b != f.own.buffer {
+		if b.live == 0 && b != f.ours {
 			f.close(b)
 			return nil
 		}
@@ -137,7 +136,7 @@ func (f *Flooder) replace(b *buffer, topic advert.Topic, e *entry) {
 	before := f.believed(b)
 	b.set(topic, e)
 	switch after := f.believed(b); {
-	case name == f.own.buffer.origin.Router:
+	case name == f.ours.origin.Router:
 	case before != after:
 		f.Changed(name, topic, after.entries[topic].body())
 		for _, other := range []*buffer{before, after} {
@@ -181,7 +180,7 @@ func (f *Flooder) trim(now time.Time, b *buffer) {
 
 func (f *Flooder) expire(now time.Time) {
 	for _, b := range f.buffers {
-		if b == f.configuration || b == f.own.buffer {
+		if b == f.configuration || b == f.ours {
 			continue
 		}
 		for topic, e := range b.entries {

@@ -62,7 +62,7 @@ func New(now time.Time, c Config) (*Flooder, error) {
 	f := &Flooder{Config: c, named: map[addressing.Domain][]*buffer{}, ranked: map[int][]*buffer{}, sweepAt: now.Add(sweepEvery)}
 	f.configuration = &buffer{entries: map[advert.Topic]*entry{}}
 	f.buffers = map[advert.Origin]*buffer{{}: f.configuration}
-	f.own = own{buffer: f.open(id), inheritUntil: now.Add(c.Grace)}
+	f.own = own{ours: f.open(id), inheritUntil: now.Add(c.Grace)}
 	return f, nil
 }
 

@@ -127,7 +127,7 @@ func (f *Flooder) consider(now time.Time, n *Neighbour, lane Lane, a *advert.Adv
 	switch b {
 	case nil:
 		f.keep(now, f.open(id), a, n)
-	case f.own.buffer:
+	case f.ours:
 		f.inherit(now, a, n)
 	default:
 		f.keep(now, b, a, n)

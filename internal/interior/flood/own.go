@@ -12,7 +12,7 @@ const renewAtOnce = 8
 
 // own is what a router originates.
 type own struct {
-	buffer   *buffer
+	ours     *buffer
 	sequence uint64
 	// Until inheritUntil, the items of an earlier run are left as they are.
 	inheritUntil time.Time
@@ -21,7 +21,7 @@ type own struct {
 
 // Advertise floods a body, or with nil withdraws it. The caller has checked the topic, and does not modify the body.
 func (f *Flooder) Advertise(now time.Time, topic advert.Topic, body []byte) error {
-	b := f.own.buffer
+	b := f.ours
 	old := b.entries[topic]
 	if old != nil && old.signed && (old.body() == nil) == (body == nil) && bytes.Equal(old.body(), body) {
 		return nil
@@ -44,27 +44,27 @@ func (f *Flooder) Advertise(now time.Time, topic advert.Topic, body []byte) erro
 // clock is behind, an earlier run's adverts come back to us, and we count on from them.
 func (f *Flooder) sign(now time.Time, topic advert.Topic, body []byte) {
 	f.sequence = max(f.sequence+1, uint64(max(0, now.UnixMicro())))
-	f.keep(now, f.own.buffer, f.Signer.Sign(topic, f.sequence, body), nil).signed = true
+	f.keep(now, f.ours, f.Signer.Sign(topic, f.sequence, body), nil).signed = true
 }
 
 // inherit takes an advert of ours that is newer than we have.
 func (f *Flooder) inherit(now time.Time, a *advert.Advert, from *Neighbour) {
 	f.sequence = max(f.sequence, a.Sequence)
-	if e := f.own.buffer.entries[a.Topic]; e != nil && e.signed {
+	if e := f.ours.entries[a.Topic]; e != nil && e.signed {
 		f.sign(now, a.Topic, e.body())
 	} else if a.Body != nil && a.Kind != advert.State && now.After(f.inheritUntil) {
 		f.sign(now, a.Topic, nil)
 	} else {
-		f.keep(now, f.own.buffer, a, from)
+		f.keep(now, f.ours, a, from)
 	}
 }
 
 // review finds what must be signed again.
 func (f *Flooder) review(now time.Time) {
 	f.due = nil
-	for topic, e := range f.own.buffer.entries {
+	for topic, e := range f.ours.entries {
 		if e.body() == nil && now.Sub(e.since) >= Lifetime {
-			f.replace(f.own.buffer, topic, nil)
+			f.replace(f.ours, topic, nil)
 		} else if f.stale(now, e) {
 			f.due = append(f.due, topic)
 		}
@@ -80,7 +80,7 @@ func (f *Flooder) renew(now time.Time) bool {
 	for range min(len(f.due), renewAtOnce) {
 		topic := f.due[0]
 		f.due = f.due[1:]
-		if e := f.own.buffer.entries[topic]; f.stale(now, e) && e.signed {
+		if e := f.ours.entries[topic]; f.stale(now, e) && e.signed {
 			f.sign(now, topic, e.body())
 		} else if f.stale(now, e) {
 			f.sign(now, topic, nil)

@@ -44,7 +44,8 @@ func (q *queue) add(b *buffer, topic advert.Topic) {
 	}
 	if l.places[topic] != nil {
 		return
-	} else if topic.Kind == advert.State {
+	}
+	if topic.Kind == advert.State {
 		l.places[topic] = l.order.PushFront(topic)
 	} else {
 		l.places[topic] = l.order.PushBack(topic)

@@ -183,7 +183,8 @@ func linkLocal(all []netlink.Addr, index int, current netip.Addr) (best netip.Ad
 		address, _ := netip.AddrFromSlice(a.IP)
 		if a.LinkIndex != index || !address.IsLinkLocalUnicast() || a.Flags&unix.IFA_F_TENTATIVE != 0 {
 			continue
-		} else if address == current {
+		}
+		if address == current {
 			return current
 		} else if !best.IsValid() || address.Less(best) {
 			best = address
