@@ -58,6 +58,8 @@ func TestOnlyThePageItselfReachesTheAPI(t *testing.T) {
 		{"GET /v1/backup", []string{"Authorization", bearer}, 403},
 		{"GET /v1/nodes/nrls1/backup", []string{"Authorization", bearer}, 403},
 		{"GET /v1/routes/..%2Fbackup", []string{"Authorization", bearer}, 403},
+		{"GET /v1/nodes/R2.a/interior/tables", []string{"Authorization", bearer}, 200},
+		{"PUT /v1/interior/order", []string{"Authorization", bearer}, 403},
 		{"POST /v1/bindings", []string{"Authorization", bearer}, 403},
 	} {
 		method, path, _ := strings.Cut(c.request, " ")

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -212,6 +213,7 @@ func TestOnlyTheDomainsOwnOperatorAndSoftwareMasterAreObeyed(t *testing.T) {
 func TestThePageDrawsTheInteriorAndAClassesPaths(t *testing.T) {
 	n := start(t, strings.Replace(threeWays, "[d, c]]", "[d, c], [a, e, f]]", 1))
 	o, p := n.operator(), browse(t, exec.Command(program, "web", "--socket", n.Socket("R2.c")))
+	p.refused = regexp.MustCompile(`40[49] .*/interior/tables`) // an order can come between two requests
 	hops := func(want string) {
 		p.until(fmt.Sprintf(`[...document.querySelectorAll(".hop")].map((e) => e.dataset.hop).sort().join() === %q`, want))
 	}

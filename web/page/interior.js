@@ -124,8 +124,10 @@ export class Interior {
 			const choice = choices(rollout).find(({ label }) => label === this.#asked.label) ?? choices(rollout).at(0);
 			const to = rollout.routers.find(({ name }) => name === this.#asked.to)?.name ?? rollout.router;
 			if (!choice) return { rollout, to };
+			const query = new URLSearchParams({ program: choice.program, class: choice.name, to });
+			// An order that has come since the first answer may have taken the class away. The next round shows that.
 			/** @type {{classes: ClassTable[]}} */
-			const tables = await client.call("GET", `interior/tables?${new URLSearchParams({ program: choice.program, class: choice.name, to })}`);
+			const tables = await client.call("GET", `interior/tables?${query}`).catch(() => ({ classes: [] }));
 			return { rollout, to, label: choice.label, shown: tables.classes.at(0) };
 		});
 	}

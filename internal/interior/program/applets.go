@@ -74,7 +74,7 @@ func (r *Runner) subjects(period time.Duration) []sandbox.Subject {
 }
 
 // advertise gives the router what the applets have found. Where two name one property, the running
-// program's wins, so that staging another moves no traffic.
+// program's wins, so that staging another does not disturb it.
 func (r *Runner) advertise() {
 	all := map[string]algorithm.Properties{}
 	for _, d := range slices.Backward(r.deployments()) {

@@ -22,7 +22,7 @@ import (
 func LoadSigner(kind advert.Kind, keyFile, certificateFile string) (*advert.Signer, error) {
 	own, err := keys.LoadAll(keyFile)
 	if err != nil {
-		return nil, fmt.Errorf("%w; give the signer's key with --key", err)
+		return nil, fmt.Errorf("%w, or give the signer's key with --key", err)
 	}
 	certificate, err := trust.LoadCertificate(certificateFile)
 	if err != nil {

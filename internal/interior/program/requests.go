@@ -54,7 +54,7 @@ func (r *Runner) getTables(c *gin.Context) (any, error) {
 		return nil, api.Errorf(http.StatusConflict, "no program is running, so all traffic takes the shortest path")
 	case which == "running":
 	case s.order.Next == nil:
-		return nil, api.Errorf(http.StatusConflict, "%v, or ask for the running one", order.ErrNotLoaded)
+		return nil, api.Errorf(http.StatusConflict, "%v, or add --running", order.ErrNotLoaded)
 	case !s.order.Advertised:
 		return nil, api.Errorf(http.StatusConflict, "%v", order.ErrNotAdvertised)
 	default:
