@@ -73,7 +73,7 @@ func (b *bench) run(ctx context.Context, only string) error {
 		{"signed", b.signed}, {"cores", b.cores}, {"page", b.page}, {"forward", b.forwarding}, {"customers", b.customers},
 		{"signatures", b.signatures}, {"modules", b.modules}, {"uplinks", b.uplinks}, {"tunnel", b.tunnel},
 		{"share", b.share}, {"protected", b.protected}, {"rules", b.rules}, {"effect", b.effect},
-		{"repair", b.repair}, {"classes", b.classes},
+		{"repair", b.repair}, {"classes", b.classes}, {"converge", b.convergence},
 	} {
 		if selected.MatchString(part.name) && ctx.Err() == nil {
 			if failure := part.run(ctx); failure != nil {
