@@ -142,11 +142,12 @@ func innerExit(tables *forwarder.Tables, ports forwarder.Ports, from addressing.
 	if next.Action == forwarder.Self {
 		router = e.LAN
 	}
-	if !accepted {
+	switch {
+	case !accepted:
 		return "", "spoofed"
-	} else if next.Down {
+	case next.Down:
 		return "", "down"
-	} else if router == "" {
+	case router == "":
 		return next.Neighbour, "local"
 	}
 	for _, c := range e.Classes {

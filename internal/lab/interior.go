@@ -116,11 +116,13 @@ func (r readiness) converged(ctx context.Context, d topology.Domain) error {
 	}
 	links := 0 // in one direction each
 	for _, l := range d.Routers.Wires {
-		if l.OneWay && l.Loss < hopeless {
+		switch {
+		case l.Loss >= hopeless:
+		case l.OneWay:
 			links++
-		} else if len(l.Between) == 2 && l.Loss < hopeless {
+		case len(l.Between) == 2:
 			links += 2
-		} else if l.Loss < hopeless { // to the LAN and back
+		default: // to the LAN and back
 			links += 2 * len(l.Between)
 		}
 	}

@@ -89,13 +89,14 @@ func (c *checker) cable(d *Domain) {
 	}
 	for i, ends := range r.Links {
 		for j, name := range ends {
-			if ends[:j].Contains(name) {
+			switch {
+			case ends[:j].Contains(name):
 				c.doc.Failf(&ends[j], "domain %s: the router %s is on this link twice; remove one", d.Name, name)
-			} else if switches.MatchString(string(name.Fold())) {
+			case switches.MatchString(string(name.Fold())):
 				c.doc.Failf(&ends[j], "domain %s: names like %s are kept for shared LANs; rename the router", d.Name, name)
-			} else if len(d.Name+"."+name) > maxNode {
+			case len(d.Name+"."+name) > maxNode:
 				c.doc.Failf(&ends[j], "the name %s.%s has over %d characters; shorten it", d.Name, name, maxNode)
-			} else if !r.Names.Contains(name) {
+			case !r.Names.Contains(name):
 				r.Names = append(r.Names, name)
 			}
 			if len(r.Names) > maxRouters {

@@ -63,11 +63,12 @@ func (g *IGP) Run(ctx context.Context) error {
 	go g.refresh(ctx, stale)
 	for {
 		messages, err := g.events.Receive()
-		if ctx.Err() != nil {
-			return nil //nolint:nilerr // the error is our own deadline
-		} else if errors.Is(err, unix.ENOBUFS) { // events were lost
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case errors.Is(err, unix.ENOBUFS): // events were lost
 			loop.Signal(stale)
-		} else if err != nil {
+		case err != nil:
 			return fmt.Errorf("following the IGP's routes: %w", err)
 		}
 		for _, m := range messages {
