@@ -7,10 +7,12 @@ package kernel
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"os"
 	"slices"
 	"sync"
@@ -19,6 +21,7 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
+	"golang.org/x/net/bpf"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
@@ -59,10 +62,9 @@ type Keeper struct {
 	mark Mark
 	log  *slog.Logger
 
-	routing   *netlink.Conn
-	filter    *nftables.Conn
-	filterPID uint32
-	watchers  []*netlink.Conn
+	routing  *netlink.Conn
+	filter   *nftables.Conn
+	watchers []*netlink.Conn
 
 	changed                                   chan struct{}
 	linksStale, routingTouched, filterTouched atomic.Bool
@@ -102,8 +104,27 @@ func (k *Keeper) dial() (err error) {
 		}
 		k.watchers = append(k.watchers, conn)
 	}
-	k.filter, k.filterPID, err = nft.Dial()
-	return err
+	var port uint32
+	if k.filter, port, err = nft.Dial(); err != nil {
+		return err
+	}
+	return ignore(k.watchers[1], port)
+}
+
+// ignore keeps the events that one netlink port causes from a socket. Those of a large transaction would
+// overflow it, and lost events make us replace the whole table.
+func ignore(conn *netlink.Conn, port uint32) error {
+	const portOffset = 12 // in a message's header
+	program, err := bpf.Assemble([]bpf.Instruction{
+		bpf.LoadAbsolute{Off: portOffset, Size: 4},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port)), SkipFalse: 1},
+		bpf.RetConstant{Val: 0},
+		bpf.RetConstant{Val: math.MaxUint32},
+	})
+	if err != nil {
+		return err
+	}
+	return conn.SetBPF(program)
 }
 
 // Close leaves the kernel's state in place, so that packets keep flowing.
@@ -160,7 +181,7 @@ func (k *Keeper) Watch(ctx context.Context) error {
 	})
 	group.Go(func() error {
 		return k.watch(ctx, k.watchers[1], func(m netlink.Message) bool {
-			foreign := m.Header.PID != k.filterPID && bytes.Contains(m.Data, []byte(k.mark.Table+"\x00"))
+			foreign := bytes.Contains(m.Data, []byte(k.mark.Table+"\x00"))
 			if foreign {
 				k.filterTouched.Store(true)
 			}
