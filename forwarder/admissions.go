@@ -3,6 +3,7 @@
 package forwarder
 
 import (
+	"encoding/binary"
 	"fmt"
 	"maps"
 	"math"
@@ -28,6 +29,7 @@ type admissions struct {
 	// domains numbers those of regions, by folded name.
 	domains map[addressing.Domain]uint32
 	last    uint32 // of the numbers that have been given
+	serial  uint32 // is one of those, and no other filter's
 
 	sets    map[string]nft.Set // by the names that elements have
 	classes []class            // those that have sets
@@ -44,7 +46,7 @@ func (a admissions) next(f *exposure.Filter) admissions {
 	case f == a.filter:
 		return a
 	case f == nil:
-		return admissions{sets: map[string]nft.Set{guardedSet: {Name: guardedSet, Type: nftables.TypeIP6Addr}}, last: a.last}
+		return admissions{sets: map[string]nft.Set{currentSet: current()}, last: a.last}
 	case a.last > math.MaxInt32: // numbers must not wrap round
 		a = admissions{}
 	}
@@ -114,7 +116,10 @@ func edited(sets map[string]nft.Set, removed, added []element) map[string]map[st
 }
 
 func (a *admissions) fill(old map[string]nft.Set, contents map[string]map[string]string) {
-	a.sets = map[string]nft.Set{}
+	a.serial = a.fresh()
+	serial := current()
+	serial.PutRange(nil, ordered(a.serial), ordered(a.serial+1))
+	a.sets = map[string]nft.Set{currentSet: serial}
 	for _, set := range []nft.Set{
 		{Name: guardedSet, Type: nftables.TypeIP6Addr},
 		{Name: openSet, Type: nft.Opaque(serviceWords), Ranged: true},
@@ -144,6 +149,25 @@ func (a *admissions) fill(old map[string]nft.Set, contents map[string]map[string
 			}
 		}
 	}
+}
+
+// current is the set of the serial. Sets of ranges change a moment after the rules and the other sets, one by one
+// in the order of the transaction. So this is one of them, and goes last.
+func current() nft.Set { return nft.Set{Name: currentSet, Type: nft.Opaque(1), Ranged: true} }
+
+// ordered encodes a number for a range.
+func ordered(n uint32) []byte { return binary.BigEndian.AppendUint32(nil, n) }
+
+// inOrder returns the sets as a transaction must have them.
+func (a admissions) inOrder() (sets []nft.Set) {
+	for name, set := range a.sets {
+		if name == currentSet {
+			sets = append(sets, set)
+		} else {
+			sets = slices.Insert(sets, 0, set)
+		}
+	}
+	return sets
 }
 
 func judged() []uint8 { return []uint8{exposure.TCP, exposure.UDP} }

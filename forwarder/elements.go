@@ -3,7 +3,6 @@
 package forwarder
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -20,6 +19,7 @@ import (
 
 // The sets of fixed names. A service is a block, a protocol and a port.
 const (
+	currentSet  = "current"  // the filter's serial
 	guardedSet  = "guarded"  // block
 	openSet     = "open"     // ranges of services that anyone may reach
 	limitedSet  = "limited"  // ranges of services, to the number of an admission that has no neighbours
@@ -131,7 +131,7 @@ func (h *guardedHost) hash(protocol uint8, port uint16, sources exposure.Sources
 }
 
 func (a *admissions) number(h *guardedHost, admission *exposure.Admission) []byte {
-	number := binary.BigEndian.AppendUint32(nil, a.fresh())
+	number := ordered(a.fresh())
 	for _, r := range admission.Sources.Ranges() {
 		h.putRange(sourceSet, nil, slices.Concat(number, r.First.AsSlice()), slices.Concat(number, r.Last.AsSlice()))
 	}

@@ -26,15 +26,15 @@ const (
 )
 
 // refusal returns what judges a packet that is being forwarded, and the rules that lead there.
-// The set of guarded blocks outlasts the last rule, empty, for the packets that are being judged as that goes.
+// The set of the serial outlasts the last rule, empty, for the packets that are being judged as that goes.
 func (p plan) refusal() (sets []nft.Set, chains []nft.Chain, entry []nft.Rule) {
 	a := p.admissions
-	if sets = slices.Collect(maps.Values(a.sets)); a.filter == nil {
+	if sets = a.inOrder(); a.filter == nil {
 		return sets, nil, nil
 	}
 	classes, chains := a.classChains()
 	answered := nft.Set{Name: answeredSet, Type: nft.Opaque(2), Timeout: time.Second, Size: 1 << 16}
-	chains = append(chains, nft.Chain{Name: "refuse", Rules: refuseRules()}, nft.Chain{Name: "admit", Rules: a.admitRules()}, nft.Chain{Name: "judge", Rules: a.judgeRules()})
+	chains = append(chains, nft.Chain{Name: "refuse", Rules: a.refuseRules()}, nft.Chain{Name: "admit", Rules: a.admitRules()}, nft.Chain{Name: "judge", Rules: a.judgeRules()})
 	return append(sets, classes, p.neighbourMap(), answered), chains, []nft.Rule{nft.Jump("judge")}
 }
 
@@ -125,15 +125,15 @@ func (a admissions) admitRules() []nft.Rule {
 	}
 }
 
-func refuseRules() []nft.Rule {
+func (a admissions) refuseRules() []nft.Rule {
 	const prohibited = 1 // a code of Destination Unreachable
 	limit := func(rate uint64) *expr.Limit {
 		return &expr.Limit{Type: expr.LimitTypePkts, Rate: rate, Unit: expr.LimitTimeSecond, Burst: uint32(rate / 5)}
 	}
 	return []nft.Rule{
 		nft.When(nft.LaterFragment(), nft.Return()),
-		// The host's rules may have gone since the first look.
-		nft.When(nft.NotInSet(guardedSet, block()...), nft.Return()),
+		// A packet that meets a change halfway may have been judged by rules and sets that do not match. It is left to the host.
+		nft.When(nft.Value(ordered(a.serial)), nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: currentSet, Invert: true}}, nft.Return()),
 		refused.count(),
 		nft.When(nft.Source().Words(0, 64), nft.Rule{
 			&expr.Dynset{SrcRegKey: 1, SetName: answeredSet, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{limit(answersEach)}},
