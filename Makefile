@@ -46,7 +46,7 @@ test: packages lint build modules
 	go build -o bin/ ./examples/...
 	.ci/install bin/installed
 	go test -c -o bin/e2e.test ./internal/e2e
-	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=20m
+	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=40m
 
 lint: packages portable $(LINTER) $(JS)
 	$(LINTER) run

@@ -77,7 +77,7 @@ func choiceFlags(c *cobra.Command) func() (api.Choice, error) {
 	redundant := c.Flags().Bool("redundant", false, "send each packet by the two most disjoint routes")
 	sealed := c.Flags().Bool("sealed", false, "encrypt every packet and probe, and pad them to look alike")
 	verified := c.Flags().Bool("verified", false, "never use a route that its domains have not signed")
-	gamma := c.Flags().Float64("gamma", 0, "order routes by `G` × cost + (1 − G) × risk, with G from 0 to 1")
+	gamma := c.Flags().Float64("gamma", 0, "order routes by `G` * cost + (1 - G) * risk, with G from 0 to 1")
 	return func() (api.Choice, error) {
 		preferred, viaErr := domains(*via)
 		avoided, avoidErr := domains(*avoid)

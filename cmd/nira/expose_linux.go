@@ -58,7 +58,7 @@ func exposeCommand() *cobra.Command {
   nira expose --explain N2 tcp/7000`
 	c.Flags().StringSliceVar(&f.from, "from", nil, "admit only `SOURCES`: domains, hosts' names or prefixes (default: everyone)")
 	c.Flags().StringSliceVar(&f.through, "through", nil, "admit only routes within `DOMAINS`, this host's own and those of the sources")
-	c.Flags().Float64Var(&f.gamma, "gamma", 0, "have peers order routes by `G`·cost + (1 − G)·risk")
+	c.Flags().Float64Var(&f.gamma, "gamma", 0, "have peers order routes by `G` * cost + (1 - G) * risk")
 	c.Flags().BoolVar(&f.block, "block", false, "admit nobody to the ports")
 	c.Flags().BoolVar(&f.remove, "remove", false, "remove the ports' rules")
 	c.Flags().BoolVar(&f.closed, "closed", false, "close every port that has no rule")

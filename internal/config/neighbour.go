@@ -97,11 +97,12 @@ func (b *Border) checkNeighbours(used uses) {
 		n := &b.Neighbours[i]
 		n.check(used)
 		atMost(doc, &n.Tags, "tags", maxTags)
-		if (n.Quota != nil || n.Slot != 0) && !n.customer() {
+		switch {
+		case (n.Quota != nil || n.Slot != 0) && !n.customer():
 			doc.Failf(n, "%s is a %s, and only a customer has a quota or a slot; remove that", n.Name, n.Relationship)
-		} else if n.Slot >= 1<<b.SlotBits {
+		case n.Slot >= 1<<b.SlotBits:
 			doc.Failf(&n.Slot, "slot %d does not fit in %d bits; use 1 to %d", n.Slot, b.SlotBits, 1<<b.SlotBits-1)
-		} else if n.Slot != 0 {
+		case n.Slot != 0:
 			used.once(n.Slot, &n.Slot, "the slot")
 		}
 		switch tipp.Relationship(n.Relationship) {
