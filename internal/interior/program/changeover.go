@@ -126,7 +126,10 @@ func (c *changeover) enter(g goal, next func(algorithm.Hop) progress) {
 	c.classes = slices.Clone(g.classes)
 	for i, wanted := range g.classes {
 		c.classes[i].table = blank(g.snapshot)
-		for to, hop := range wanted.table {
+		if wanted.table == nil {
+			continue
+		}
+		for to, hop := range filled(wanted.table, g.shortest) {
 			switch {
 			case hop == algorithm.None():
 			case c.entered(i, to) || hop.Router == to || next(hop).entered(i, to):

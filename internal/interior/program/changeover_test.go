@@ -110,6 +110,20 @@ func TestTablesWithALoopAreNotEntered(t *testing.T) {
 	}
 }
 
+func TestARouterWithNoHopHoldsNobodyBack(t *testing.T) {
+	const routers = 10
+	for silent := range routers {
+		c := newCrowd(moduletest.Graph(1, routers, 50), routers, []string{""})
+		c.goals[0][silent].classes[0].table = blank(c.snapshots[silent])
+		c.settle()
+		for i, r := range c.routers {
+			if r.waiting {
+				t.Errorf("router %d waits for router %d", i, silent)
+			}
+		}
+	}
+}
+
 func TestASilentRouterHoldsOthersBackOnlyForAWhile(t *testing.T) {
 	c := newCrowd(moduletest.Graph(1, 20, 50), 20, []string{"cost"}, nil)
 	c.settle()
