@@ -23,6 +23,8 @@ type report struct {
 	// Standings are for the running program and the staged one.
 	Standings []standing `cbor:"1,keyasint,omitempty"`
 	Progress  progress   `cbor:"2,keyasint,omitzero"`
+	// Leaving means that no program runs, and the last one's classes are not yet gone.
+	Leaving bool `cbor:"3,keyasint,omitempty"`
 }
 
 // standing is how far a router has come with a program.

@@ -143,6 +143,7 @@ func (r *Runner) flush(now time.Time) (next time.Time) {
 		r.forward(now, s)
 	}
 	next, own.Progress = deadline.Earliest(next, r.complete(now, own.Standings)), r.progress
+	own.Leaving = r.running == nil && len(r.changeover.classes)+len(r.installed.Load().classes) > 0
 	s.reports[view.Snapshot.Self] = own
 	r.surveyed.Store(&s)
 	r.tell(own)

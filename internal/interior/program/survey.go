@@ -74,12 +74,25 @@ func (s survey) rollout() api.Rollout {
 			return cmp.Or(standing.Stage, api.StageBehind)
 		}
 		router.Running, router.Next = stage(out.Running), stage(out.Next)
+		if out.Running == nil {
+			router.Running = s.reports[i].withNoProgram(out.Next)
+		}
 		out.Routers = append(out.Routers, router)
 	}
 	for _, l := range s.snapshot.Links {
 		out.Links = append(out.Links, api.InteriorWire{From: s.name(l.From), To: s.name(l.To), Properties: l.Properties})
 	}
 	return out
+}
+
+// withNoProgram returns a router's stage when the order runs nothing, which is empty once it has obeyed.
+func (r report) withNoProgram(next *api.Program) string {
+	if slices.ContainsFunc(r.Standings, func(s standing) bool { return next == nil || s.Program != next.Digest }) {
+		return api.StageBehind
+	} else if r.Leaving {
+		return api.StageChanging
+	}
+	return ""
 }
 
 func describe(p *order.Program) *api.Program {

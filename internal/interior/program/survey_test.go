@@ -44,6 +44,19 @@ func TestWhatKeepsAProgramFromRunning(t *testing.T) {
 	}
 }
 
+func TestARollbackToNoProgramWaitsForEveryRouter(t *testing.T) {
+	s := surveyOf(nil, nil, nil)
+	s.order = order.Order{}
+	for _, c := range []struct {
+		last report
+		done bool
+	}{{report{Standings: []standing{{Program: "old", Stage: api.StageRunning}}}, false}, {report{Leaving: true}, false}, {report{}, true}} {
+		if s.reports = []report{{}, {}, decodeReport(c.last.encode())}; settled(s.rollout()) != c.done {
+			t.Errorf("with %+v, the stages are %+v", c.last, s.rollout().Routers)
+		}
+	}
+}
+
 func TestAReportThatIsTooLongKeepsItsStage(t *testing.T) {
 	long := report{Standings: []standing{{Program: "p", Stage: api.StageReady, Tables: [][]int{make([]int, maxReport)}}}}
 	if got := decodeReport(long.encode()).of("p"); got.Stage != api.StageReady || got.Tables != nil || long.Standings[0].Tables == nil {
