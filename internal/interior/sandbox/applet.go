@@ -28,7 +28,7 @@ const (
 	tagText
 )
 
-var propertyName = regexp.MustCompile(`^[a-z][a-z0-9_]*$`)
+var propertyName = regexp.MustCompile(`^[a-z0-9_-]+$`)
 
 // Subject is all that an applet can learn of its router, or of one link.
 type Subject struct {
@@ -80,7 +80,7 @@ func (r *run) measure(memory api.Memory, stack []uint64) {
 func (r *run) advertise(memory api.Memory, stack []uint64) {
 	subject, name := r.named(memory, stack)
 	if !propertyName.MatchString(name) {
-		r.stop(fmt.Errorf("it advertised %q; name a property with small letters, digits and underscores", name))
+		r.stop(fmt.Errorf("it advertised %q; name a property with small letters, digits, hyphens and underscores", name))
 	} else if r.results[subject] == nil {
 		r.results[subject] = algorithm.Properties{}
 	}

@@ -205,9 +205,16 @@ func (m *metering) element(c *cursor) {
 		if flags&expressions != 0 {
 			m.expression(c)
 		} else {
-			m.function(c)
+			m.reference(c)
 		}
 	})
+}
+
+// reference refuses the host's functions, since a call through a table would not be charged for one.
+func (m *metering) reference(c *cursor) {
+	if m.function(c) {
+		c.fail(errors.New("it takes the address of an imported function; call those directly"))
+	}
 }
 
 // expression reads a constant one, which has no blocks.
@@ -242,8 +249,10 @@ func (m *metering) instruction(c *cursor) byte {
 	case op == opLoop:
 		c.skipSigned()
 		c.insert(m.step)
-	case op == opCall || op == opRefFunction:
-		if m.function(c) && op == opCall {
+	case op == opRefFunction:
+		m.reference(c)
+	case op == opCall:
+		if m.function(c) {
 			c.insert(m.host)
 		}
 	case op == opGlobalGet || op == opGlobalSet:

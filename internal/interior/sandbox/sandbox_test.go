@@ -127,6 +127,7 @@ func TestWhatGoDidNotWriteIsBoundedToo(t *testing.T) {
 		"does not export":   []byte(magic),
 		"does not offer":    []byte(magic + "\x02\x08\x01\x01a\x01b\x02\x00\x01"),
 		"tables pass":       []byte(magic + "\x04\x07\x01\x70\x00\xff\xff\xff\x1f"),
+		"takes the address": []byte(magic + "\x02\x07\x01\x01a\x01b\x00\x00" + "\x09\x07\x01\x00\x41\x00\x0b\x01\x00"),
 		"without a table":   assemble(""),
 		"unreachable":       assemble("\x00"),
 		"limit of 2s":       assemble("\x03\x40\x0c\x00\x0b"),
