@@ -22,6 +22,9 @@ const MaxMeasured = 16
 // So many bodies, or bytes, are signed between two looks at the links.
 const signAtOnce, signBytesAtOnce = 8, 256 << 10
 
+// retryEvery is how often bodies that found our buffer full are offered again.
+const retryEvery = 10 * time.Second
+
 // wishes are what callers want advertised. They wait here for the loop, so that no caller does.
 type wishes struct {
 	wake chan struct{}
@@ -32,10 +35,15 @@ type wishes struct {
 	configured      *config.Interior
 	measured        map[string]algorithm.Properties
 	propertiesStale bool
+
+	// Only the loop uses these.
+	refused map[advert.Topic][]byte
+	retryAt time.Time
 }
 
 func newWishes(in *config.Interior) wishes {
-	return wishes{wake: make(chan struct{}, 1), bodies: map[advert.Topic][]byte{}, configured: in, measured: map[string]algorithm.Properties{}, propertiesStale: true}
+	return wishes{wake: make(chan struct{}, 1), bodies: map[advert.Topic][]byte{}, configured: in, measured: map[string]algorithm.Properties{}, propertiesStale: true,
+		refused: map[advert.Topic][]byte{}}
 }
 
 func (w *wishes) change(f func()) {
@@ -46,7 +54,7 @@ func (w *wishes) change(f func()) {
 }
 
 // Share advertises an item, or with nil withdraws it. It never blocks. A body may have 1 MiB. An item that
-// is too long, or that our certificate does not allow, is refused and logged; so is one that later finds our buffer full.
+// is too long, or that our certificate does not allow, is refused and logged; one that later finds our buffer full is logged, and waits for room.
 func (r *Router) Share(item Item, body []byte) error {
 	topic := advert.Topic{Kind: advert.Kind(item.Kind), Name: item.Name}
 	if !topic.Kind.IsItem() {
@@ -89,14 +97,34 @@ func (w *wishes) next() (topic advert.Topic, body []byte, found bool) {
 	return topic, body, found
 }
 
+// retry queues what was refused, unless something newer waits.
+func (w *wishes) retry(now time.Time) {
+	if now.Before(w.retryAt) {
+		return
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for topic, body := range w.refused {
+		if _, waiting := w.bodies[topic]; !waiting {
+			w.bodies[topic], w.order = body, append(w.order, topic)
+		}
+	}
+	clear(w.refused)
+	w.retryAt = now.Add(retryEvery)
+}
+
 // takeBodies advertises a few, and reports whether it did.
 func (r *Router) takeBodies(now time.Time) bool {
+	r.wishes.retry(now)
 	count := 0
 	for size := 0; count < signAtOnce && size < signBytesAtOnce; count++ {
 		topic, body, found := r.wishes.next()
 		if !found {
 			break
-		} else if err := r.node.Flood.Advertise(now, topic, body); err != nil {
+		}
+		delete(r.wishes.refused, topic)
+		if err := r.node.Flood.Advertise(now, topic, body); err != nil {
+			r.wishes.refused[topic] = body
 			r.rejections.note(r.name, err)
 		} else if topic.Kind == advert.Report {
 			r.noteChange(r.name, topic, body)
