@@ -7,6 +7,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
@@ -16,13 +17,18 @@ func withoutAnchor(text string) string {
 	return strings.Replace(text, "  trust_anchor: anchor\n", "", 1)
 }
 
-// rekeyAlice returns her new key, once she has published it.
+// rekeyAlice returns her new key, once she has published it. If it can, it puts her identity
+// on the other side of Bob's, which swaps the channels that each may open.
 func (n internet) rekeyAlice() string {
+	old, bob := n.status("alice").Identity, n.status("bob").Identity
 	n.lab("kill alice")
-	_ = os.Remove(n.Path("alice", "key.pem"))
-	key, err := keys.Create(n.Path("alice", "key.pem"))
-	if err != nil {
-		n.t.Fatal(err)
+	var key keys.Public
+	for tries := 0; tries == 0 || tries < 200 && identity.Of(key).Less(bob) == old.Less(bob); tries++ {
+		_ = os.Remove(n.Path("alice", "key.pem"))
+		var err error
+		if key, err = keys.Create(n.Path("alice", "key.pem")); err != nil {
+			n.t.Fatal(err)
+		}
 	}
 	n.lab("start alice")
 	n.untilAliceHasPublished()

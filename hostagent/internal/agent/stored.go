@@ -151,6 +151,11 @@ func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.R
 	for _, addr := range stored.Dialled {
 		p.reached[addr] = true
 	}
+	// A new key of ours may have changed which of the two opens the even channels.
+	first := session.FirstNumber(a.identity, p.identity)
+	if slices.ContainsFunc(stored.Channels, func(c storedChannel) bool { return c.Ours != (c.Number%2 == first%2) }) {
+		stored.Channels, p.far.Channels = nil, nil
+	}
 	for _, c := range stored.Channels {
 		if c.Rule.Source = sourceOf(c.Class); c.Ours && c.Class == "" && c.Service.Port == 0 {
 			p.main().channelSpec = c.channelSpec
