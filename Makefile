@@ -1,6 +1,8 @@
 # Needs Go and make. Each target installs whatever else it needs.
 
 export CGO_ENABLED := 0
+# Property tests draw the same cases in every run.
+export RAPID_SEED ?= 6472
 
 LINTER_VERSION := v2.15.0
 BIOME_VERSION := 2.6.11

@@ -58,7 +58,7 @@ const (
 	longestTrain = 72 << 10
 	// A queue holds so much of the link's time, or less if the link's queues would together pass
 	// linkMemory. Agents tell congestion by a delay of 5 ms before the first loss.
-	longestQueue, shortestQueue = 25 * time.Millisecond, 6 * time.Millisecond
+	longestQueue, shortestQueue = 25 * time.Millisecond, 5 * time.Millisecond
 	linkMemory                  = 256 << 20
 	// spareFrames lets TCP work where that time is only a few packets.
 	spareFrames = 8
@@ -125,7 +125,7 @@ func (n numbering) tree(l Link, device kernel.Link) tree {
 		least, sum = min(least, r.Share), sum+r.Share
 	}
 	room := linkMemory / uint64(len(domains)+len(hosts)+buckets)
-	limit := uint32(min(bytesIn(longestQueue, rate), max(bytesIn(shortestQueue, rate), room)) + spareFrames*frame)
+	limit := uint32(min(bytesIn(longestQueue, rate), max(bytesIn(shortestQueue, rate)+uint64(turn), room)) + spareFrames*frame)
 
 	t := tree{nodes: []node{
 		{kind: tbf, id: shaper, parent: root, rate: rate, burst: ticks(time.Duration(burst * uint64(time.Second) / rate)), limit: limit, overhead: uint32(overhead)},
