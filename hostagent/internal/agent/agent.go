@@ -88,6 +88,7 @@ type agent struct {
 	known        keyMemory
 	dialling     int
 	flows        map[uint32]*flow
+	lastFresh    session.Number
 	lastFlow     uint32
 	counts       *activity.Flows
 	countAgainAt time.Time

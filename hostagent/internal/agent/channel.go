@@ -128,7 +128,7 @@ func (a *agent) tend(p *peer, c *channel, now time.Time) time.Time {
 			a.send(p, c, session.Ack, nil, c.carriers...)
 		}
 	}
-	return deadline.Earliest(c.deadline, c.ackAt, c.closeAt)
+	return deadline.Earliest(c.deadline, c.ackAt, c.closeAt, a.tryFresh(p, c, now))
 }
 
 func (a *agent) step(p *peer, c *channel, now time.Time) {

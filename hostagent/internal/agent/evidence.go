@@ -118,6 +118,8 @@ func (a *agent) onDatagram(arrival session.Arrival) {
 		if c.chooser.Allows(pair) {
 			a.deliver(p, c, body)
 		}
+	case session.Fresh:
+		a.onFresh(p, c, locators, body)
 	case session.Passed:
 		p.notePassage(pair, outward)
 	case session.Query, session.Report, session.Starved:

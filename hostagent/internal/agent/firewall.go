@@ -23,7 +23,7 @@ import (
 // This file is stateful firewalls, which any ordinary uplink may have. One passes only the
 // connections whose start it has seen. So a channel goes in UDP once its connections have
 // moved, unless knocks have shown the new route to be open. That is known beforehand, so
-// no connection first has to stall.
+// no connection first has to stall. fresh.go may then take it out of UDP again.
 
 const (
 	cannotMeet = "its agent does not answer on port 6473: it is off, or behind a firewall; a host behind one must open the first connection, " +
@@ -66,6 +66,9 @@ type passage struct {
 	used, moved bool
 	last        choice.Pair
 	wrapped     bool
+	fresh       freshPair
+	trial       freshTrial
+	remindedAt  time.Time // when a peer that still sends in UDP was last told of fresh
 	// knocked has the UDP ports that were knocked on since a time.
 	knocked map[[2]byte]bool
 	since   time.Time
@@ -87,7 +90,10 @@ func (a *agent) choosePassage(p *peer, c *channel, carriers []choice.Pair) {
 		a.afterwards(func() { a.device.Knock(c.Number.Pair(pair), steering.Exempt) })
 	}
 	c.last = pair
-	if wrapped := !p.open(pair) && (c.moved || c.Ours && !p.reached[pair.Dst]); wrapped != c.wrapped {
+	if c.fresh.InUse && (pair != c.fresh.route() || c.tunnelledByRule()) {
+		a.useFresh(p, c, false)
+	}
+	if wrapped := !p.open(pair) && (c.moved && !c.fresh.InUse || c.Ours && !p.reached[pair.Dst]); wrapped != c.wrapped {
 		c.wrapped, a.stale = wrapped, true
 		p.save(time.Now())
 	}
@@ -96,8 +102,12 @@ func (a *agent) choosePassage(p *peer, c *channel, carriers []choice.Pair) {
 // deliver takes a packet that has come in UDP. A firewall must see both directions of a connection, or neither.
 func (a *agent) deliver(p *peer, c *channel, packet []byte) {
 	give := func() { a.device.Deliver(packet, p.identity, steering.ChannelMark(c.Number)) }
-	if !c.moved && !c.tunnelledByRule() {
+	if !c.moved {
 		c.moved, c.touched = true, true
+	}
+	if c.Ours && c.fresh.InUse && time.Since(c.remindedAt) > trialPause {
+		c.remindedAt = time.Now()
+		a.tellFresh(p, c)
 	}
 	if c.touched && !c.tunnelled() {
 		a.afterwards(give)
@@ -138,7 +148,9 @@ func (a *agent) knock(p *peer, now time.Time) time.Time {
 				a.device.Knock(c.Number.Pair(pairs[i]), steering.Exempt)
 			}
 		}
-		first = first && !c.Agreed
+		if first = first && !c.Agreed; c.Ours {
+			a.tellFresh(p, c) // in case the peer has missed the last word
+		}
 	}
 	if p.knockedAt = now; p.greeted {
 		p.greeted, p.knockAt = false, now.Add(knockAgain)
@@ -156,13 +168,17 @@ func (p *peer) readyPairs() (pairs []choice.Pair) {
 }
 
 // onKnock believes anyone, as it would an ICMP error. A route needs the peer's own word too.
-func (a *agent) onKnock(locators choice.Pair) {
+func (a *agent) onKnock(locators choice.Pair, flow packets.Flow) {
 	if !locators.Src.IsValid() {
 		return
 	}
 	pair, n := session.Plain(locators)
 	for _, p := range a.peers {
-		if c := p.channel(n); c != nil && p.claims(pair.Dst) {
+		switch c := p.channel(n); {
+		case c == nil || !p.claims(pair.Dst):
+		case locators == c.fresh.locators():
+			a.onFreshKnock(p, c, flow)
+		case locators == n.Pair(pair):
 			p.notePassage(pair, inward)
 			a.send(p, c, session.Passed, nil, pair)
 		}

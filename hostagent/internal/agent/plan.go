@@ -150,6 +150,9 @@ func (a *agent) planChannel(p *peer, c *channel) steering.Channel {
 	} else if len(c.carriers) > 0 {
 		planned.Rewrite = c.carriers[0]
 	}
+	if slices.Contains(planned.Accepted, c.fresh.route()) {
+		planned.Fresh, planned.OnFresh = c.fresh.locators(), c.fresh.InUse && c.fresh.route() == planned.Rewrite
+	}
 	return planned
 }
 

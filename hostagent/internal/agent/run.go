@@ -191,8 +191,8 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	})
 	tasks.Go(func() error {
 		return watcher.Listen(ctx, func(packet []byte, mark uint32) {
-			if knock, ok := packets.ReadKnock(packet); ok {
-				a.loop.Post(func() { a.onKnock(knock) })
+			if knock, flow, ok := packets.ReadKnock(packet); ok {
+				a.loop.Post(func() { a.onKnock(knock, flow) })
 			} else if syn, at := slices.Clone(packet), time.Now(); packets.OpeningSYN(syn) {
 				a.loop.Post(func() { a.onOpening(at, syn, mark) })
 			}

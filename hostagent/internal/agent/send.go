@@ -16,6 +16,14 @@ const querySize = 300
 
 // send sends a message on a channel, by some plain pairs.
 func (a *agent) send(p *peer, c *channel, kind session.Kind, body []byte, pairs ...choice.Pair) {
+	locators := make([]choice.Pair, len(pairs))
+	for i, pair := range pairs {
+		locators[i] = c.Number.Pair(pair)
+	}
+	a.sendOn(p, c, kind, body, locators...)
+}
+
+func (a *agent) sendOn(p *peer, c *channel, kind session.Kind, body []byte, locators ...choice.Pair) {
 	shape, k := session.Shape{MTU: minMTU, Padded: c.policy.Sealed()}, p.sendKeys
 	if kind == session.Packet || shape.Padded {
 		shape.MTU = max(minMTU, min(c.mtu, a.mtu))
@@ -28,7 +36,7 @@ func (a *agent) send(p *peer, c *channel, kind session.Kind, body []byte, pairs 
 		k = p.heardKeys
 	}
 	if k != nil && c.Number != 0 {
-		a.port.Send(k, shape, session.Message{Kind: kind, Channel: c.Number, Body: body}, pairs...)
+		a.port.Send(k, shape, session.Message{Kind: kind, Channel: c.Number, Body: body}, locators...)
 	}
 }
 

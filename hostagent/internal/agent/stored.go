@@ -63,6 +63,7 @@ type storedChannel struct {
 	Src   netip.Addr `json:"src,omitzero"`
 	Dst   netip.Addr `json:"dst,omitzero"`
 	Moved bool       `json:"moved,omitempty"`
+	Fresh freshPair  `json:"fresh,omitzero"`
 }
 
 func saveView(v uplink.View) store.Change {
@@ -89,7 +90,7 @@ func savePeer(p *peer) store.Change {
 	stored := storedPeer{Host: p.host, Key: p.key, Stranger: p.stranger, Past: p.main().chooser.Memory(), Far: p.far, Proved: slices.Collect(maps.Keys(p.proved)), Dialled: slices.Collect(maps.Keys(p.reached))}
 	for _, c := range p.channels {
 		if route, ok := c.chooser.Active(); c.Number != 0 && ok {
-			stored.Channels = append(stored.Channels, storedChannel{c.channelSpec, route.Pair().Src, route.Pair().Dst, c.moved})
+			stored.Channels = append(stored.Channels, storedChannel{c.channelSpec, route.Pair().Src, route.Pair().Dst, c.moved, c.fresh})
 		} else if c.Number != 0 {
 			stored.Channels = append(stored.Channels, storedChannel{channelSpec: c.channelSpec})
 		}
@@ -168,7 +169,7 @@ func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.R
 	for _, c := range stored.Channels {
 		resumed := p.channel(c.Number)
 		resumed.chooser.Resume(choice.Pair{Src: c.Src, Dst: c.Dst})
-		resumed.moved, resumed.used = c.Moved, true
+		resumed.moved, resumed.used, resumed.fresh = c.Moved, true, c.Fresh
 	}
 }
 

@@ -54,9 +54,10 @@ func (a *agent) onPacket(now time.Time, packet []byte, mark uint32) {
 		})
 		a.refuse(packet, codeNoRoute)
 	case c.tunnelled() && len(c.carriers) > 0 && len(c.waiting) == 0:
-		if c.moved = c.moved || c.wrapped; p.far.Ordinary {
+		if c.moved = true; p.far.Ordinary {
 			a.knockFor(c, packet, now)
 		}
+		c.trial.notice(packet)
 		c.tally.Add(now, packet)
 		a.send(p, c, session.Packet, packets.Strip(packet), c.carriers...)
 	default:

@@ -2,6 +2,7 @@ package packets
 
 import (
 	"crypto/rand"
+	"encoding/binary"
 	"net/netip"
 	"slices"
 
@@ -37,6 +38,11 @@ func (d *Device) KnockFor(p icmp6.Packet, pair choice.Pair, mark uint32) {
 	d.knock(pair, mark, p.Protocol, p.Payload[:4], syn)
 }
 
+// KnockOn sends what a firewall takes for a packet from the middle of a flow.
+func (d *Device) KnockOn(f Flow, pair choice.Pair, mark uint32) {
+	d.knock(pair, mark, f.Protocol, binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(nil, f.Local), f.Remote), ack)
+}
+
 // MayOpen reports whether a packet is a SYN, or any of UDP.
 func MayOpen(p icmp6.Packet) bool {
 	return p.Protocol == unix.IPPROTO_UDP && len(p.Payload) >= 4 || p.Protocol == unix.IPPROTO_TCP && len(p.Payload) > flags && p.Payload[flags]&(syn|ack) == syn
@@ -52,12 +58,13 @@ func (d *Device) knock(pair choice.Pair, mark uint32, protocol uint8, ports []by
 	d.send(packet, mark, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal()) // routes go by this source, and not by the packet's
 }
 
-// ReadKnock reports whether a logged packet is part of a knock. If it is the second, it returns the pair of a reply.
-func ReadKnock(packet []byte) (reply choice.Pair, ok bool) {
+// ReadKnock reports whether a logged packet is part of a knock. If it is the second, it returns the pair and the flow of a reply.
+func ReadKnock(packet []byte) (reply choice.Pair, f Flow, ok bool) {
 	if len(packet) < ipv6.HeaderLen+20 || packet[6] != unix.IPPROTO_TCP || string(packet[ipv6.HeaderLen+KnockAt:][:len(Knock)]) != Knock {
-		return reply, false
+		return reply, f, false
 	} else if packet[ipv6.HeaderLen+flags] == ack {
 		reply = choice.Pair{Src: Destination(packet), Dst: netip.AddrFrom16([16]byte(packet[source:]))}
+		f = Flow{unix.IPPROTO_TCP, binary.BigEndian.Uint16(packet[ipv6.HeaderLen+2:]), binary.BigEndian.Uint16(packet[ipv6.HeaderLen:])}
 	}
-	return reply, true
+	return reply, f, true
 }

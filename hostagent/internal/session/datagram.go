@@ -42,6 +42,8 @@ const (
 	Report
 	// Starved carries the Position of a route that loses the sender's data.
 	Starved
+	// Fresh goes on a pair with a fresh locator. It has that locator's last byte, and 1 if packets take it.
+	Fresh
 )
 
 const (
@@ -111,7 +113,7 @@ type Shape struct {
 	Padded bool
 }
 
-// Send sends a message by each of some plain pairs. The receiver takes the first
+// Send sends a message on each of some pairs of locators. The receiver takes the first
 // copy. A failure to send is a loss like any other.
 func (d *Datagrams) Send(k *tunnel.Keys, shape Shape, m Message, pairs ...choice.Pair) {
 	seal := k.Seal
@@ -120,7 +122,7 @@ func (d *Datagrams) Send(k *tunnel.Keys, shape Shape, m Message, pairs ...choice
 	}
 	for _, datagram := range seal(slices.Concat([]byte{byte(m.Kind), byte(m.Channel)}, m.Body), shape.MTU-headers) {
 		for _, pair := range pairs {
-			d.send(datagram, m.Channel.Pair(pair))
+			d.send(datagram, pair)
 		}
 	}
 }

@@ -39,6 +39,10 @@ type Number uint8
 // plain is the last part of the address that is not a locator.
 const plain = 1
 
+// FirstFresh and the numbers above it are no channel's. An opener takes one for a
+// locator that no firewall on its route remembers.
+const FirstFresh Number = 128
+
 // FirstNumber returns the first channel that an agent opens to a peer.
 func FirstNumber(own, peer netip.Addr) Number {
 	if own.Less(peer) {
@@ -59,11 +63,14 @@ func (n Number) Pair(p choice.Pair) choice.Pair {
 	return choice.Pair{Src: n.Locator(p.Src), Dst: n.Locator(p.Dst)}
 }
 
-// Plain returns the plain pair behind two locators of one channel, and that
-// channel. Any other pair comes back as it is, with 0.
+// NumberOf returns the last part of a locator.
+func NumberOf(locator netip.Addr) Number { return Number(locator.As16()[15]) }
+
+// Plain returns the plain pair behind two locators of one channel, of which one may
+// be fresh, and that channel. Any other pair comes back as it is, with 0.
 func Plain(p choice.Pair) (choice.Pair, Number) {
-	n := Number(p.Src.As16()[15])
-	if n <= plain || n.Pair(p) != p {
+	n, other := min(NumberOf(p.Src), NumberOf(p.Dst)), max(NumberOf(p.Src), NumberOf(p.Dst))
+	if n <= plain || n >= FirstFresh || other != n && other < FirstFresh {
 		return p, 0
 	}
 	return Number(plain).Pair(p), n

@@ -101,6 +101,9 @@ func (p Plan) sets() (list []nft.Set) {
 			s[setLocators].Put(number(ChannelMark(n)), n.Locator(a.Addr).AsSlice())
 		}
 	}
+	for locator, n := range p.freshLocators() {
+		s[setLocators].Put(number(ChannelMark(n)), locator.AsSlice())
+	}
 	for _, peer := range p.Peers {
 		s.addPlain(peer)
 		for _, service := range peer.Services {
@@ -137,8 +140,11 @@ func (s sets) addChannel(identity []byte, c Channel) {
 		pair = c.Number.Pair(pair)
 		s[setIdentities].Put(identity, pair.Dst.AsSlice(), pair.Src.AsSlice())
 	}
+	if c.Fresh.Src.IsValid() {
+		s[setIdentities].Put(identity, c.Fresh.Dst.AsSlice(), c.Fresh.Src.AsSlice())
+	}
 	if c.Rewrite.Dst.IsValid() {
-		pair := c.Number.Pair(c.Rewrite)
+		pair := c.locators()
 		s[setSources].Put(pair.Src.AsSlice(), identity, mark)
 		s[setDestinations].Put(pair.Dst.AsSlice(), identity, pair.Src.AsSlice())
 	}

@@ -140,7 +140,18 @@ type Channel struct {
 	Accepted []choice.Pair
 	// Rewrite is the pair that packets go by. If it is zero, they go to the agent.
 	Rewrite choice.Pair
+	// Fresh is zero, or one more pair of locators that packets may come by. With OnFresh, they go by it too.
+	Fresh   choice.Pair
+	OnFresh bool
 	MTU     int
+}
+
+// locators are those that packets go by.
+func (c Channel) locators() choice.Pair {
+	if c.OnFresh {
+		return c.Fresh
+	}
+	return c.Number.Pair(c.Rewrite)
 }
 
 // State translates the plan.
@@ -177,8 +188,21 @@ func (p Plan) numbers() []session.Number {
 	return slices.Sorted(maps.Keys(numbers))
 }
 
+// freshLocators returns ours, by the channel that each serves.
+func (p Plan) freshLocators() map[netip.Addr]session.Number {
+	locators := map[netip.Addr]session.Number{}
+	for _, peer := range p.Peers {
+		for _, c := range peer.Channels {
+			if c.Fresh.Src.IsValid() && session.NumberOf(c.Fresh.Src) >= session.FirstFresh {
+				locators[c.Fresh.Src] = c.Number
+			}
+		}
+	}
+	return locators
+}
+
 func (p Plan) addOwn(state *kernel.State) {
-	numbers := p.numbers()
+	numbers, fresh := p.numbers(), p.freshLocators()
 	for _, a := range p.Addresses {
 		link := p.Link.Index
 		if a.Way != nil {
@@ -189,6 +213,11 @@ func (p Plan) addOwn(state *kernel.State) {
 		state.Addresses = append(state.Addresses, kernel.Address{Link: link, Addr: a.Addr, Deprecated: a.Deprecated})
 		for _, n := range numbers {
 			state.Addresses = append(state.Addresses, kernel.Address{Link: link, Addr: n.Locator(a.Addr), Deprecated: true})
+		}
+		for locator := range fresh {
+			if session.NumberOf(locator).Locator(a.Addr) == locator {
+				state.Addresses = append(state.Addresses, kernel.Address{Link: link, Addr: locator, Deprecated: true})
+			}
 		}
 		if a.Way != nil {
 			state.Routes = append(state.Routes, p.detour(kernel.Route{From: valley.Space(), First: true}))
@@ -240,7 +269,7 @@ func (p Plan) addPeers(state *kernel.State) {
 		// The kernel makes fragments after the rewrite, by the route to the locator.
 		for _, c := range peer.Channels {
 			if c.Rewrite.Dst.IsValid() && c.MTU < p.Link.MTU {
-				add(c.Rewrite, c.Number.Locator(c.Rewrite.Dst), netip.Addr{}, c.MTU)
+				add(c.Rewrite, c.locators().Dst, netip.Addr{}, c.MTU)
 			}
 		}
 	}
