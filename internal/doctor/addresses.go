@@ -69,7 +69,7 @@ func (e *exam) uplinks() {
 		return
 	}
 	var working []netip.Prefix
-	routed := defaultRoutes()
+	routed := defaultRoutes(unix.AF_INET6)
 	for _, a := range addresses {
 		addr, _ := netip.AddrFromSlice(a.IP)
 		bits, _ := a.Mask.Size()
@@ -125,8 +125,8 @@ func (e *exam) described(device string, addr netip.Addr) config.Uplink {
 }
 
 // defaultRoutes has one for each next hop, from every table.
-func defaultRoutes() (routes []netlink.Route) {
-	_ = netlink.RouteListFilteredIter(unix.AF_INET6, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool { // none is the finding
+func defaultRoutes(family int) (routes []netlink.Route) {
+	_ = netlink.RouteListFilteredIter(family, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool { // none is the finding
 		if r.Type != unix.RTN_UNICAST || r.Dst != nil && !r.Dst.IP.IsUnspecified() {
 			return true
 		}
@@ -195,7 +195,7 @@ func (e *exam) device(name string, state State) bool {
 // advertisedRoutes warns of what a border would lose, since a kernel that forwards heeds routers only under accept_ra=2.
 // The border sets that itself on its uplinks.
 func (e *exam) advertisedRoutes() {
-	for _, r := range defaultRoutes() {
+	for _, r := range defaultRoutes(unix.AF_INET6) {
 		device, err := net.InterfaceByIndex(r.LinkIndex)
 		if err != nil || r.Protocol != unix.RTPROT_RA || slices.Contains(e.uplinkDevices(), device.Name) {
 			continue

@@ -39,6 +39,13 @@ func (e *exam) packets() (list []firewall.Packet) {
 			}
 		}
 	}
+	addIPv4 := func(protocol uint8, port uint16) {
+		for _, r := range defaultRoutes(unix.AF_INET) {
+			if device, err := net.InterfaceByIndex(r.LinkIndex); err == nil {
+				list = append(list, firewall.Packet{IPv4: true, Hook: firewall.Input, In: device.Name, Protocol: protocol, Port: port})
+			}
+		}
+	}
 	if outside := e.outside(); e.isHost() {
 		add(outside, unix.IPPROTO_TCP, agentPort, firewall.Input, firewall.Output)
 		add(outside, unix.IPPROTO_UDP, agentPort, firewall.Input, firewall.Output)
@@ -52,6 +59,7 @@ func (e *exam) packets() (list []firewall.Packet) {
 		}
 		if slices.ContainsFunc(e.tunnels, func(t api.Tunnel) bool { return len(t.Addresses) == 0 }) { // the other end dials
 			add(e.outside(), unix.IPPROTO_UDP, uint16(e.border.Tunnels.Port), firewall.Input)
+			addIPv4(unix.IPPROTO_UDP, uint16(e.border.Tunnels.Port))
 		}
 		add(devices, unix.IPPROTO_UDP, tipp.Port, firewall.Input, firewall.Output)
 		for i := 0; e.border.Interior != nil && i < min(len(e.border.Interior.Interfaces), mostDevices); i++ {
@@ -77,9 +85,14 @@ func (e *exam) packets() (list []firewall.Packet) {
 		}
 	}
 	for i := 0; e.server != nil && i < len(e.server.Listen); i++ {
-		if address := e.server.Listen[i]; address.Addr().Is6() && !address.Addr().IsLoopback() {
-			add(e.outside(), unix.IPPROTO_UDP, address.Port(), firewall.Input)
-			add(e.outside(), unix.IPPROTO_TCP, address.Port(), firewall.Input)
+		address := e.server.Listen[i]
+		for _, protocol := range []uint8{unix.IPPROTO_UDP, unix.IPPROTO_TCP} {
+			if address.Addr().Is6() && !address.Addr().IsLoopback() {
+				add(e.outside(), protocol, address.Port(), firewall.Input)
+			}
+			if address.Addr().Is4() && !address.Addr().IsLoopback() || address.Addr().IsUnspecified() {
+				addIPv4(protocol, address.Port())
+			}
 		}
 	}
 	return list
@@ -90,7 +103,7 @@ func (e *exam) outside() (names []string) {
 	if e.agent != nil && e.agent.Interface != "" {
 		return []string{string(e.agent.Interface)}
 	}
-	for _, r := range defaultRoutes() {
+	for _, r := range defaultRoutes(unix.AF_INET6) {
 		if device, err := net.InterfaceByIndex(r.LinkIndex); err == nil && !slices.Contains(names, device.Name) {
 			names = append(names, device.Name)
 		}
@@ -109,7 +122,7 @@ func (e *exam) firewall(ctx context.Context) {
 	}
 	told := map[string]bool{}
 	for _, p := range e.packets() {
-		if port := exposure.Port(p.Protocol, p.Port).String(); p.Hook == firewall.Input && !told[port] && e.closes(ctx, port) {
+		if port := exposure.Port(p.Protocol, p.Port).String(); p.Hook == firewall.Input && !p.IPv4 && !told[port] && e.closes(ctx, port) {
 			told[port] = true
 			e.note(Problem, "run: sudo nira expose "+port, "the agent has closed this host, and no rule has %s, which another daemon here serves", port)
 		}
@@ -125,8 +138,11 @@ func (e *exam) firewall(ctx context.Context) {
 			}
 		}
 	}
-	if legacy, _ := os.ReadFile("/proc/thread-self/net/ip6_tables_names"); slices.Contains(strings.Fields(string(legacy)), "filter") {
-		e.note(Warning, "look for yourself: sudo ip6tables-legacy -S", "ip6tables-legacy is in use, and its rules are not examined")
+	for _, family := range []string{"ip6", "ip"} {
+		needed := family == "ip6" || slices.ContainsFunc(e.packets(), func(p firewall.Packet) bool { return p.IPv4 })
+		if legacy, _ := os.ReadFile("/proc/thread-self/net/" + family + "_tables_names"); needed && slices.Contains(strings.Fields(string(legacy)), "filter") {
+			e.note(Warning, "look for yourself: sudo "+family+"tables-legacy -S", "%stables-legacy is in use, and its rules are not examined", family)
+		}
 	}
 	if len(e.unread) > 0 {
 		e.otherwise(Skipped, "a configuration cannot be read")

@@ -340,6 +340,8 @@ func TestAnAgentWithOnlyFlagsIsLedToATunnel(t *testing.T) {
 
 	const closed = "nft 'table inet f { chain in { type filter hook input priority 0; policy drop; }; }';"
 	testbed.Contains(t, hub.diagnosis(closed), "drops incoming UDP to port 6474", "drops incoming UDP to port 6472")
+	testbed.Contains(t, hub.diagnosis("nft delete table inet f; iptables-nft -A INPUT -p udp --dport 6474 -j DROP;"), "the chain ip filter INPUT drops incoming UDP to port 6474")
+	testbed.Contains(t, hub.diagnosis("iptables-nft -I INPUT -i eth0 -p udp -j ACCEPT;"), "ok firewall")
 
 	laptop.sh(stop)
 	laptop.until("nira clean")
@@ -369,4 +371,25 @@ func TestAPlainTUNIsALinkWithEitherBackEnd(t *testing.T) {
 		testbed.Contains(t, fmt.Sprint(status.Forwarding, status.Fallbacks), "kernel", "tun0: it has no Ethernet headers")
 	}
 	shop.sh(ping)
+}
+
+// The kernel would then pick the source that the tunnel has given, which leads into the tunnel.
+func TestABorderDialsAnAddressInItsProvidersOwnPrefix(t *testing.T) {
+	w := newToday(t)
+	hub, isp := w.rented("Hub", 1)
+	home, _ := w.rented("Home", 2)
+	isp.sh("ip route add 2001:db8:1:100::/56 via 2001:db8:1::2")
+	hub.runBorder(`uplinks: [{name: isp, interface: eth0, prefix: "2001:db8:1:100::/56"}]`)
+	home.runBorder("")
+	home.until("ping -c1 -W1 2001:db8:1:100::1")
+	home.sh("nira tunnel accept " + hub.sh("nira tunnel invite Home --address 2001:db8:1:100::1"))
+	for range 2 {
+		home.until("ip route get 2001:db8:1:100::1 | grep 'src 2001:db8:1:' && nira tunnel list | grep 'Hub.* up'")
+		before := hub.tunnelTo("Home")
+		time.Sleep(5 * time.Second) // a silent tunnel is down after 4 s
+		if after := hub.tunnelTo("Home"); !strings.HasPrefix(after.Remote, "[2001:db8:2::2]") || !after.Since.Equal(before.Since) {
+			t.Fatalf("the tunnel was %+v, and is %+v", before, after)
+		}
+		home.sh("systemctl restart nira-border")
+	}
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
@@ -29,6 +30,8 @@ const (
 	stagger = 250 * time.Millisecond
 	// attemptTime covers the lookups, and every address.
 	attemptTime = 6 * time.Second
+	// otherSources fit into that time.
+	otherSources = 12
 )
 
 var errWrongKey = errors.New("wrong key")
@@ -102,8 +105,8 @@ func connect(ctx context.Context, transport *quic.Transport, key ed25519.Private
 	if to.LossLimit > 0 {
 		protect.Allow(options)
 	}
-	conn, err := race.First(ctx, addresses, stagger, func(ctx context.Context, address netip.AddrPort) (*quic.Conn, error) {
-		return transport.Dial(ctx, newPath(address, netip.Addr{}), security, options)
+	conn, err := race.First(ctx, pathsTo(addresses, to.Interface != config.TunnelInterface), stagger, func(ctx context.Context, p *path) (*quic.Conn, error) {
+		return transport.Dial(ctx, p, security, options)
 	}, func(late *quic.Conn) { hangUp(late, errors.New("another address was quicker")) })
 	if errors.Is(err, errWrongKey) {
 		return nil, fmt.Errorf("what answers at %v does not have the key of %s; check the address, or ask for a new invitation", addresses, to.Name)
@@ -111,6 +114,37 @@ func connect(ctx context.Context, transport *quic.Transport, key ed25519.Private
 		return nil, fmt.Errorf("%s does not answer at %v; check that its border runs, that it still has the tunnel or the invitation, and that UDP reaches that port", to.Name, addresses)
 	}
 	return conn, nil
+}
+
+// pathsTo leaves a host's source to the kernel, so that it follows the host's moves. A border keeps to the one that
+// it has dialled from, and tries others too: the kernel may prefer an address that works only through this very tunnel.
+func pathsTo(addresses []netip.AddrPort, border bool) (paths []*path) {
+	own, _ := net.InterfaceAddrs() // without them, the kernel's choice is still tried
+	var others []*path
+	for _, remote := range addresses {
+		if !border || !addressing.Global().Contains(remote.Addr()) {
+			paths = append(paths, newPath(remote, netip.Addr{}))
+			continue
+		}
+		usual := sourceFor(remote)
+		paths = append(paths, newPath(remote, usual))
+		for _, a := range own {
+			if p, err := netip.ParsePrefix(a.String()); err == nil && addressing.Global().Contains(p.Addr()) && p.Addr() != usual && len(others) < otherSources {
+				others = append(others, newPath(remote, p.Addr()))
+			}
+		}
+	}
+	return append(paths, others...)
+}
+
+// sourceFor returns the kernel's choice, or zero. It sends nothing.
+func sourceFor(remote netip.AddrPort) netip.Addr {
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(remote))
+	if err != nil {
+		return netip.Addr{}
+	}
+	defer conn.Close()
+	return conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr()
 }
 
 // resolve returns what addresses it can find, and why it could not find others.

@@ -28,7 +28,7 @@ const (
 	alwaysFits = 548
 )
 
-// path is a remote address, and the local one that it has sent to, from which answers must come.
+// path is a remote address, and the local one to send from, or zero for the kernel's choice.
 type path struct {
 	remote netip.AddrPort
 	local  netip.Addr
@@ -200,7 +200,9 @@ func (s *socket) sendTrain(t train, data []byte) {
 		s.singly = errors.Is(err, unix.EIO)
 	}
 	for datagram := range slices.Chunk(data, t.size) {
-		_, _, _ = s.write(datagram, source, t.to.remote) // as if lost
+		if _, _, err := s.write(datagram, source, t.to.remote); errors.Is(err, unix.EINVAL) && source != nil { // the address has gone
+			_, _, _ = s.write(datagram, nil, t.to.remote) // any other failure is a loss
+		}
 	}
 }
 

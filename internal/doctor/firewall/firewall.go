@@ -24,8 +24,9 @@ const (
 	Output
 )
 
-// Packet is IPv6. Its addresses are unknown, and so is an interface that is left empty.
+// Packet has unknown addresses. So is an interface that is left empty.
 type Packet struct {
+	IPv4     bool
 	Hook     Hook
 	Protocol uint8
 	Port     uint16
@@ -60,7 +61,7 @@ func Read() (*Rules, error) {
 // Blocks lists the chains that would drop a packet. Any one of them is enough.
 func (r *Rules) Blocks(p Packet) (blocks []Block, err error) {
 	for _, c := range r.chains {
-		if family(c.Table) == "" || strings.HasPrefix(c.Table.Name, "nira_") || c.Hooknum == nil || Hook(*c.Hooknum) != p.Hook {
+		if !p.meets(c.Table) || strings.HasPrefix(c.Table.Name, "nira_") || c.Hooknum == nil || Hook(*c.Hooknum) != p.Hook {
 			continue
 		}
 		w := walk{Rules: r, packet: p, table: c.Table}
@@ -74,8 +75,20 @@ func (r *Rules) Blocks(p Packet) (blocks []Block, err error) {
 	return blocks, nil
 }
 
+// family is the packet's, as netfilter numbers it.
+func (p Packet) family() nftables.TableFamily {
+	if p.IPv4 {
+		return nftables.TableFamilyIPv4
+	}
+	return nftables.TableFamilyIPv6
+}
+
+func (p Packet) meets(t *nftables.Table) bool {
+	return t.Family == nftables.TableFamilyINet || t.Family == p.family()
+}
+
 func family(t *nftables.Table) string {
-	return map[nftables.TableFamily]string{nftables.TableFamilyINet: "inet", nftables.TableFamilyIPv6: "ip6"}[t.Family]
+	return map[nftables.TableFamily]string{nftables.TableFamilyINet: "inet", nftables.TableFamilyIPv4: "ip", nftables.TableFamilyIPv6: "ip6"}[t.Family]
 }
 
 func name(t *nftables.Table, chain string) string { return family(t) + " " + t.Name + " " + chain }

@@ -88,7 +88,7 @@ func (p Packet) meta(key expr.MetaKey) []byte {
 	}
 	switch key {
 	case expr.MetaKeyNFPROTO:
-		return []byte{unix.NFPROTO_IPV6}
+		return []byte{byte(p.family())}
 	case expr.MetaKeyL4PROTO:
 		return []byte{p.Protocol}
 	case expr.MetaKeyIIFNAME, expr.MetaKeyOIFNAME:
@@ -104,8 +104,9 @@ func (p Packet) meta(key expr.MetaKey) []byte {
 }
 
 func (p Packet) payload(e *expr.Payload) []byte {
-	const nextHeaderAt, portAt = 6, 2
-	if e.Base == expr.PayloadBaseNetworkHeader && e.Offset == nextHeaderAt && e.Len == 1 {
+	const portAt = 2
+	protocolAt := map[bool]uint32{true: 9, false: 6}[p.IPv4]
+	if e.Base == expr.PayloadBaseNetworkHeader && e.Offset == protocolAt && e.Len == 1 {
 		return []byte{p.Protocol}
 	} else if e.Base == expr.PayloadBaseTransportHeader && e.Offset == portAt && e.Len == 2 {
 		return binary.BigEndian.AppendUint16(nil, p.Port)
