@@ -373,11 +373,14 @@ func TestAPlainTUNIsALinkWithEitherBackEnd(t *testing.T) {
 	shop.sh(ping)
 }
 
-// The kernel would then pick the source that the tunnel has given, which leads into the tunnel.
+// With no address on the uplink itself, the kernel then picks the source that the tunnel has given, which leads into the tunnel.
 func TestABorderDialsAnAddressInItsProvidersOwnPrefix(t *testing.T) {
 	w := newToday(t)
 	hub, isp := w.rented("Hub", 1)
-	home, _ := w.rented("Home", 2)
+	home, homeISP := w.rented("Home", 2)
+	homeISP.sh("ip address add fe80::1/64 dev down nodad; ip route add 2001:db8:2::2 via fe80::2 dev down")
+	home.sh(`ip address del 2001:db8:2::2/64 dev eth0; ip address add 2001:db8:2::2 dev lo; ip address add fe80::2/64 dev eth0 nodad
+ip route replace default via fe80::1 dev eth0`)
 	isp.sh("ip route add 2001:db8:1:100::/56 via 2001:db8:1::2")
 	hub.runBorder(`uplinks: [{name: isp, interface: eth0, prefix: "2001:db8:1:100::/56"}]`)
 	home.runBorder("")
