@@ -85,7 +85,9 @@ func (j *judge) weigh(now time.Time, accounts []*account, samples []sample, test
 		switch {
 		case under.congested && others.lost >= sparedLoss*others.sent:
 			a.run, a.dry = 0, 0
-		case under.detoured || a.dry < stalledReports:
+		case under.detoured: // it may have been down, with every other route, and be back for the next query
+			a.dry = 0
+		case a.dry < stalledReports:
 		case a.run >= singledOutRun && a.dry >= singledOutReports || a.run >= stalledRun && !queued:
 			v.Starved = fmt.Sprintf("it passes probes, and has lost the last %.0f packets of %s", a.run, a.Flow)
 			a.run, a.dry = 0, 0
@@ -112,12 +114,14 @@ func (j *judge) add(now time.Time, groups map[Flow]sample, under conditions) (st
 		j.sums = map[Flow]sum{}
 	}
 	maps.DeleteFunc(j.sums, func(_ Flow, s sum) bool { return now.Sub(s.at) > forgetAfter })
+	// The query of a sender that stalls may find the queue empty, though the burst before it overflowed.
+	overflowing := under.loaded && groups[Flow{}].weight() > 0
 	var worst float64
 	for _, group := range slices.SortedFunc(maps.Keys(groups), Flow.compare) {
 		weight := groups[group].weight()
 		if under.congested {
 			weight = -mostPerReport / 2
-		} else if weight < 0 && under.flattered || groups[group].sent == 0 {
+		} else if weight < 0 && under.flattered || weight > 0 && overflowing || groups[group].sent == 0 {
 			continue
 		}
 		s := sum{j.sums[group].plus(groups[group]), j.sums[group].score + weight, now}

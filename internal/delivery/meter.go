@@ -20,12 +20,14 @@ const (
 	// A query is missed after two round trips and a margin. So many missed in a row send
 	// one by other routes, and mean that the peer's agent is not there.
 	margin, detourAfter, absentAfter = 20 * time.Millisecond, 2, 12
+	// With more detours than this unanswered, every route was down. A route could pretend so, and is excused once in forgetAfter.
+	outageAfter = 3
 	// maxOpen queries may await their reports: those of a round trip of over a second.
 	maxOpen = 32
 	// A report that was held for longer than prompt has counted many packets from after its query.
 	prompt = 10 * time.Millisecond
 	// A queue that has just overflowed is soon empty. It explains loss for afterCongestion, and is expected back for spell.
-	afterCongestion, spell = 300 * time.Millisecond, 3 * time.Second
+	afterCongestion, spell = 600 * time.Millisecond, 3 * time.Second
 )
 
 // Meter follows what one channel sends. Call Restart first. It is not safe for concurrent use.
@@ -43,6 +45,8 @@ type Meter struct {
 	open        []question // the oldest first
 	canaries    canaries
 	reportedAt  time.Time
+	detours     int // since then
+	excusedAt   time.Time
 	late        bool          // the last report was not prompt
 	rtt         time.Duration // the least, which has no queue in it
 	delay       time.Duration // of the last query that the route carried
@@ -141,7 +145,7 @@ func (m *Meter) Read(now time.Time, sent Counts, rtt, period time.Duration) (que
 		// It is an old one, since a faster route would bring a new one ahead of its packets.
 		again := m.open[missed-1].Query
 		again.Detoured = true
-		queries = append(queries, again)
+		queries, m.detours = append(queries, again), m.detours+1
 	}
 	var due []*account
 	var unasked uint64
@@ -215,6 +219,11 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 	if i < 0 {
 		return Verdict{}
 	}
+	if m.detours > outageAfter && now.Sub(m.excusedAt) > forgetAfter { // the counts begin again, on the same route
+		m.accounts, m.judge, m.open, m.canaries, m.detours = nil, judge{}, nil, nil, 0
+		m.restarted, m.moving, m.excusedAt = true, true, now
+		return Verdict{}
+	}
 	q := m.open[i]
 	if m.open = m.open[i+1:]; !r.Detoured {
 		rtt := max(time.Microsecond, now.Sub(q.at)-r.Held)
@@ -233,7 +242,7 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 		samples[i] = a.settle(q.sent[i], r.Heard[i], r.Crowded, late)
 	}
 	// What we have in the queue is the rate at which our bytes leave it, times the wait.
-	interval := min(max(now.Sub(m.reportedAt), doubtPeriod), slowPeriod)
+	interval := min(max(now.Sub(m.reportedAt), prompt), slowPeriod)
 	if m.reportedAt.IsZero() {
 		interval = Period
 	}
@@ -245,7 +254,7 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 		m.queue, m.congestedAt = max(m.Queue(now)*15/16, m.delay), now
 	}
 	under.loaded = arrived >= leastQueued && now.Sub(m.congestedAt) < afterCongestion
-	m.reportedAt, m.late = now, late
+	m.reportedAt, m.late, m.detours = now, late, 0
 	v := m.weigh(now, q.accounts, samples, tests, under)
 	if v.Refused = refused; m.Doubtful() {
 		m.period = doubtPeriod

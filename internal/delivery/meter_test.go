@@ -30,8 +30,10 @@ type wire struct {
 	drops func(f Flow, size int) bool
 	// rate is in bytes a step, if there is a bottleneck, and its queue holds 50 steps.
 	rate, freeAt float64
-	held         func() int
-	report       func(*Report)
+	// dark means that the other routes are down too.
+	dark   func() bool
+	held   func() int
+	report func(*Report)
 
 	queries, vouched int
 	verdict          string
@@ -40,6 +42,7 @@ type wire struct {
 func newWire() *wire {
 	w := &wire{random: rand.New(rand.NewPCG(1, 2)), sent: Counts{}, heard: Counts{}, due: map[int][]func(){}, oneWay: 2}
 	w.drops, w.held, w.report = func(Flow, int) bool { return false }, func() int { return 0 }, func(*Report) {}
+	w.dark = func() bool { return false }
 	w.Restart()
 	return w
 }
@@ -83,10 +86,10 @@ func (w *wire) ask(q Query) {
 			})
 		})
 	}
-	if w.queries++; q.Detoured {
-		w.after(1, answer)
-	} else {
+	if w.queries++; !q.Detoured {
 		w.carry(Flow{}, 100, answer)
+	} else if !w.dark() {
+		w.after(1, answer)
 	}
 }
 
@@ -112,6 +115,14 @@ func (w *wire) run(limit int, traffic func(step int)) int {
 func (w *wire) mixed(step int) {
 	if w.send(bulk, 10, 1400); step%20 == 0 {
 		w.send(call, 1, 160)
+	}
+}
+
+func (w *wire) steady(every int) func(int) {
+	return func(step int) {
+		if step%every == 0 {
+			w.send(call, 1, 160)
+		}
 	}
 }
 
@@ -192,6 +203,49 @@ func TestAnHonestRouteIsNot(t *testing.T) {
 		condition(w)
 		if took := w.run(60000, w.mixed); w.verdict != "" {
 			t.Errorf("%s: %q after %d ms", name, w.verdict, took)
+		}
+	}
+}
+
+func TestAnOutageOfEveryRouteIsBlamedOnNone(t *testing.T) {
+	for seed := range uint64(400) {
+		w := newWire()
+		w.random = rand.New(rand.NewPCG(seed, 0))
+		start, length, every := 1000+w.random.IntN(1000), 300+w.random.IntN(1000), 10+w.random.IntN(90)
+		w.dark = func() bool { return w.tick > start && w.tick < start+length }
+		w.drops = func(Flow, int) bool { return w.dark() }
+		if w.run(4000, w.steady(every)); w.verdict != "" {
+			t.Errorf("seed %d: %d ms, with a packet every %d: %q", seed, length, every, w.verdict)
+		}
+	}
+}
+
+func TestARouteCannotKeepHidingInOutages(t *testing.T) {
+	w := newWire()
+	w.run(1000, w.mixed)
+	w.dark = func() bool { return true }
+	w.drops = func(Flow, int) bool { return w.tick%500 < 400 }
+	if took := w.run(10000, w.mixed); took > 3000 {
+		t.Errorf("%q after %d ms", w.verdict, took)
+	}
+}
+
+// A sender that is short of CPU sends in bursts, and its reports come in bunches.
+func TestAFloodFromABusyMachineIsCongestion(t *testing.T) {
+	for seed := range uint64(200) {
+		w := newWire()
+		w.random, w.rate = rand.New(rand.NewPCG(seed, 0)), 625
+		w.held = func() int { return w.random.IntN(2) * w.random.IntN(40) }
+		w.run(1000, w.steady(20))
+		owed, wake := 0, 0
+		took := w.run(10000, func(step int) {
+			if owed++; step >= wake {
+				w.send(call, owed, 1200)
+				owed, wake = 0, step+w.random.IntN(2)*w.random.IntN(60)
+			}
+		})
+		if w.verdict != "" {
+			t.Errorf("seed %d: %q after %d ms", seed, w.verdict, took)
 		}
 	}
 }

@@ -72,12 +72,8 @@ func TestAgentsMeetPastADomainThatDropsLargePackets(t *testing.T) {
 	n.flow(stream.Video).Stop(0)
 }
 
-// It runs alone, since congestion is told by delay, and other labs' load stalls the senders and the wire.
 func TestNeitherCongestionNorASilentProgramIsBlamedOnTheRoute(t *testing.T) {
-	n := reserveAlone(t).up(example + "links: [{between: [R2, R3], rate: 5mbit}]\n")
-	if err := stream.Serve(t.Context(), n.ns("alice")); err != nil {
-		t.Fatal(err)
-	}
+	n := echoing(t, example+"links: [{between: [R2, R3], rate: 5mbit}]\n")
 	to := n.resolve("bob", alice)
 	n.on("alice", "nft add table ip6 f ; add chain ip6 f c { type filter hook input priority 0 ; } ; add rule ip6 f c udp dport 9 drop")
 	bulk, err := stream.Dial(n.ns("bob"), "tcp6", to, stream.SinkPort)
