@@ -41,6 +41,15 @@ func Listen(mark int, types ...ipv6.ICMPType) (*Socket, error) {
 // Close ends Receive.
 func (s *Socket) Close() { _ = s.conn.Close() }
 
+// Unread reports whether a message is waiting for Receive.
+func (s *Socket) Unread() bool {
+	size := 0
+	if raw, err := s.raw.SyscallConn(); err == nil { // a closed socket has none
+		_ = raw.Control(func(fd uintptr) { size, _ = unix.IoctlGetInt(int(fd), unix.SIOCINQ) })
+	}
+	return size > 0
+}
+
 // Send never waits. A hop limit of 0 is the default one.
 func (s *Socket) Send(message []byte, src, dst netip.Addr, hopLimit int) error {
 	control := (&ipv6.ControlMessage{Src: src.AsSlice(), HopLimit: hopLimit}).Marshal()

@@ -79,7 +79,10 @@ func Open(cfg *config.Border, saver *store.Saver, log *slog.Logger) (_ *Router, 
 		}
 	}()
 	c := node.Config{
-		Discovery: discovery.Config{Router: r.name, Secret: in.Signer.Key.Seed(), Grace: cfg.RestartGrace, MaxHoldDown: cfg.MaxHoldDown, Send: r.sendBeacon, Probe: r.probe},
+		Discovery: discovery.Config{
+			Router: r.name, Secret: in.Signer.Key.Seed(), Grace: cfg.RestartGrace, MaxHoldDown: cfg.MaxHoldDown,
+			Send: r.sendBeacon, Probe: r.probe, Behind: func() bool { return r.beacons.echoes.Unread() },
+		},
 		// The border needs time to hear from its neighbours before it can share what it did.
 		Flood: flood.Config{Signer: in.Signer, Verifier: in.Verifier, Grace: max(cfg.RestartGrace, time.Minute), Changed: r.noteChange, Rejected: r.rejections.note},
 	}

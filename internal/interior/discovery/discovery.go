@@ -36,6 +36,8 @@ type Config struct {
 	// Send sends a beacon to all on an interface, and Probe asks one kernel there for an echo.
 	Send  func(port string, b Beacon)
 	Probe func(port string, to netip.Addr)
+	// Behind reports whether echoes have come that are not yet read, as when a module keeps the processors busy.
+	Behind func() bool
 }
 
 // Port is an interface, as configured.
@@ -181,11 +183,12 @@ func (m *Machine) Confirm(router addressing.Domain, s *linkstate.State) {
 func (m *Machine) Advance(now time.Time) bool {
 	if deadline.Due(m.tickAt, now) {
 		m.tickAt, m.ticks = now.Add(Tick), m.ticks+1
+		behind := m.Behind()
 		for _, p := range m.ports {
 			p.ticks, p.urgent = p.ticks+1, true
 			m.touched = m.touched || p.Shared && p.ticks == electionWait
 			for _, n := range p.peers {
-				m.tick(now, p, n)
+				m.tick(now, p, n, behind)
 			}
 		}
 	}

@@ -80,7 +80,7 @@ func (n *peer) measure(sample time.Duration) {
 	n.roundTrip = sample
 }
 
-func (m *Machine) tick(now time.Time, p *port, n *peer) {
+func (m *Machine) tick(now time.Time, p *port, n *peer, behind bool) {
 	if !n.heard {
 		return
 	}
@@ -90,6 +90,7 @@ func (m *Machine) tick(now time.Time, p *port, n *peer) {
 	case !n.twoWay && n.quiet >= oneWaySilence:
 		n.heard, m.touched = false, true
 	case !n.twoWay || n.unconfirmed < suspect:
+	case behind && n.unconfirmed <= leastGrace: // bounded, since anyone can send echoes
 	case n.unanswered >= probes+int(n.roundTrip/Tick) || n.unconfirmed > max(leastGrace, int(m.Grace/Tick)):
 		n.heard = n.quiet <= suspect
 		m.lose(now, p, n)

@@ -48,6 +48,14 @@ func TestAPauseOfEveryRouterFailsNoLink(t *testing.T) {
 	}
 }
 
+func TestARouterThatIsBehindWithItsReadingWaitsAWhile(t *testing.T) {
+	w := triangle(t)
+	w.routers[0].behind, w.routers[1].behind = true, true
+	w.silence(0, true)
+	w.throughout("no detour", 2*time.Second, func() bool { return w.hops(0, 1) != 2 })
+	w.until("the detour", 2*time.Second, func() bool { return w.hops(0, 1) == 2 })
+}
+
 func TestARestartMovesNoTrafficWhateverItsClock(t *testing.T) {
 	for _, skew := range []time.Duration{0, -24 * time.Hour} {
 		w := build(t, 3, []int{0, 1}, []int{1, 2}).up()

@@ -42,6 +42,7 @@ type router struct {
 	// node is nil while the daemon is away, and the kernel answers unless the router is off.
 	node     *node.Node
 	off      bool
+	behind   bool          // with its reading
 	skew     time.Duration // of its clock
 	due      time.Time
 	followed int
@@ -144,8 +145,9 @@ func (n *network) start(r *router) (err error) {
 	c := node.Config{
 		Discovery: discovery.Config{
 			Router: r.name, Secret: r.signer.Key.Seed(), Grace: grace, MaxHoldDown: time.Minute,
-			Send:  func(port string, b discovery.Beacon) { n.beacon(r.end(port), b) },
-			Probe: func(port string, to netip.Addr) { n.probe(r.end(port), to) },
+			Send:   func(port string, b discovery.Beacon) { n.beacon(r.end(port), b) },
+			Probe:  func(port string, to netip.Addr) { n.probe(r.end(port), to) },
+			Behind: func() bool { return r.behind },
 		},
 		Flood: flood.Config{Signer: r.signer, Verifier: n.verifier, Grace: grace, Changed: r.note, Rejected: r.reject},
 	}
