@@ -176,6 +176,70 @@ func TestABrokenModuleIsReportedAndRolledBackFromAnotherRouter(t *testing.T) {
 	flows[0].lostNothing()
 }
 
+func TestAClassFallsBackFromAModuleThatNeverReturnsOrEatsMemory(t *testing.T) {
+	n := echoing(t, threeWays)
+	o := n.operator(moduletest.Faulty)
+	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
+	o.stage("greedy", `spinning: {match: [{protocol: 17}], module: faulty.module, parameters: {fault: spin}},
+  eating: {match: [{dscp: 1}], module: faulty.module, parameters: {fault: eat}}, cheap: {parameters: {weight: cost}}`, "").fails(t, "has failed")
+	o.order("R2.a", "run --force").fails(t, "nira interior rollback")
+	n.carries("R2.a", flows, overTCP) // the sound class is not held up
+	for _, class := range []string{"spinning", "eating"} {
+		n.until(class+" is reported", func() bool {
+			return strings.Contains(n.on("R2.d", "nira interior"), class+": it was stopped at the limit")
+		})
+	}
+	n.carries("R2.a", flows, overTCP)
+	flows[0].lostNothing()
+	flows[1].Stop(0)
+}
+
+func TestInstancesRunSideBySide(t *testing.T) {
+	n := echoing(t, threeWays)
+	o := n.operator(moduletest.WidestPath)
+	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
+	const two = `program: two
+instances:
+  calls: {traffic: [{protocol: 17}], classes: {cheap: {parameters: {weight: cost}}}}
+  files: {traffic: [{%s}], classes: {wide: {module: widest-path.module}}}`
+	o.order("R2.a", "load "+o.write("p.yaml", fmt.Sprintf(two, "dscp: 0"))).fails(t, "calls", "files")
+	for _, step := range []string{"load " + o.write("p.yaml", fmt.Sprintf(two, "protocol: 6")), "advertise", "run"} {
+		o.order("R2.a", step).succeeds(t)
+	}
+	n.carries("R2.a", flows, overUDP)
+	n.carries("R2.d", flows, overTCP)
+	flows[0].lostNothing()
+	flows[1].Stop(0)
+}
+
+func TestPropertiesFollowCountersAndGoWithAFailedApplet(t *testing.T) {
+	n := echoing(t, threeWays)
+	o := n.operator(moduletest.Faulty)
+	load := func() float64 {
+		links := o.rollout("R2.d").Links
+		bits, _ := links[slices.IndexFunc(links, func(l api.InteriorWire) bool { return l.From == "b" && l.To == "c" })].Properties["load"].(float64)
+		return bits
+	}
+	video := n.flow(stream.Video)
+	n.until("the load is advertised", func() bool { return load() > 0 })
+	video.Stop(0)
+	n.until("the load is gone", func() bool { return load() == 0 })
+
+	sound := func() (names string) {
+		for _, r := range n.status("R2.b").Interior.Routers {
+			if r.Properties["word"] == "sound" {
+				names += r.Name
+			}
+		}
+		return names
+	}
+	o.stage("watchful", "x: {}", "applets: {watch: {module: faulty.module, period: 1s}}").succeeds(t)
+	n.until("each applet has run", func() bool { return sound() == "abcd" })
+	n.lab("cut R2.c R2.d")
+	n.until("two have failed", func() bool { return sound() == "ab" })
+	n.until("that is reported", func() bool { return strings.Contains(n.on("R2.b", "nira interior"), "a link is down") })
+}
+
 func TestOnlyTheDomainsOwnOperatorAndSoftwareMasterAreObeyed(t *testing.T) {
 	n := start(t, threeWays)
 	o := n.operator()

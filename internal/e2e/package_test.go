@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nira/nira/internal/interior/sandbox/moduletest"
 	"github.com/nira/nira/internal/testbed"
 )
 
@@ -94,6 +95,8 @@ systemctl restart nira-border`)
 	}
 	m.until(c.inside("grep -l '^prog_type' /proc/$(systemctl show --value -p MainPID nira-border)/fdinfo/*"))
 
+	c.runModules()
+
 	c.sh("ip link delete eth1; nira lab up; dpkg --remove nira")
 	c.sh("grep -x 1 /proc/sys/net/ipv6/conf/all/forwarding; echo 0 >/proc/sys/net/ipv6/conf/all/forwarding") // which is meant to stay
 	if after := c.sh(kernelListing); after != before {
@@ -101,6 +104,27 @@ systemctl restart nira-border`)
 	}
 	c.sh("ls /etc/nira/agent.pem /var/lib/nira/border.db; test ! -e /run/nira; test ! -e /run/nira-lab; ! grep -x nira /proc/[0-9]*/comm")
 	c.sh("dpkg --purge nira; test ! -e /etc/nira; test ! -e /var/lib/nira; ! ls /etc/systemd/system/*.wants/nira*")
+}
+
+// runModules has the border run a module, which it can compile only with modules.conf.
+func (c container) runModules() {
+	wasm, err := moduletest.Build(os.Getenv("NIRA_BUILT"), moduletest.LowestDelay)
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	testbed.Write(c.t, c.path("shared/delay.wasm"), string(wasm))
+	const compiled = "grep -Ec 'r.xp 0+ 00:00 0 *$' /proc/$(systemctl show --value -p MainPID nira-border)/maps"
+	c.sh(`cd /etc/nira; nira keys create root.key --root Inside
+nira keys issue a "$(nira keys create a.key)" --interior Acme --neighbours Shop --lan
+for role in operator software-master; do nira keys issue $role "$(nira keys create $role.key)" --interior Acme --role $role; done
+echo 'interior: {router: a, key_file: a.key, certificate: a.crt, authorities: [{file: roots.pem}]}' >>border.yaml
+systemctl restart nira-border
+cp /mnt/delay.wasm .; nira interior sign delay.wasm --key software-master.key
+echo '{program: p, instances: {all: {classes: {x: {module: delay.module}}}}}' >p.yaml
+for step in "load p.yaml" advertise run; do nira interior $step --socket /run/nira/border.sock; done
+! ` + compiled)
+	c.sh("cp /usr/share/nira/modules.conf /etc/systemd/system/nira-border.service.d; systemctl daemon-reload; systemctl restart nira-border")
+	c.until(c.inside(compiled))
 }
 
 // follow runs the first block of shell under a heading of a page.

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"regexp"
 	"slices"
 	"strings"
@@ -136,4 +137,37 @@ func TestAHostBehindAnInteriorIsReachedAndProtected(t *testing.T) {
 	n.expectByName("carol", stream.Port, false)
 	n.expose("tcp/7000 --from N3")
 	n.expectByName("dave", stream.Port, true)
+}
+
+func TestLosingAnyOneRouterRenumbersNobody(t *testing.T) {
+	for lost, others := range map[string][2]string{"R2.a": {"R2.b", "R2.c"}, "R2.b": {"R2.a", "R2.c"}, "R2.c": {"R2.a", "R2.b"}} {
+		t.Run(lost, func(t *testing.T) {
+			n := echoing(t, threeRouters)
+			n.untilRoutes(5, peering)
+			numbers := func() string {
+				return fmt.Sprint(n.prefixes("bob"), n.prefixes("N2"), n.prefixes(others[0]), n.prefixes(others[1]))
+			}
+			talk, held := n.flow(stream.TCP), numbers()
+			defer talk.Stop(0)
+			n.lab("kill " + lost)
+			for _, other := range others {
+				n.lab("cut " + lost + " " + other)
+			}
+			for _, other := range others {
+				n.until(other+" misses it", func() bool { return strings.Contains(n.on(other, "nira status"), "cannot be reached") })
+			}
+			talk.lives("without it")
+			if got := numbers(); got != held {
+				t.Errorf("they had %s, and have %s", held, got)
+			}
+			n.lab("heal")
+			n.lab("start " + lost)
+			n.until("every route is back", func() bool {
+				return !slices.ContainsFunc(n.routes("bob", alice), func(r api.Route) bool { return r.State != tipp.Up })
+			})
+			if got := numbers(); got != held {
+				t.Errorf("they had %s, and now that it is back have %s", held, got)
+			}
+		})
+	}
 }

@@ -1,5 +1,5 @@
 // Command faulty is a module that goes wrong as it is told: an algorithm by its parameter
-// "fault", and an applet by its router's reading of that name.
+// "fault", and an applet by its router's reading of that name, or when a link is down.
 package main
 
 import (
@@ -80,6 +80,10 @@ func applet(router algorithm.Subject, _ map[string]algorithm.Subject) {
 		router.Advertise("endless", math.Inf(1))
 	case 4:
 		router.Advertise("\x1b[2J", true)
+	}
+	links, _ := router.Measure("links")
+	if up, _ := router.Measure("links_up"); up < links {
+		panic("a link is down")
 	}
 	router.Advertise("word", "sound")
 	router.Advertise("sure", true)
