@@ -15,12 +15,16 @@ PREFIX ?= /usr/local
 # The package is for amd64 or arm64.
 ARCH = $(shell go env GOARCH)
 FUZZTIME ?= 20s
+# A soak runs once for each seed.
+SEEDS = 1
+DOMAINS = 30
+TIME = 20m
 # The folder of the CAIDA files that docs/evaluation.md names, if you have them.
 override CAIDA := $(abspath $(CAIDA))
 # ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 override ZONES := $(abspath $(ZONES))
 
-.PHONY: build modules install deb demo test lint portable packages xdp bench fuzz clean
+.PHONY: build modules install deb demo test lint portable packages xdp soak bench fuzz clean
 
 build:
 	go build -o bin/nira ./cmd/nira
@@ -77,6 +81,14 @@ xdp: packages
 $(JS): | packages
 	npm install --prefix $@.new --no-audit --no-fund @biomejs/biome@$(BIOME_VERSION) typescript@$(TYPESCRIPT_VERSION)
 	mv $@.new $@
+
+soak: packages build
+	go build -o bin/ ./examples/...
+	go test -c -o bin/e2e.test ./internal/e2e
+	cd internal/e2e && for seed in $(SEEDS); do \
+		$(SUDO) env CI=1 NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.v -test.run '^TestSoak$$' -test.timeout 0 \
+			-soak.seed $$seed -soak.domains $(DOMAINS) -soak.time $(TIME) || exit 1; \
+	done
 
 bench: packages build modules
 	go build -o bin/bench ./internal/bench

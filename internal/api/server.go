@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"syscall"
 	"time"
 
@@ -43,7 +44,8 @@ func Listen(socket, role string, status func(context.Context) (Status, error)) (
 		return nil, system.Explain(fmt.Errorf("opening the socket %s: %w", socket, err))
 	}
 	s := &Service{Router: NewRouter(role, status), socket: socket, listener: listener, metrics: prometheus.NewRegistry(), events: hub{readers: map[chan Event]bool{}}}
-	s.metrics.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	s.metrics.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		collectors.NewGoCollector(collectors.WithGoCollectorMemStatsMetricsDisabled(), collectors.WithGoCollectorRuntimeMetrics(collectors.GoRuntimeMetricsRule{Matcher: regexp.MustCompile(`^/gc/heap/live:bytes$`)})))
 	s.counts = s.Counter("nira_events_total", "Events, by type, and by the state entered or the cause.", "type", "detail")
 	s.Root.GET("/metrics", gin.WrapH(promhttp.HandlerFor(s.metrics, promhttp.HandlerOpts{})))
 	s.V1.GET("/events", s.streamEvents)

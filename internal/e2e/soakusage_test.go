@@ -1,0 +1,110 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/http/httptest"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nira/nira/addressing"
+)
+
+// usage is what a daemon holds.
+type usage struct {
+	amounts map[string]float64
+	entries map[string][]string
+}
+
+// gauges are a daemon's own, and the room that each needs: a request or an exchange may be under way, and
+// a heap holds caches and queues, which are bounded but begin empty.
+var gauges = map[string]struct{ times, plus float64 }{
+	"go_goroutines":         {1, 4},
+	"process_open_fds":      {1, 2},
+	"go_gc_heap_live_bytes": {1.25, 2 << 20},
+}
+
+// kernelEntries print one line for each. Sets that time their elements out are the kernel's to bound.
+var kernelEntries = map[string]string{
+	"routes":        "ip -6 route show table all | grep -v ' mtu '",
+	"narrow routes": "ip -6 route show table all | grep ' mtu '",
+	"rules":         "ip -6 rule",
+	"addresses":     "ip -6 -o address",
+	"links":         "ip -o link",
+	"queues":        "for l in $(ls /proc/sys/net/ipv6/conf); do tc class show dev $l 2>/dev/null; done",
+	"nftables":      `nft list ruleset | tr , '\n' | grep -v expires | sed 's/packets [0-9]* bytes [0-9]*//; s/elements = {//; s/ }$//; s/^\s*//' | grep .`,
+}
+
+func (s *soak) usage(node string) usage {
+	used, reply := usage{map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
+	s.Client(addressing.Domain(node)).Proxy().ServeHTTP(reply, httptest.NewRequest(http.MethodGet, "/metrics", nil))
+	for name := range gauges {
+		found := regexp.MustCompile(`(?m)^` + name + ` (.*)`).FindStringSubmatch(reply.Body.String())
+		if found == nil {
+			s.t.Fatalf("%s has no %s in:\n%s", node, name, reply.Body)
+		}
+		used.amounts[name], _ = strconv.ParseFloat(found[1], 64)
+	}
+	s.inside(node, func() error {
+		for name, script := range kernelEntries {
+			used.entries[name] = slices.Collect(strings.Lines(run(exec.Command("sh", "-c", script)).out))
+			used.amounts[name] = float64(len(used.entries[name]))
+		}
+		return nil
+	})
+	return used
+}
+
+func (s *soak) usages() map[string]usage {
+	all := map[string]usage{}
+	for _, node := range s.daemons() {
+		all[node] = s.usage(node)
+	}
+	return all
+}
+
+// expectUsage waits until no daemon holds more than it did, and each kernel has as many entries.
+func (s *soak) expectUsage(before map[string]usage) {
+	const patience = 20 * time.Second // a heap is measured when it is collected, at least every two minutes
+	end, was, is := time.Now().Add(patience), map[string]float64{}, map[string]float64{}
+	for _, node := range s.daemons() {
+		after := s.usage(node)
+		for ; after.exceeds(before[node]) != nil && time.Now().Before(end); after = s.usage(node) {
+			time.Sleep(time.Second)
+		}
+		if err := after.exceeds(before[node]); err != nil {
+			s.t.Errorf("%s: %v", node, err)
+		}
+		for name, amount := range after.amounts {
+			was[name], is[name] = was[name]+before[node].amounts[name], is[name]+amount
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(is)) {
+		s.t.Logf("%s: %.0f before, %.0f after", name, was[name], is[name])
+	}
+}
+
+func (u usage) exceeds(before usage) (err error) {
+	without := func(these, those []string) string {
+		return strings.Join(slices.DeleteFunc(slices.Clone(these), func(line string) bool { return slices.Contains(those, line) }), "")
+	}
+	for name, was := range before.amounts {
+		room, gauge := gauges[name]
+		if name == "narrow routes" { // they follow the routes in use: to an identity and a locator, for each of two peers' two channels
+			room.times, room.plus, gauge = 1, 8, true
+		}
+		if is := u.amounts[name]; gauge && is > was*room.times+room.plus {
+			err = errors.Join(err, fmt.Errorf("%s was %.0f, and is %.0f", name, was, is))
+		} else if !gauge && is != was {
+			err = errors.Join(err, fmt.Errorf("%s were %.0f, and are %.0f; these have come:\n%sand these have gone:\n%s", name, was, is,
+				without(u.entries[name], before.entries[name]), without(before.entries[name], u.entries[name])))
+		}
+	}
+	return err
+}
