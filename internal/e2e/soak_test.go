@@ -61,6 +61,9 @@ func TestSoak(t *testing.T) {
 	}
 	s.restore()
 	s.expectTraffic()
+	for _, p := range s.pairs {
+		p.untilAllRoutes(p.routes)
+	}
 	s.expectUsage(before)
 	for _, p := range s.pairs {
 		t.Log(p.finish())

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/stream"
+	"github.com/nira/nira/internal/testbed"
 	"github.com/nira/nira/tipp"
 )
 
@@ -60,17 +60,7 @@ func (s *soak) newPair(number int, client, server, mode string) *pair {
 	default:
 		s.on(client, "nira use "+server+" "+mode)
 	}
-	s.until(fmt.Sprint(p, " have all their routes"), func() bool {
-		p.routes = nil
-		all := s.routes(client, server)
-		for _, r := range all {
-			if !r.Path.Contains(addressing.Domain(p.avoided)) {
-				p.routes = append(p.routes, names(r.Path))
-			}
-		}
-		slices.SortFunc(p.routes, slices.Compare)
-		return len(p.routes) > 0 && !slices.ContainsFunc(all, func(r api.Route) bool { return r.State != tipp.Up })
-	})
+	p.routes = p.untilAllRoutes(nil)
 	var err error
 	if p.tcp, err = p.dial("tcp6"); err == nil {
 		p.udp, err = p.dial("udp6")
@@ -79,6 +69,26 @@ func (s *soak) newPair(number int, client, server, mode string) *pair {
 		s.t.Fatal(err)
 	}
 	return p
+}
+
+// untilAllRoutes returns the allowed routes once every route is up, and they are the former ones, if there were any.
+func (p *pair) untilAllRoutes(former [][]string) (allowed [][]string) {
+	testbed.Eventually(p.t, func() error {
+		allowed = nil
+		for _, r := range p.internet.routes(p.client, p.server) {
+			if r.State != tipp.Up {
+				return fmt.Errorf("%v: %v is %s: %s", p, r.Path, r.State, r.Reason)
+			} else if !r.Path.Contains(addressing.Domain(p.avoided)) {
+				allowed = append(allowed, names(r.Path))
+			}
+		}
+		slices.SortFunc(allowed, slices.Compare)
+		if len(allowed) == 0 || former != nil && !slices.EqualFunc(allowed, former, slices.Equal) {
+			return fmt.Errorf("%v have the routes %v, and had %v", p, allowed, former)
+		}
+		return nil
+	})
+	return allowed
 }
 
 func names(path addressing.Path) (all []string) {

@@ -71,7 +71,7 @@ func (s *soak) usages() map[string]usage {
 
 // expectUsage waits until no daemon holds more than it did, and each kernel has as many entries.
 func (s *soak) expectUsage(before map[string]usage) {
-	const patience = 20 * time.Second // a heap is measured when it is collected, at least every two minutes
+	const patience = 3 * time.Minute // a heap is measured when it is collected, at least every two minutes
 	end, was, is := time.Now().Add(patience), map[string]float64{}, map[string]float64{}
 	for _, node := range s.daemons() {
 		after := s.usage(node)
