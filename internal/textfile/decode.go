@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/goccy/go-yaml/ast"
+	"github.com/goccy/go-yaml/token"
 )
 
 // Decode fills a struct, whose present values are the defaults. The YAML
@@ -48,6 +49,8 @@ func (d *Document) value(node ast.Node, v reflect.Value, what string, line int) 
 	default:
 		if text, ok := scalar(node); !ok {
 			d.failAt(line, "%s needs a single value; give one, in quotes if it has brackets", what)
+		} else if strings.IndexAny(text, "“”‘’„") == 0 && node.GetToken().Type == token.StringType {
+			d.failAt(line, `%s starts with a curly quote; use straight ones, as in "text"`, what)
 		} else if err := setText(v, text); err != nil {
 			d.failAt(line, "%s: %w", what, err)
 		}

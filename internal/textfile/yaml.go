@@ -43,13 +43,16 @@ func Load(path string) (*Document, error) {
 
 // Parse parses normalized text.
 func Parse(name string, text []byte) (*Document, error) {
-	lines := strings.Split(string(text), "\n")
+	// Text that is pasted from a web page has no-break spaces, which look like any other.
+	lines := strings.Split(strings.ReplaceAll(string(text), "\u00a0", " "), "\n")
 	for i, line := range lines {
 		switch content := strings.TrimLeft(line, " \t"); {
 		case len(line) > maxLine:
 			return nil, &Error{name, i + 1, fmt.Errorf("the line is longer than the limit of %d KiB; break it", maxLine>>10)}
 		case content == "" || content[0] == '#':
 			lines[i] = ""
+		case strings.HasPrefix(content, "```"):
+			return nil, &Error{name, i + 1, errors.New("this is a fence from Markdown; remove it, and the one that ends the block")}
 		case strings.Contains(line[:len(line)-len(content)], "\t"):
 			return nil, &Error{name, i + 1, errors.New("a tab in the indentation; indent with spaces")}
 		}
@@ -119,6 +122,12 @@ func lineOf(node ast.Node) int {
 		node = pairs.Values[0].Key
 	}
 	return node.GetToken().Position.Line
+}
+
+// IsMapping reports whether the file is keys and values, as a zone file or a key, which also parse, are not.
+func (d *Document) IsMapping() bool {
+	_, ok := mapping(d.root)
+	return ok
 }
 
 // Has reports whether the file has a key at its top level.
