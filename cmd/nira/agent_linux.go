@@ -15,7 +15,7 @@ func agentCommand() *cobra.Command {
 	c := command("agent", "Run a host's agent", 0, 0, func(c *cobra.Command, _ []string) error {
 		switch {
 		case reflect.ValueOf(host).IsZero():
-			return hostagent.Run(c.Context(), file, logger(c))
+			return unconfigured("agent", file, hostagent.Run(c.Context(), file, logger(c)))
 		case c.Flags().Changed("config"):
 			return usageError(c, errors.New("with --config, the file says all; leave out the other flags"))
 		case host.Name == "" || len(host.Servers) == 0 || host.KeyFile == "":
@@ -32,9 +32,9 @@ func agentCommand() *cobra.Command {
 	flags.StringVar(&host.Zone, "zone", "", "the server's `ZONE` (default the name's parent)")
 	flags.StringVar(&host.TrustAnchor, "trust-anchor", "", "validate names by the zone's DS or DNSKEY record in a `FILE`")
 	flags.StringVar(&host.Data, "data", "", "keep the host's key and state in a `DIR` (default /var/lib/nira)")
-	flags.StringVar(&host.Socket, "socket", "", "serve the API at a `PATH` (default /run/nira/agent.sock)")
+	flags.StringVar(&host.Socket, "socket", "", "serve the API at a socket `FILE` (default /run/nira/agent.sock)")
 	flags.StringSliceVar(&host.Resolver, "resolver", nil, "answer programs' lookups at an `ADDR` (default port 53 of loopback, if it is free)")
 	flags.StringSliceVar(&host.Labels, "label", nil, "name an uplink, as `INTERFACE=NAME`")
-	flags.StringSliceVar(&host.Metered, "metered", nil, "keep an `INTERFACE` for failures")
+	flags.StringSliceVar(&host.Metered, "metered", nil, "use an `INTERFACE` only while no other works")
 	return c
 }

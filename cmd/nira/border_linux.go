@@ -13,7 +13,9 @@ import (
 
 func borderCommand() *cobra.Command {
 	var file string
-	c := command("border", "Run a domain's router", 0, 0, func(c *cobra.Command, _ []string) error { return border.Run(survivingHangUps(c), file, logger(c)) })
+	c := command("border", "Run a domain's router", 0, 0, func(c *cobra.Command, _ []string) error {
+		return unconfigured("border", file, border.Run(survivingHangUps(c), file, logger(c)))
+	})
 	c.Flags().StringVar(&file, "config", "/etc/nira/border.yaml", "the configuration `FILE`")
 	return c
 }
@@ -33,7 +35,7 @@ func borderCommands() []*cobra.Command {
 			}
 		})
 	}))
-	drain.Flags().BoolVar(&undo, "undo", false, "let them back")
+	drain.Flags().BoolVar(&undo, "undo", false, "let hosts use the link again")
 	counters := withSocket(command("counters", "Show each customer's traffic on each chain", 0, 0, func(c *cobra.Command, _ []string) error {
 		all, err := borderOf(c).Counters(c.Context())
 		if err != nil {
@@ -44,6 +46,7 @@ func borderCommands() []*cobra.Command {
 		return show(c, all, report.Counters)
 	}))
 	counters.Flags().BoolVar(&csv, "csv", false, "report in CSV")
+	exclusive(counters, "csv", "json")
 	lookup := withSocket(command("lookup SOURCE DESTINATION", "Explain how this border forwards a pair of addresses", 2, 2, func(c *cobra.Command, args []string) error {
 		lookup, err := borderOf(c).Lookup(c.Context(), args[0], args[1])
 		if err != nil {
@@ -51,6 +54,7 @@ func borderCommands() []*cobra.Command {
 		}
 		return show(c, lookup, report.Lookup)
 	}))
+	lookup.Example = "  nira lookup 3fff:1:2100::1:1 3fff:1:3100::1:1"
 	return []*cobra.Command{reloadCommand(), drain, counters, lookup, auditCommand(), interiorCommand()}
 }
 

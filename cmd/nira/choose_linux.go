@@ -36,7 +36,7 @@ func routesCommand() *cobra.Command {
 	var watch bool
 	c := clientCommand("routes NAME", "Probe every route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
 		if watch {
-			if err := agent.WatchRoutes(c.Context(), args[0], profile, func(r api.Routes) { showLive(c, r) }); c.Context().Err() == nil {
+			if err := agent.WatchRoutes(c.Context(), args[0], profile, func(r api.Routes) { showLive(c, agent, r) }); c.Context().Err() == nil {
 				return err
 			}
 			return nil
@@ -45,18 +45,32 @@ func routesCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := show(c, routes, report.Routes); err != nil || routes.Problem == "" {
+		if err := show(c, routes, routesText(c, agent)); err != nil || routes.Problem == "" {
 			return err
 		}
 		return errors.New(routes.Problem)
 	})
+	c.Long = c.Short + `, and list them by preference. A * marks the one in use.
+
+SUSPICION is how much of the blame for recent failures falls on a route. COST adds up what its links
+declare, and RISK what its domains do. "ping -I SOURCE DESTINATION" takes just that route.
+It fails if no allowed route works.`
 	c.Flags().StringVar(&profile, "profile", "", "rank them as the profile `NAME` does")
 	c.Flags().BoolVar(&watch, "watch", false, "print them again each second, and at each change")
 	return c
 }
 
+// routesText writes routes with what only their channel knows: whether another rule than the choice seals it.
+func routesText(c *cobra.Command, agent *api.Client) func(io.Writer, api.Routes) {
+	return func(w io.Writer, routes api.Routes) {
+		status, _ := agent.Status(c.Context()) // the routes stand without it
+		report.Routes(w, routes)
+		report.Sealing(w, routes, status.Channels)
+	}
+}
+
 // showLive redraws a terminal, and appends to anything else.
-func showLive(c *cobra.Command, routes api.Routes) {
+func showLive(c *cobra.Command, agent *api.Client, routes api.Routes) {
 	out := c.OutOrStdout()
 	if wantsJSON(c) {
 		_ = json.NewEncoder(out).Encode(routes) // a closed pipe ends the program
@@ -66,7 +80,7 @@ func showLive(c *cobra.Command, routes api.Routes) {
 		fmt.Fprint(out, "\x1b[H\x1b[2J")
 	}
 	fmt.Fprintln(out, time.Now().Format(time.TimeOnly))
-	report.Routes(out, routes)
+	routesText(c, agent)(out, routes)
 	fmt.Fprintln(out, report.Plain(routes.Problem))
 }
 
@@ -102,7 +116,7 @@ func useCommand() *cobra.Command {
 		if err != nil {
 			return err
 		} else if auto != asked.Rule().IsZero() {
-			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route, --gamma G, --verified, --redundant and --sealed, or else --auto"))
+			return usageError(c, errors.New("give any of --via DOMAIN, --avoid DOMAIN, --route DOMAINS, --gamma G, --verified, --redundant and --sealed, or else --auto"))
 		}
 		before, _ := agent.Status(c.Context()) // Use says what is wrong
 		routes, err := agent.Use(c.Context(), asked)
@@ -116,9 +130,12 @@ func useCommand() *cobra.Command {
 		if routes.Problem != "" {
 			defer fmt.Fprintln(c.ErrOrStderr(), "nira: the choice is in force, but there is a problem:", report.Plain(routes.Problem))
 		}
-		return show(c, routes, report.Routes)
+		return show(c, routes, routesText(c, agent))
 	})
 	c.Long = c.Short + ", for everyone on this host. Each use replaces the last, and outlives a restart." + coreCaveat
+	c.Example = `  nira use alice --via R1
+  nira use alice --avoid R2 --sealed
+  nira use alice --auto`
 	chosen = choiceFlags(c)
 	c.Flags().StringVar(&route, "route", "", "prefer the route with just these `DOMAINS`, such as N1,R2,N3, while it works")
 	c.Flags().BoolVar(&auto, "auto", false, "leave the choice to the agent")
@@ -128,7 +145,7 @@ func useCommand() *cobra.Command {
 func runCommand() *cobra.Command {
 	var chosen func() (api.Choice, error)
 	var profile string
-	c := withSocket(command("run -- COMMAND", "Run a program with routes of its own", 1, math.MaxInt, func(c *cobra.Command, args []string) error {
+	c := withSocket(command("run [flags] -- COMMAND", "Run a program with routes of its own", 1, math.MaxInt, func(c *cobra.Command, args []string) error {
 		asked, err := chosen()
 		if err != nil {
 			return err
@@ -137,7 +154,7 @@ func runCommand() *cobra.Command {
 		}
 		program, err := exec.LookPath(args[0])
 		if err != nil {
-			return err
+			return fmt.Errorf("%w; check the spelling, or give its path", err)
 		}
 		bound, err := daemonOf(c).Bind(c.Context(), api.Binding{Profile: profile, Rule: asked.Rule()})
 		if err != nil {
@@ -148,6 +165,7 @@ func runCommand() *cobra.Command {
 		return os.NewSyscallError("exec "+program, syscall.Exec(program, args, os.Environ()))
 	}))
 	c.Long = c.Short + ": those of every connection that it or its children open." + coreCaveat
+	c.Example = "  nira run --avoid R2 -- ssh alice.nira.test"
 	chosen = choiceFlags(c)
 	c.Flags().StringVar(&profile, "profile", "", "apply the policy file's profile `NAME`")
 	c.Flags().SetInterspersed(false)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -31,8 +32,12 @@ func survivingHangUps(c *cobra.Command) context.Context {
 
 func reloadCommand() *cobra.Command {
 	return withSocket(command("reload", "Have the border, or the name server, read its files again", 0, 0, func(c *cobra.Command, _ []string) error {
-		reloaded, err := daemonAmong(c, "border", "nrls").Reload(c.Context())
+		daemon := daemonAmong(c, "border", "nrls", "agent")
+		reloaded, err := daemon.Reload(c.Context())
 		if err != nil {
+			if status, _ := daemon.Status(c.Context()); status.Role == "agent" { // with no status, the first error stands
+				return errors.New("an agent has no reload; restart it after a change to its configuration. It reads its policy file by itself")
+			}
 			return err
 		}
 		return show(c, reloaded, report.Reloaded)
@@ -40,7 +45,7 @@ func reloadCommand() *cobra.Command {
 }
 
 func checkCommand() *cobra.Command {
-	return command("check FILE", "Validate a topology or a configuration, and preview a border's reload", 1, 1, func(c *cobra.Command, args []string) error {
+	return command("check FILE", "Validate a topology, a configuration, a policy or a program, and preview a border's reload", 1, 1, func(c *cobra.Command, args []string) error {
 		result, err := check.File(c.Context(), args[0])
 		if err != nil {
 			return err

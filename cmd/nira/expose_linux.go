@@ -56,7 +56,7 @@ func exposeCommand() *cobra.Command {
   nira expose tcp/22 --closed
   nira expose --block udp/53
   nira expose --explain N2 tcp/7000`
-	c.Flags().StringSliceVar(&f.from, "from", nil, "admit only `SOURCES`: domains, hosts' names or prefixes (default: everyone)")
+	c.Flags().StringSliceVar(&f.from, "from", nil, "admit only `SOURCES`: domains, hosts' names or prefixes (default everyone)")
 	c.Flags().StringSliceVar(&f.through, "through", nil, "admit only routes within `DOMAINS`, this host's own and those of the sources")
 	c.Flags().Float64Var(&f.gamma, "gamma", 0, "have peers order routes by `G` * cost + (1 - G) * risk")
 	c.Flags().BoolVar(&f.block, "block", false, "admit nobody to the ports")

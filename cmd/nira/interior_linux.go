@@ -42,11 +42,7 @@ func interiorCommand() *cobra.Command {
 		step("rollback", "Return to the program that ran before", ofRunning, order.Order.RollBack),
 		step("unload", "Drop the staged program", ofNext, order.Order.Unload),
 	))
-	unknown := c.RunE
-	c.RunE = func(c *cobra.Command, args []string) error {
-		if len(args) > 0 {
-			return unknown(c, args)
-		}
+	c.RunE = func(c *cobra.Command, _ []string) error {
 		now, err := borderOf(c).Rollout(c.Context())
 		if err != nil {
 			return err
@@ -64,7 +60,7 @@ func interiorCommand() *cobra.Command {
 // signerFlags adds the files of one who signs, and returns their reader.
 func signerFlags(c *cobra.Command, kind advert.Kind, who string) func() (*advert.Signer, error) {
 	key := c.Flags().String("key", who+".key", "the `FILE` of the signer's private key")
-	certificate := c.Flags().String("certificate", "", "the `FILE` of its certificate (default: that of --key, with .crt for .key)")
+	certificate := c.Flags().String("certificate", "", "the `FILE` of its certificate (default that of --key, with .crt for .key)")
 	return func() (*advert.Signer, error) {
 		return rollout.LoadSigner(kind, *key, cmp.Or(*certificate, strings.TrimSuffix(*key, ".key")+".crt"))
 	}
@@ -73,7 +69,7 @@ func signerFlags(c *cobra.Command, kind advert.Kind, who string) func() (*advert
 func orderCommand(use, short string, arguments int, ofNext bool, give func(*cobra.Command, rollout.Operator, []string) (api.Rollout, error)) *cobra.Command {
 	c := withSocket(command(use, short, arguments, arguments, nil))
 	signer, roots := signerFlags(c, advert.Configuration, "operator"), rootsFlag(c)
-	wait := c.Flags().Duration("wait", 2*time.Minute, "how long to wait for the routers; 0 gives the order and returns")
+	wait := c.Flags().Duration("wait", 2*time.Minute, "the longest `TIME` to wait for the routers; 0 gives the order and returns")
 	c.RunE = func(c *cobra.Command, args []string) error {
 		signer, err := signer()
 		if err != nil {
@@ -96,7 +92,7 @@ func signModuleCommand() *cobra.Command {
 		Hash string `json:"hash"`
 	}
 	c := command("sign FILE", "As a software master, approve a WebAssembly module", 1, 1, nil)
-	signer, out := signerFlags(c, advert.Module, "software-master"), c.Flags().String("out", "", "write it to `FILE` (default: with .module for .wasm)")
+	signer, out := signerFlags(c, advert.Module, "software-master"), c.Flags().String("out", "", "write it to `FILE` (default its name, with .module for .wasm)")
 	c.RunE = func(c *cobra.Command, args []string) error {
 		signer, err := signer()
 		if err != nil {

@@ -71,7 +71,7 @@ func rootKeyFlag(c *cobra.Command) *string {
 // termsFlags adds what a certificate says, and returns its reader.
 func termsFlags(c *cobra.Command, prefixUsage string, defaultDays int) func() (netip.Prefix, time.Time, error) {
 	const maxDays = 36500
-	text, days := c.Flags().String("prefix", "", prefixUsage), c.Flags().Int("days", defaultDays, "how long the certificate lasts")
+	text, days := c.Flags().String("prefix", "", prefixUsage), c.Flags().Int("days", defaultDays, "the certificate lasts for `N` days")
 	return func() (prefix netip.Prefix, expires time.Time, err error) {
 		if *days < 1 || *days > maxDays {
 			return prefix, expires, usageError(c, fmt.Errorf("--days is %d; give 1 to %d", *days, maxDays))
@@ -87,7 +87,7 @@ func createKeyCommand() *cobra.Command {
 	tsig := c.Flags().String("tsig", "", "make the TSIG key that may update `NAME` instead")
 	root := c.Flags().String("root", "", "make the key of a root called `NAME`, and add its certificate to the roots")
 	roots, terms := rootsFlag(c), termsFlags(c, "the `PREFIX` within which the root may give Core domains theirs", 3650)
-	c.MarkFlagsMutuallyExclusive("tsig", "root")
+	exclusive(c, "tsig", "root")
 	c.RunE = func(c *cobra.Command, args []string) error {
 		switch given := c.Flags().Changed; {
 		case given("root"):
@@ -107,10 +107,12 @@ func createKeyCommand() *cobra.Command {
 			return usageError(c, errors.New("--roots, --prefix and --days go with --root"))
 		case given("tsig"):
 			name, err := config.ParseName(*tsig)
-			if err == nil {
-				_, err = keys.CreateTSIG(args[0], string(name))
+			if err != nil {
+				return err
+			} else if _, err := keys.CreateTSIG(args[0], string(name)); err != nil {
+				return err
 			}
-			return err
+			return showDone(c, done{string(name), args[0]}, "%s may update %s. It is secret, and each name server needs a copy.", args[0], name)
 		}
 		key, err := keys.Create(args[0])
 		if err != nil {
@@ -129,7 +131,7 @@ func rightsFlags(c *cobra.Command) func() (*trust.Rights, error) {
 	neighbours := flags.StringSlice("neighbours", nil, "the `NAMES` of the domains that the router may advertise, or *")
 	lan := flags.Bool("lan", false, "the router may advertise the domain's LAN")
 	external := flags.StringSlice("external", nil, "the `PREFIXES` within which the router may advertise external routes")
-	c.MarkFlagsMutuallyExclusive("interior", "prefix")
+	exclusive(c, "interior", "prefix")
 	return func() (*trust.Rights, error) {
 		if !flags.Changed("interior") {
 			if slices.ContainsFunc([]string{"role", "neighbours", "lan", "external"}, flags.Changed) {

@@ -27,6 +27,8 @@ func demoCommand() *cobra.Command {
 		signal.Ignore(syscall.SIGPIPE) // a reader that leaves must not leave the lab behind
 		if page {
 			return demo.InLab(c.Context(), c.ErrOrStderr(), func(l lab.Lab) error { return serveLab(c, l, nil) })
+		} else if c.Flags().Changed("listen") {
+			return usageError(c, errors.New("--listen goes with --web"))
 		}
 		out := c.OutOrStdout()
 		if wantsJSON(c) {
@@ -92,13 +94,13 @@ func labCommand() *cobra.Command {
 	cut.Flags().IntVar(&number, "wire", 0, "cut only wire `N` of a link that has several")
 	c := parent("lab", "Run an internet of network namespaces",
 		command("up [FILE]", "Start a topology, or the paper's example", 0, 1, labUp),
-		onLab("exec NODE -- COMMAND", "Run a command inside a node", 2, math.MaxInt, func(_ *cobra.Command, l lab.Lab, args []string) error {
+		onLab("exec [flags] NODE -- COMMAND", "Run a command inside a node", 2, math.MaxInt, func(_ *cobra.Command, l lab.Lab, args []string) error {
 			return l.Exec(addressing.Domain(args[0]), args[1:])
 		}),
 		cut,
 		blackholeCommand(),
 		lieCommand(),
-		onNodes("heal [A [B]]", "Undo one fault, or all", 0, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Heal(n...) }),
+		onNodes("heal [A [B]]", "Undo the faults of the link between A and B, or of the node A, or all", 0, 2, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Heal(n...) }),
 		onNodes("kill NODE", "Send SIGKILL to a node's daemon", 1, 1, func(_ *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Kill(n[0]) }),
 		onNodes("start NODE", "Start a node's daemon again, on its stored state", 1, 1,
 			func(c *cobra.Command, l lab.Lab, n addressing.Path) error { return l.Start(c.Context(), n[0]) }),
@@ -107,6 +109,12 @@ func labCommand() *cobra.Command {
 		onLab("down", "Remove every trace of the lab", 0, 0, labDown),
 		relayCommand(), liarCommand(),
 	)
+	c.Long = c.Short + ", with the real daemons.\n\nA lab needs root, and changes nothing in this machine's own network."
+	c.Example = `  nira lab up
+  nira lab exec bob -- nira routes alice
+  nira lab cut R2 R3 --silent
+  nira lab heal
+  nira lab down`
 	c.PersistentFlags().String("name", lab.DefaultName, "which `LAB`, so that several can run side by side")
 	return c
 }
@@ -126,7 +134,7 @@ func blackholeCommand() *cobra.Command {
 	c.Flags().StringVar(&harm.Port, "port", "", "only packets from or to a `PORT`, such as 5004, udp/5004 or tcp/443")
 	c.Flags().IntVar(&harm.Larger, "larger", 0, "only IPv6 packets of more than so many `BYTES`")
 	c.Flags().StringVar(&harm.Source, "source", "", "only packets from `SOURCE`: a prefix, an address, a host or a domain")
-	c.Flags().Float64Var(&harm.Percent, "percent", 0, "only `N` in 100 of them, at random")
+	c.Flags().Float64Var(&harm.Percent, "percent", 0, "only a `PERCENT` of them, at random, such as 30 or 0.5%")
 	c.Flags().BoolVar(&harm.Corrupt, "corrupt", false, "change a bit of each, in place of dropping it")
 	c.Flags().BoolVar(&harm.Duplicate, "duplicate", false, "send each twice, in place of dropping it")
 	c.Flags().DurationVar(&harm.Delay, "delay", 0, "hold each for a `TIME`, such as 200ms, in place of dropping it")

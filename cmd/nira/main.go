@@ -4,9 +4,7 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
-	"io"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -14,17 +12,14 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-
-	"github.com/nira/nira/internal/report"
 )
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	err := program().ExecuteContext(ctx)
+	root := program()
+	err := root.ExecuteContext(ctx)
 	if stop(); err != nil {
-		for line := range strings.SplitSeq(strings.TrimSpace(err.Error()), "\n") {
-			fmt.Fprintln(os.Stderr, "nira:", report.Plain(strings.TrimSpace(line)))
-		}
+		printFailure(root, err)
 		os.Exit(1)
 	}
 }
@@ -36,15 +31,13 @@ type group struct {
 }
 
 func newRoot(groups []group) *cobra.Command {
-	root := &cobra.Command{
-		Use: "nira", Short: "Choose which providers carry your packets, and survive a route's failure",
-		SilenceErrors: true, SilenceUsage: true,
-	}
+	root := parent("nira", "Choose which providers carry your packets, and survive a route's failure")
+	root.SilenceErrors, root.SilenceUsage = true, true
 	if build, ok := debug.ReadBuildInfo(); ok {
 		root.Version = build.Main.Version
 	}
 	root.PersistentFlags().Bool("json", false, "report in JSON")
-	root.SetFlagErrorFunc(usageError)
+	root.SetFlagErrorFunc(flagError)
 	for _, group := range groups {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
 		for _, command := range group.commands {
@@ -53,18 +46,35 @@ func newRoot(groups []group) *cobra.Command {
 		}
 	}
 	root.AddCommand(manualCommand())
+	refuseUnknownTopics(root)
+	readNumbersAsWritten(root)
 	return root
 }
 
-func usageError(c *cobra.Command, err error) error {
-	return fmt.Errorf("%w; see \"%s --help\"", err, c.CommandPath())
+// refuseUnknownTopics makes cobra's own two commands fail for a word that they do not know, as ours do.
+func refuseUnknownTopics(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, c := range root.Commands() {
+		switch c.Name() {
+		case "completion":
+			c.Args, c.RunE = noSuchCommand, showHelp
+		case "help":
+			c.Args = func(_ *cobra.Command, args []string) error {
+				topic, rest, _ := root.Find(args) // rest has what it could not find
+				return noSuchCommand(topic, rest)
+			}
+		}
+	}
 }
 
 // command makes a command that takes from least to most arguments.
 func command(use, short string, least, most int, run func(*cobra.Command, []string) error) *cobra.Command {
 	return &cobra.Command{Use: use, Short: short, RunE: run, Args: func(c *cobra.Command, args []string) error {
-		if len(args) < least || len(args) > most {
-			return usageError(c, fmt.Errorf("wrong number of arguments: write %s %s", c.Parent().CommandPath(), use))
+		if len(args) > 0 && most == 0 && c.HasSubCommands() {
+			return noSuchCommand(c, args)
+		} else if len(args) < least || len(args) > most {
+			return usageError(c, fmt.Errorf("wrong number of arguments: write %s %s", c.Parent().CommandPath(), strings.Replace(use, " [flags]", "", 1)))
 		}
 		return nil
 	}}
@@ -72,29 +82,9 @@ func command(use, short string, least, most int, run func(*cobra.Command, []stri
 
 // parent makes a command that only has others under it.
 func parent(use, short string, children ...*cobra.Command) *cobra.Command {
-	c := &cobra.Command{Use: use, Short: short, RunE: func(c *cobra.Command, args []string) error {
-		if len(args) > 0 {
-			return usageError(c, fmt.Errorf("unknown command %q", args[0]))
-		}
-		return c.Help()
-	}}
+	c := &cobra.Command{Use: use, Short: short, Args: noSuchCommand, RunE: showHelp}
 	c.AddCommand(children...)
 	return c
 }
 
-func wantsJSON(c *cobra.Command) bool {
-	wanted, _ := c.Flags().GetBool("json")
-	return wanted
-}
-
-// show writes a result as JSON, or as text.
-func show[T any](c *cobra.Command, value T, text func(io.Writer, T)) error {
-	if !wantsJSON(c) {
-		text(c.OutOrStdout(), value)
-		return nil
-	}
-	encoder := json.NewEncoder(c.OutOrStdout())
-	encoder.SetIndent("", "  ")
-	encoder.SetEscapeHTML(false)
-	return encoder.Encode(value)
-}
+func showHelp(c *cobra.Command, _ []string) error { return c.Help() }

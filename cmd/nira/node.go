@@ -93,7 +93,7 @@ func pingCommand() *cobra.Command {
 		}
 		return fmt.Errorf(`%s did not answer; see "nira routes %[1]s"`, args[0])
 	})
-	c.Flags().IntVarP(&count, "count", "c", 0, "stop after `N` requests (default: at Ctrl-C)")
+	c.Flags().IntVarP(&count, "count", "c", 0, "stop after `N` requests (default never)")
 	c.Flags().StringVarP(&interval, "interval", "i", "1s", "the `TIME` between requests, from 1ms")
 	c.Flags().BoolVarP(&quiet, "quiet", "q", false, "print only changes of route, and the summary")
 	return c

@@ -29,7 +29,7 @@ func nrlsCommand() *cobra.Command {
 			if len(listen)+len(quic)+len(secondaries)+len(server.Data)+len(server.KeyFile) > 0 || server.Sign {
 				return usageError(c, errors.New("those flags need --zone FILE; with --config, the file says all"))
 			}
-			return nrls.Run(ctx, file, logger(c))
+			return unconfigured("nrls", file, nrls.Run(ctx, file, logger(c)))
 		} else if len(listen) == 0 || server.Data == "" {
 			return usageError(c, errors.New("--zone needs --listen ADDR and --data DIR"))
 		}
@@ -55,7 +55,7 @@ func nrlsCommand() *cobra.Command {
 	flags.StringVar(&server.Data, "data", "", "keep the updates in a `DIR`")
 	flags.StringVar(&server.KeyFile, "key-file", "", "take updates signed by the keys in a `FILE`")
 	flags.BoolVar(&server.Sign, "sign", false, "sign the zones with DNSSEC, by keys that are kept in the data folder")
-	c.MarkFlagsMutuallyExclusive("config", "zone")
+	exclusive(c, "config", "zone")
 	c.AddCommand(operatorCommands()...)
 	return c
 }
@@ -73,18 +73,8 @@ func operatorCommand(use, short string, least, most int, run func(*cobra.Command
 		return run(c, server, args)
 	}))
 	c.Flags().StringVar(&data, "data", "", "ask the server that was started with this `DIR`")
-	c.MarkFlagsMutuallyExclusive("socket", "data")
+	exclusive(c, "socket", "data")
 	return c
-}
-
-// done is what a command reports that has nothing else to.
-type done struct {
-	Name string `json:"name,omitempty"`
-	File string `json:"file,omitempty"`
-}
-
-func showDone(c *cobra.Command, d done, format string, args ...any) error {
-	return show(c, d, func(w io.Writer, _ done) { fmt.Fprintf(w, format+"\n", args...) })
 }
 
 func operatorCommands() []*cobra.Command {
@@ -109,7 +99,7 @@ func operatorCommands() []*cobra.Command {
 			return show(c, zones, report.Reloaded)
 		}),
 		operatorCommand("export [ZONE]", "Print a zone, updates included, as a master file", 0, 1, func(c *cobra.Command, server *api.Client, args []string) error {
-			return server.Export(c.Context(), append(args, "")[0], c.OutOrStdout())
+			return showFile(c, "zone", func(w io.Writer) error { return server.Export(c.Context(), append(args, "")[0], w) })
 		}),
 		operatorCommand("backup FILE", "Save the updates and the keys to a new file", 1, 1, backUp),
 		operatorCommand("restore FILE", "Replace the updates and the keys with a backup's", 1, 1, func(c *cobra.Command, server *api.Client, args []string) error {

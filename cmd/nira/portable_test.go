@@ -22,7 +22,7 @@ func elsewhere(args ...string) (string, error) {
 
 func TestOtherSystemsSayWhatNeedsLinux(t *testing.T) {
 	for _, c := range program().Commands() {
-		if slices.Contains([]string{"sim", "nrls", "status", "reload", "web", "init", "check", "keys", "audit", "manual"}, c.Name()) {
+		if slices.Contains([]string{"sim", "nrls", "status", "reload", "web", "init", "check", "keys", "audit", "manual", "help", "completion"}, c.Name()) {
 			continue
 		}
 		if _, err := elsewhere(c.Name(), "--config", "file", "word"); err == nil {

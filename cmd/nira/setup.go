@@ -33,9 +33,9 @@ func initCommand() *cobra.Command {
 	c.ValidArgs = starter.Roles()
 	flags := c.Flags()
 	flags.StringVar(&o.Folder, "dir", "/etc/nira", "write in this `DIR`")
-	flags.StringVar(&o.Name, "name", "", "the host's DNS `NAME`, the border's domain, or the zone (default: from this machine's name, in nira.test)")
+	flags.StringVar(&o.Name, "name", "", "the host's DNS `NAME`, the border's domain, or the zone (default from this machine's name, in nira.test)")
 	flags.StringSliceVar(&o.Servers, "nrls", nil, "for an agent, the `ADDR` of a server that takes its updates")
-	flags.StringVar(&o.Interface, "interface", "", "the `DEVICE` on which an agent finds its border, or a border its hosts")
+	flags.StringVar(&o.Interface, "interface", "", "the `INTERFACE` on which an agent finds its border, or a border its hosts")
 	return c
 }
 

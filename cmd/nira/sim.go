@@ -25,29 +25,29 @@ type simFlags struct {
 
 func simCommand() *cobra.Command {
 	f := &simFlags{}
-	c := command("sim FILE", "Run a topology, or CAIDA's map of the Internet, on a virtual clock", 0, 1, f.run)
+	c := command("sim [FILE]", "Run a topology, or CAIDA's map of the Internet, on a virtual clock", 0, 1, f.run)
 	c.Example = `  nira sim --web :8080
   nira sim 20250901.as-rel2.txt.bz2 --core top:167 --plots figures
   nira sim 20250901.as-rel2.txt.bz2 --core top:167 --domain 2914
   nira sim 20250901.as-rel2.txt.bz2 --core top:167 --extract 3,25 > lab.yaml`
 	flags := c.Flags()
-	flags.Var(&f.Core, "core", "the N domains with most customers, or those that the file names")
-	flags.Var(&f.Budget, "budget", "global prefixes that a domain keeps, and peering ones: by default 8, or as a topology says")
-	flags.IntVar(&f.Runs, "runs", 10, "sampled topologies in which to fail links")
-	flags.Var(&f.Memory, "memory", "refuse a run that needs more, such as 4GB; by default, more than is free")
+	flags.Var(&f.Core, "core", "the Core: the N domains with most customers, or the clique that the file names")
+	flags.Var(&f.Budget, "budget", "how many global prefixes a domain keeps, and as many of peerings (default 8, or as a topology says)")
+	flags.IntVar(&f.Runs, "runs", 10, "fail links in `N` sampled topologies")
+	flags.Var(&f.Memory, "memory", "refuse a run that needs more, such as 4GB (default what is free)")
 	flags.BoolVar(&f.NoSignatures, "no-signatures", false, "leave signatures out, as a run of over 200 domains always does")
 	flags.StringVar(&f.domain, "domain", "", "explain what one `AS` gets")
 	flags.StringSliceVar(&f.extract, "extract", nil, "print the up-graphs of `AS,AS` as a topology file")
 	flags.StringVar(&f.dump, "dump", "", "write each domain's segments to a `FILE`, as lines of JSON")
-	flags.StringVar(&f.plots, "plots", "", "write the paper's figures to a `FOLDER`, as SVG")
+	flags.StringVar(&f.plots, "plots", "", "write the paper's figures to a `DIR`, as SVG")
 	flags.String("web", "", listenUsage+"; without a FILE, of the paper's example")
-	c.PersistentFlags().Uint64Var(&f.Seed, "seed", 1, "decides all that is random")
+	c.PersistentFlags().Uint64Var(&f.Seed, "seed", 1, "the `N` that decides all that is random")
 	c.AddCommand(command("generate DOMAINS", "Print a relationship file of an Internet-like topology", 1, 1, func(c *cobra.Command, args []string) error {
 		domains, err := strconv.Atoi(args[0])
 		if err != nil {
 			return usageError(c, fmt.Errorf("%.20q is not a number of domains", args[0]))
 		}
-		return graph.Generate(c.OutOrStdout(), f.Seed, domains)
+		return showFile(c, "relationships", func(w io.Writer) error { return graph.Generate(w, f.Seed, domains) })
 	}))
 	return c
 }

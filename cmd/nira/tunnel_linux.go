@@ -18,7 +18,11 @@ import (
 )
 
 func tunnelCommands() []*cobra.Command {
-	return []*cobra.Command{parent("tunnel", "Join two borders, or a host and a border, by an encrypted tunnel", inviteCommand(), acceptCommand(), listTunnelsCommand(), endTunnelCommand())}
+	c := parent("tunnel", "Join two borders, or a host and a border, by an encrypted tunnel", inviteCommand(), acceptCommand(), listTunnelsCommand(), endTunnelCommand())
+	c.Example = `  nira tunnel invite Home        # on the provider's border, which prints an invitation
+  nira tunnel accept nira1-...   # on the border of Home
+  nira tunnel list`
+	return []*cobra.Command{c}
 }
 
 func inviteCommand() *cobra.Command {
@@ -53,13 +57,13 @@ func inviteCommand() *cobra.Command {
 	}))
 	c.Flags().BoolVar(&host, "host", false, "invite a host that runs the agent")
 	c.Flags().BoolVar(&peer, "peer", false, "invite a border as a peer")
-	c.Flags().StringSliceVar(&addresses, "address", nil, "an `ADDRESS` or a name at which to dial us, with any port (default: the machine's public addresses)")
+	c.Flags().StringSliceVar(&addresses, "address", nil, "an `ADDR` or a name at which to dial us, with any port (default the machine's public addresses)")
 	c.Flags().StringVar(&invite.Lifetime, "expires", "1h", "how long the invitation works, as a `TIME` from 1s to 720h")
-	c.Flags().IntVar(&cost, "cost", 1, "the link's cost, for policy")
+	c.Flags().IntVar(&cost, "cost", 1, "the link's cost, a whole number `N`, for policy")
 	c.Flags().StringSliceVar(&tags, "tag", nil, "a `TAG` of the link, for policy")
 	c.Flags().BoolVar(&invite.Protected, "protected", false, "retransmit what the path loses, and give each customer's and host's traffic a buffer of its own")
 	c.Flags().IntVar(&lossLimit, "loss-limit", protect.DefaultLimit, "take a protected tunnel down while its path loses more than this `PERCENT`, from 10 to 50")
-	c.MarkFlagsMutuallyExclusive("host", "peer")
+	exclusive(c, "host", "peer")
 	return c
 }
 
@@ -79,7 +83,7 @@ func parseEach[T any, P interface {
 // withHost adds the flags that say where a host's files are.
 func withHost(c *cobra.Command, host *hostside.Host) *cobra.Command {
 	c.Flags().StringVar(&host.Config, "config", "", "on a host: the agent's configuration `FILE` (default "+hostside.DefaultConfig+")")
-	c.Flags().StringVar(&host.Data, "data", "", "on a host with no such file: the agent's data `FOLDER`")
+	c.Flags().StringVar(&host.Data, "data", "", "on a host with no such file: the agent's data `DIR`")
 	return withSocket(c)
 }
 
@@ -128,7 +132,7 @@ func acceptCommand() *cobra.Command {
 			}
 		})
 	}), &host)
-	c.Flags().StringSliceVar(&addresses, "address", nil, "an `ADDRESS` or a name to dial, in place of the invitation's")
+	c.Flags().StringSliceVar(&addresses, "address", nil, "an `ADDR` or a name to dial, in place of the invitation's")
 	return c
 }
 

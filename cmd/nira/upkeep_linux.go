@@ -27,7 +27,7 @@ func doctorCommand() *cobra.Command {
 		return fmt.Errorf("there are %d problems; mend the first, and run nira doctor again", r.Problems)
 	}))
 	c.Long = c.Short + ".\n\nIt checks the configurations, the daemons, the kernel's features, rights, addresses, the firewall,\nthe resolver, NRLS and the clock. It changes nothing, and fails if it finds a problem."
-	c.Flags().StringArrayVar(&files, "config", nil, "check against this `FILE` (default: those in /etc/nira)")
+	c.Flags().StringArrayVar(&files, "config", nil, "check against this `FILE` (default those in /etc/nira)")
 	return c
 }
 

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nira/nira/addressing"
@@ -64,6 +65,9 @@ func File(ctx context.Context, path string) (Result, error) {
 		{"policy", []string{"profiles", "risks"}, checkPolicy},
 		{"program", []string{"program", "instances", "applets"}, checkProgram},
 	}, func(a, b kind) int { return found(a) - found(b) })
+	if !doc.IsMapping() {
+		return Result{}, fmt.Errorf(`%s is not a topology, a configuration, a policy or a program; to check a zone or a key, check the configuration that names it`, path)
+	}
 	summary, err := best.check(path, doc)
 	return Result{path, best.name, summary, changes}, err
 }
@@ -73,7 +77,7 @@ func checkTopology(_ string, doc *textfile.Document) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	summary := fmt.Sprintf("a topology of %d domains, %d hosts and %d links", len(t.Domains), len(t.Hosts), len(t.Links)-len(t.Hosts))
+	summary := fmt.Sprintf("a topology of %s, %s and %s", count(len(t.Domains), "domain"), count(len(t.Hosts), "host"), count(len(t.Links)-len(t.Hosts), "link"))
 	if limits.Fits(t) != nil {
 		summary += ", which is too large for a lab"
 	}
@@ -118,9 +122,9 @@ func checkPolicy(_ string, doc *textfile.Document) (string, error) {
 		return "", err
 	}
 	if len(p.Risks) > 0 {
-		return fmt.Sprintf("a policy of %d profiles and %d risks", len(p.Profiles), len(p.Risks)), nil
+		return fmt.Sprintf("a policy of %s and %s", count(len(p.Profiles), "profile"), count(len(p.Risks), "risk")), nil
 	}
-	return fmt.Sprintf("a policy of %d profiles", len(p.Profiles)), nil
+	return "a policy of " + count(len(p.Profiles), "profile"), nil
 }
 
 func checkProgram(_ string, doc *textfile.Document) (string, error) {
@@ -128,5 +132,15 @@ func checkProgram(_ string, doc *textfile.Document) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return fmt.Sprintf("the program %s, of %d classes and %d applets", f.Program.Name, len(f.Program.Classes()), len(f.Program.Applets)), nil
+	return fmt.Sprintf("the program %s, of %s and %s", f.Program.Name, count(len(f.Program.Classes()), "class"), count(len(f.Program.Applets), "applet")), nil
+}
+
+func count(n int, noun string) string {
+	switch {
+	case n == 1:
+		return "1 " + noun
+	case strings.HasSuffix(noun, "s"):
+		return fmt.Sprintf("%d %ses", n, noun)
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
 }

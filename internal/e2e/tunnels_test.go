@@ -207,7 +207,7 @@ func TestAnInvitationWorksOnceAndExpires(t *testing.T) {
 
 	for args, want := range map[string]string{
 		"Hub": "is in the configuration", "a_b": "is not valid", "A --expires 1y": "from 1s to 720h", "A --address 1.2.3": "cannot be dialled",
-		"A --cost -1": "from 0 to", "A --host --tag x": "leave them out", "A --host --peer": "none of the others",
+		"A --cost -1": "from 0 to", "A --host --tag x": "leave them out", "A --host --peer": "give only one of --host and --peer",
 		"A --host --address 3fff:a::1": "through the tunnel itself",
 	} {
 		hub.try("nira tunnel invite "+args).fails(t, want)

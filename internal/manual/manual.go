@@ -62,7 +62,7 @@ func page(c *cobra.Command) string {
 }
 
 func synopsis(c *cobra.Command) string {
-	_, arguments, _ := strings.Cut(c.Use, " ")
+	_, arguments, _ := strings.Cut(strings.Replace(c.Use, " [flags]", "", 1), " ")
 	if arguments == "" && c.HasAvailableSubCommands() {
 		arguments = "[COMMAND]"
 	}

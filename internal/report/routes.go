@@ -48,6 +48,16 @@ func Routes(w io.Writer, r api.Routes) {
 	}
 }
 
+// Sealing says so if the routes' channel is sealed, though the choice does not ask for that.
+func Sealing(w io.Writer, r api.Routes, channels []api.Channel) {
+	carries := func(c api.Channel) bool {
+		return c.Name == r.Name && c.Ours && c.Profile == r.Profile && (c.Profile != "" || c.Rule.IsZero())
+	}
+	if i := slices.IndexFunc(channels, carries); i >= 0 && channels[i].Sealed && !r.Sealed {
+		fmt.Fprintf(w, "Sealed: a rule of %s, or a profile of this host's, has every packet encrypted and padded.\n", r.Name)
+	}
+}
+
 func wholePercent(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }
 
 func suspects(w io.Writer, list []api.Suspect) {

@@ -60,7 +60,7 @@ func Status(w io.Writer, s api.Status) {
 		rule, _ := json.Marshal(c.Rule) // has nothing that could fail
 		channels.add(c.Name, cmp.Or(when(c.Ours, "this host"), "the peer"), cmp.Or(c.Profile, when(!c.Rule.IsZero(), string(rule))), strings.Join(paths, " and "), c.MTU, notes(when(c.InUDP, "in UDP"), when(c.Sealed, "sealed"), refusal(c.Refused), c.Problem))
 	}
-	for _, t := range []*table{links, neighbours, rejected, hosts, announcements(s.Announcements), servers, choices, channels, zoneTable(s.Zones)} {
+	for _, t := range []*table{links, neighbours, rejected, hosts, announcements(s.Announcements), servers, choices, channels, zoneTable("Zones", s.Zones)} {
 		t.write(w)
 	}
 	shares(w, s.Shares)
@@ -95,8 +95,8 @@ func entries(w io.Writer, title string, list []api.Entry) {
 	t.write(w)
 }
 
-func zoneTable(list []api.Zone) *table {
-	zones := newTable("Zones", "NAME", "SERIAL", "NAMES", "")
+func zoneTable(title string, list []api.Zone) *table {
+	zones := newTable(title, "NAME", "SERIAL", "NAMES", "")
 	for _, z := range list {
 		zones.add(z.Name, z.Serial, z.Names, notes(when(z.Secondary, "secondary"), when(z.Signed, "signed"), z.Problem))
 	}
@@ -104,7 +104,7 @@ func zoneTable(list []api.Zone) *table {
 }
 
 // Zones writes what a name server serves.
-func Zones(w io.Writer, z api.Zones) { zoneTable(z.Zones).write(w) }
+func Zones(w io.Writer, z api.Zones) { zoneTable("", z.Zones).write(w) }
 
 // Lookup writes how a border forwards a pair.
 func Lookup(w io.Writer, l api.Lookup) {
