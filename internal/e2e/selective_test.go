@@ -187,7 +187,7 @@ func TestALabSaysWhatADomainDoes(t *testing.T) {
 	n.lab("blackhole b1 --port udp/5004 --percent 30 --delay 200ms")
 	n.lab("heal B1 R1")
 	for flags, why := range map[string]string{
-		"--port 70000": "1 to 65535", "--percent 0": "cannot be zero", "--delay 0s": "cannot be zero", "--source=": "or empty", "--delay 5": "missing unit",
+		"--port 70000": "1 to 65535", "--percent 0": "cannot be zero", "--delay 0s": "cannot be zero", "--source=": "or empty", "--delay 5": "with its unit",
 		"--source bobb": `did you mean "bob"?`, "--source 192.0.2.1": "IPv6", "--source 3fff::/200": "IPv6", "--corrupt --duplicate": "only one",
 	} {
 		run(n.labCommand("blackhole B1 "+flags)).fails(t, why)
