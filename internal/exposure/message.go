@@ -106,41 +106,19 @@ func (m *Message) Check(test func(Announcement) error) {
 	})
 }
 
-// batch gathers a message. Each of its methods reports whether there was room.
+// batch gathers a message.
 type batch struct {
 	Message
 	size int
 }
 
-func (b *batch) fits(size int) bool {
+// add appends an item to one of a batch's lists, and reports whether there was room.
+func add[T any](b *batch, list *[]T, item T) bool {
 	const enough = 1 << 20
+	size := len(marshal(item))
 	if b.size > 0 && b.size+size > enough || len(b.Set) == maxSet || len(b.Forget)+len(b.Receipts) == maxItems {
 		return false
 	}
-	b.size += size
+	b.size, *list = b.size+size, append(*list, item)
 	return true
-}
-
-func (b *batch) announce(a Announcement) bool {
-	ok := b.fits(len(marshal(a)))
-	if ok {
-		b.Set = append(b.Set, a)
-	}
-	return ok
-}
-
-func (b *batch) withdraw(block netip.Prefix) bool {
-	ok := b.fits(len(marshal(block)))
-	if ok {
-		b.Forget = append(b.Forget, block)
-	}
-	return ok
-}
-
-func (b *batch) acknowledge(r Receipt) bool {
-	ok := b.fits(len(marshal(r)))
-	if ok {
-		b.Receipts = append(b.Receipts, r)
-	}
-	return ok
 }

@@ -78,13 +78,13 @@ func (o outboxes) flush(now time.Time, send func(Link, Message), find func(Link,
 func (box *outbox) take(find func(netip.Prefix) (Announcement, bool)) Message {
 	var b batch
 	for block := range box.blocks {
-		if a, held := find(block); held && !b.announce(a) || !held && !b.withdraw(block) {
+		if a, held := find(block); held && !add(&b, &b.Set, a) || !held && !add(&b, &b.Forget, block) {
 			break
 		}
 		delete(box.blocks, block)
 	}
 	for block, r := range box.receipts {
-		if !b.acknowledge(r) {
+		if !add(&b, &b.Receipts, r) {
 			break
 		}
 		delete(box.receipts, block)
