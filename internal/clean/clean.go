@@ -15,14 +15,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/cgroup"
+	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/system"
 	"github.com/nira/nira/internal/valley"
 )
 
-// The marks.
+// The marks, beside the route protocols.
 const (
-	firstProtocol, lastProtocol = 178, 181
-	firstMetric, lastMetric     = 6472, 6499
+	firstMetric, lastMetric = 6472, 6499
 	// A policy rule has its priority, and its table, in this range.
 	firstTable, lastTable = 6472, 6999
 
@@ -72,10 +72,7 @@ func Run(agentFile string, dryRun bool) (Result, error) {
 
 // find lists what refers to a thing ahead of the thing.
 func find(agentFile string) (all []Item, err error) {
-	links, err := netlink.LinkList()
-	for errors.Is(err, netlink.ErrDumpInterrupted) {
-		links, err = netlink.LinkList()
-	}
+	links, err := kernel.Dump(netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("listing interfaces: %w", err)
 	}
@@ -144,10 +141,7 @@ func nameOf(id ebpf.ProgramID) (string, error) {
 }
 
 func qdiscs(links []netlink.Link) (items []Item, err error) {
-	list, err := netlink.QdiscList(nil)
-	for errors.Is(err, netlink.ErrDumpInterrupted) {
-		list, err = netlink.QdiscList(nil)
-	}
+	list, err := kernel.Dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(nil) })
 	if err != nil {
 		return nil, fmt.Errorf("listing qdiscs: %w", err)
 	}

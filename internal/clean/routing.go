@@ -10,6 +10,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/kernel"
 )
 
 // This file is policy rules, routes and addresses. Each is removed by sending the kernel its own
@@ -87,7 +89,7 @@ func routing() (items []Item, err error) {
 	err = dump(unix.RTM_GETRULE, unix.SizeofRtMsg, func(e entry) {
 		priority, table, protocol := e.number(unix.FRA_PRIORITY), e.number(unix.FRA_TABLE), append(e.attributes[unix.FRA_PROTOCOL], 0)[0]
 		ourTable := within(table, firstTable, lastTable)
-		if !within(priority, firstTable, lastTable) || !ourTable && !within(uint32(protocol), firstProtocol, lastProtocol) {
+		if !within(priority, firstTable, lastTable) || !ourTable && !kernel.OurProtocol(protocol) {
 			return
 		} else if ourTable {
 			ourTables = append(ourTables, table)
@@ -99,7 +101,7 @@ func routing() (items []Item, err error) {
 	}
 	err = errors.Join(err, dump(unix.RTM_GETROUTE, unix.SizeofRtMsg, func(e entry) {
 		table := e.number(unix.RTA_TABLE)
-		if within(uint32(e.data[protocolAt]), firstProtocol, lastProtocol) || slices.Contains(ourTables, table) {
+		if kernel.OurProtocol(e.data[protocolAt]) || slices.Contains(ourTables, table) {
 			clear(e.data[flagsAt:unix.SizeofRtMsg]) // such as linkdown, which a request may not have
 			items = append(items, e.item("route", unix.RTM_DELROUTE, "to %s from %s table %d", e.prefix(unix.RTA_DST, toBitsAt), e.prefix(unix.RTA_SRC, fromBitsAt), table))
 		}

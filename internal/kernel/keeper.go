@@ -13,7 +13,6 @@ import (
 	"log/slog"
 	"maps"
 	"math"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -27,22 +26,11 @@ import (
 
 	"github.com/nira/nira/internal/kernel/nft"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/system"
 )
 
 // retryAfter is the pause after a change that the kernel refused.
 const retryAfter = time.Second
-
-// Mark tells one daemon's kernel state from all other.
-type Mark struct {
-	// Protocol marks routes.
-	Protocol uint8
-	// Metric marks addresses. Routes have it too, so that ours never replace
-	// another's; being high, it lets another's win.
-	Metric uint32
-	Table  string
-	// Rules means that the policy rules that have Protocol are the Keeper's too.
-	Rules bool
-}
 
 // State is all that a daemon wants of the kernel.
 type State struct {
@@ -140,12 +128,7 @@ func (k *Keeper) Close() {
 }
 
 // Explain adds the next step to an error that comes of a missing right.
-func Explain(err error) error {
-	if errors.Is(err, os.ErrPermission) {
-		return fmt.Errorf("%w; this needs root, so run it with sudo", err)
-	}
-	return err
-}
+func Explain(err error) error { return system.Explain(err) }
 
 // Changed signals that something else has changed the kernel's state, and that
 // Apply is due again.
@@ -167,10 +150,10 @@ func (k *Keeper) Watch(ctx context.Context) error {
 				k.noteLink(m)
 			}
 			// The kernel's own routes follow addresses, of which we hear anyway.
-			route := m.Header.Type == unix.RTM_NEWROUTE || m.Header.Type == unix.RTM_DELROUTE
-			foreign := m.Header.PID != k.routing.PID() && (!route || m.Data[routeProtocol] == k.mark.Protocol)
+			protocol, route := RouteProtocol(m)
+			foreign := m.Header.PID != k.routing.PID() && (!route || protocol == k.mark.Protocol)
 			if m.Header.Type == unix.RTM_NEWRULE || m.Header.Type == unix.RTM_DELRULE {
-				_, protocol := readRule(m)
+				_, protocol = readRule(m)
 				foreign = foreign && k.mark.Rules && protocol == k.mark.Protocol
 			}
 			if foreign {
@@ -192,27 +175,24 @@ func (k *Keeper) Watch(ctx context.Context) error {
 }
 
 func (k *Keeper) watch(ctx context.Context, conn *netlink.Conn, matters func(netlink.Message) bool) error {
-	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
-	for {
-		messages, err := conn.Receive()
-		switch {
-		case ctx.Err() != nil:
-			return nil
-		case errors.Is(err, unix.ENOBUFS): // events were lost
+	err := Follow(ctx, conn, func(events []netlink.Message, lost bool) {
+		if lost {
 			k.linksStale.Store(true)
 			k.routingTouched.Store(true)
 			k.filterTouched.Store(true)
 			k.tcTouched.Store(true)
 			k.signal()
-		case err != nil:
-			return fmt.Errorf("watching the kernel: %w", err)
 		}
-		for _, m := range messages {
+		for _, m := range events {
 			if matters(m) {
 				k.signal()
 			}
 		}
+	})
+	if err != nil {
+		return fmt.Errorf("watching the kernel: %w", err)
 	}
+	return nil
 }
 
 // Apply makes the kernel match want. It does all that it can, and after an

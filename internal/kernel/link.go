@@ -76,10 +76,7 @@ func (k *Keeper) Links() (map[string]Link, error) {
 		}
 		return k.links, nil
 	}
-	list, err := netlink.LinkList()
-	for errors.Is(err, netlink.ErrDumpInterrupted) {
-		list, err = netlink.LinkList()
-	}
+	list, err := Dump(netlink.LinkList)
 	if err != nil {
 		k.linksStale.Store(true)
 		return nil, fmt.Errorf("listing interfaces: %w", err)

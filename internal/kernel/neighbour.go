@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// neighbourProtocol marks our entries, as it does a border's routes. The attribute that has it is NDA_PROTOCOL.
-	neighbourProtocol, protocolAttribute = 178, 12
+	// protocolAttribute is NDA_PROTOCOL, which marks our entries as a border's.
+	protocolAttribute = 12
 	// The places in struct ndmsg.
 	neighbourIndex, neighbourState = 4, 8
 )
@@ -42,7 +42,7 @@ func (k Neighbours) request(kind netlink.HeaderType, flags netlink.HeaderFlags, 
 		binary.NativeEndian.PutUint32(data[neighbourIndex:], uint32(n.Index))
 		binary.NativeEndian.PutUint16(data[neighbourState:], unix.NUD_PERMANENT)
 		attributes, _ := netlink.MarshalAttributes([]netlink.Attribute{ // their lengths are fixed
-			{Type: unix.NDA_DST, Data: n.Address.AsSlice()}, {Type: unix.NDA_LLADDR, Data: n.MAC[:]}, {Type: protocolAttribute, Data: []byte{neighbourProtocol}},
+			{Type: unix.NDA_DST, Data: n.Address.AsSlice()}, {Type: unix.NDA_LLADDR, Data: n.MAC[:]}, {Type: protocolAttribute, Data: []byte{BorderProtocol}},
 		})
 		data = append(data, attributes...)
 	}
@@ -68,7 +68,7 @@ func (k Neighbours) List() (all []Neighbour, err error) {
 			case unix.NDA_LLADDR:
 				copy(n.MAC[:], a.Data)
 			case protocolAttribute:
-				ours = len(a.Data) == 1 && a.Data[0] == neighbourProtocol
+				ours = len(a.Data) == 1 && a.Data[0] == BorderProtocol
 			}
 		}
 		if ours {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
 )
 
@@ -27,15 +28,13 @@ func (s *Source) followTable(ctx context.Context) error {
 	}
 	defer conn.Close()
 	table := uint32(s.current().KernelTable)
+	ended := make(chan error, 1)
 	go func() {
-		for {
-			messages, err := conn.Receive()
-			if err != nil && !errors.Is(err, unix.ENOBUFS) {
-				return
-			} else if err != nil || slices.ContainsFunc(messages, func(m rawnetlink.Message) bool { return tableOf(m) == table }) {
+		ended <- kernel.Follow(ctx, conn, func(events []rawnetlink.Message, lost bool) {
+			if lost || slices.ContainsFunc(events, func(m rawnetlink.Message) bool { return tableOf(m) == table }) {
 				loop.Signal(s.wake)
 			}
-		}
+		})
 	}()
 	for {
 		start := time.Now()
@@ -48,7 +47,10 @@ func (s *Source) followTable(ctx context.Context) error {
 		loop.Sleep(ctx, time.Since(start))
 		select {
 		case <-s.wake:
-		case <-ctx.Done():
+		case err := <-ended:
+			if err != nil {
+				return fmt.Errorf("watching the kernel's routes: %w", err)
+			}
 			return nil
 		}
 	}
@@ -83,12 +85,9 @@ func readTable(plan Plan) (State, error) {
 		prefix, _ := netip.ParsePrefix(r.Dst.String())
 		covers := func(p netip.Prefix) bool { return addressing.Covers(p, prefix) }
 		n, ok := neighbours[r.LinkIndex]
-		if ok && r.Protocol != ownProtocol && prefix.Bits() <= addressing.MaxPrefixBits && !covers(plan.Prefix) && slices.ContainsFunc(config.OrGlobal(n.Accept), covers) {
+		if ok && r.Protocol != kernel.BorderProtocol && prefix.Bits() <= addressing.MaxPrefixBits && !covers(plan.Prefix) && slices.ContainsFunc(config.OrGlobal(n.Accept), covers) {
 			state.Routes[prefix] = Route{Neighbour: n.Name}
 		}
 	}
 	return state, err
 }
-
-// ownProtocol marks the forwarder's routes, which are in the main table.
-const ownProtocol = 178

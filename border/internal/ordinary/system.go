@@ -3,13 +3,11 @@ package ordinary
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"os"
 	"slices"
-	"time"
 
 	rawnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
@@ -20,27 +18,16 @@ import (
 
 // This file asks the kernel.
 
-// ours reports whether a route protocol is one of nira's.
-func ours(protocol int) bool { return protocol >= 178 && protocol <= 181 }
-
 // Read returns the System as it is.
 func Read() (s System, err error) {
-	routes, err := netlink.RouteList(nil, netlink.FAMILY_V6)
-	for errors.Is(err, netlink.ErrDumpInterrupted) {
-		routes, err = netlink.RouteList(nil, netlink.FAMILY_V6)
-	}
+	routes, err := kernel.Dump(func() ([]netlink.Route, error) { return netlink.RouteList(nil, netlink.FAMILY_V6) })
 	if err != nil {
 		return s, fmt.Errorf("listing routes: %w", err)
 	}
 	slices.SortStableFunc(routes, func(a, b netlink.Route) int { return cmp.Compare(a.Priority, b.Priority) })
 	for _, r := range routes {
-		to := netip.PrefixFrom(netip.IPv6Unspecified(), 0)
-		if r.Dst != nil {
-			bits, _ := r.Dst.Mask.Size()
-			to = netip.PrefixFrom(addrOf(r.Dst.IP), bits)
-		}
-		switch {
-		case ours(int(r.Protocol)):
+		switch to := kernel.PrefixOf(r.Dst); {
+		case kernel.OurProtocol(uint8(r.Protocol)):
 		case r.Type == unix.RTN_UNREACHABLE:
 			s.Unreachable = append(s.Unreachable, to)
 		case r.Type == unix.RTN_UNICAST && to.Bits() == 0:
@@ -62,27 +49,25 @@ func addrOf(ip net.IP) netip.Addr {
 
 // Watch calls a function at its start, and whenever the System may have changed, until the context ends.
 func Watch(ctx context.Context, changed func()) error {
-	const toBits, protocol, kind = 1, 5, 7 // offsets in struct rtmsg
+	const toBits, kind = 1, 7 // offsets in struct rtmsg
 	conn, err := rawnetlink.Dial(unix.NETLINK_ROUTE, &rawnetlink.Config{Groups: unix.RTMGRP_IPV6_ROUTE})
 	if err != nil {
 		return fmt.Errorf("watching routes: %w", err)
 	}
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	changed()
-	for {
-		messages, err := conn.Receive()
-		if ctx.Err() != nil {
-			return nil
-		} else if err != nil && !errors.Is(err, unix.ENOBUFS) {
-			return fmt.Errorf("watching routes: %w", err)
-		}
-		if err != nil || slices.ContainsFunc(messages, func(m rawnetlink.Message) bool {
-			return len(m.Data) > kind && !ours(int(m.Data[protocol])) && (m.Data[toBits] == 0 || m.Data[kind] == unix.RTN_UNREACHABLE)
+	err = kernel.Follow(ctx, conn, func(events []rawnetlink.Message, lost bool) {
+		if lost || slices.ContainsFunc(events, func(m rawnetlink.Message) bool {
+			protocol, route := kernel.RouteProtocol(m)
+			return route && !kernel.OurProtocol(protocol) && (m.Data[toBits] == 0 || m.Data[kind] == unix.RTN_UNREACHABLE)
 		}) {
 			changed()
 		}
+	})
+	if err != nil {
+		return fmt.Errorf("watching routes: %w", err)
 	}
+	return nil
 }
 
 // HearRouters has the kernel go on taking router advertisements on an interface once it

@@ -16,7 +16,9 @@ import (
 // This file gives each exit a routing table, and a rule that sends its mark there. The
 // Keeper has no rules by mark. Ours are known by their protocol, as its routes are.
 
-func keeperMark() kernel.Mark { return kernel.Mark{Protocol: 180, Metric: 6490, Table: "nira_routes"} }
+func keeperMark() kernel.Mark {
+	return kernel.Mark{Protocol: kernel.RouteServerProtocol, Metric: 6490, Table: "nira_routes"}
+}
 
 // table is the routing table of an exit's mark.
 func (m mark) table() int {
@@ -59,12 +61,7 @@ func (w way) route() *netlink.Route {
 }
 
 func wayOf(r netlink.Route) way {
-	w := way{table: r.Table, to: netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
-	if r.Dst != nil {
-		addr, _ := netip.AddrFromSlice(r.Dst.IP)
-		bits, _ := r.Dst.Mask.Size()
-		w.to = netip.PrefixFrom(addr, bits)
-	}
+	w := way{table: r.Table, to: kernel.PrefixOf(r.Dst)}
 	if r.Type != unix.RTN_THROW {
 		w.link = r.LinkIndex
 		w.via, _ = netip.AddrFromSlice(r.Gw)

@@ -31,7 +31,7 @@ func openReconciler(log *slog.Logger) (r *reconciler, err error) {
 	r = &reconciler{applied: map[int][]node{}}
 	if r.tc, err = dial(); err != nil {
 		return nil, err
-	} else if r.keeper, err = kernel.Open(kernel.Mark{Protocol: 181, Metric: 6491, Table: tableName}, log); err != nil {
+	} else if r.keeper, err = kernel.Open(kernel.Mark{Protocol: kernel.SharesProtocol, Metric: 6491, Table: tableName}, log); err != nil {
 		return nil, errors.Join(err, r.tc.Close())
 	}
 	return r, nil

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
 )
 
@@ -83,23 +84,17 @@ func leftOver() bool {
 	return err == nil
 }
 
-func (s *Sharer) watch(ctx context.Context, events *netlink.Conn, own uint32) error {
-	defer context.AfterFunc(ctx, func() { _ = events.SetReadDeadline(time.Now()) })()
-	for {
-		messages, err := events.Receive()
-		lost := errors.Is(err, unix.ENOBUFS)
-		select {
-		case <-ctx.Done():
-			return nil
-		default:
-		}
-		if err != nil && !lost {
-			return fmt.Errorf("watching queues: %w", err)
-		} else if lost || slices.ContainsFunc(messages, func(m netlink.Message) bool { return m.Header.PID != own }) {
+func (s *Sharer) watch(ctx context.Context, conn *netlink.Conn, own uint32) error {
+	err := kernel.Follow(ctx, conn, func(events []netlink.Message, lost bool) {
+		if lost || slices.ContainsFunc(events, func(m netlink.Message) bool { return m.Header.PID != own }) {
 			s.touched.Store(true)
 			loop.Signal(s.due)
 		}
+	})
+	if err != nil {
+		return fmt.Errorf("watching queues: %w", err)
 	}
+	return nil
 }
 
 func (s *Sharer) follow(ctx context.Context, r *reconciler) {

@@ -8,7 +8,6 @@ package activity
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net/netip"
 	"sync"
@@ -19,6 +18,7 @@ import (
 
 	"github.com/nira/nira/internal/delivery"
 	"github.com/nira/nira/internal/icmp6"
+	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
 )
 
@@ -108,15 +108,8 @@ func (w *Watcher) Close() {
 
 // Listen hands each logged packet to a function, and wakes Poll.
 func (w *Watcher) Listen(ctx context.Context, each func(packet []byte, mark uint32)) error {
-	defer context.AfterFunc(ctx, func() { _ = w.log.SetReadDeadline(time.Now()) })()
-	for {
-		loop.Signal(w.wake)
-		messages, err := w.log.Receive()
-		if ctx.Err() != nil {
-			return ctx.Err()
-		} else if err != nil && !errors.Is(err, unix.ENOBUFS) {
-			return fmt.Errorf("reading the nftables log group %d: %w; the kernel needs nfnetlink_log", Group, err)
-		}
+	loop.Signal(w.wake) // an earlier run's rules may be counting
+	err := kernel.Follow(ctx, w.log, func(messages []netlink.Message, _ bool) {
 		for _, m := range messages {
 			mark, packet := find(m.Data[netfilterHeader:], loggedMark), find(m.Data[netfilterHeader:], loggedPayload)
 			if p, ok := icmp6.ParsePacket(packet); ok && len(mark) == 4 {
@@ -124,7 +117,12 @@ func (w *Watcher) Listen(ctx context.Context, each func(packet []byte, mark uint
 				each(packet, binary.BigEndian.Uint32(mark))
 			}
 		}
+		loop.Signal(w.wake)
+	})
+	if err != nil {
+		return fmt.Errorf("reading the nftables log group %d: %w; the kernel needs nfnetlink_log", Group, err)
 	}
+	return nil
 }
 
 // note keeps a logged packet as evidence, in case its counter has gone before we are run.

@@ -1,11 +1,8 @@
 package agent
 
 import (
-	"errors"
 	"net/netip"
 	"slices"
-
-	"github.com/vishvananda/netlink"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/hostagent/internal/ordinary"
@@ -21,10 +18,7 @@ import (
 const noUplink = `this machine has no IPv6 uplink; over IPv4 it can join a border by a tunnel: see "nira tunnel accept --help"`
 
 func (a *agent) readUplinks() error {
-	uplinks, err := a.machine.Read()
-	for errors.Is(err, netlink.ErrDumpInterrupted) {
-		uplinks, err = a.machine.Read()
-	}
+	uplinks, err := kernel.Dump(a.machine.Read)
 	links, _ := a.keeper.Links() // steer reports the error
 	for _, u := range a.config.Uplinks {
 		if _, exists := links[string(u.Interface)]; u.Interface != "" && !exists {

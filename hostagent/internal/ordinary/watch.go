@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -84,17 +83,16 @@ func (w *Watcher) Run(ctx context.Context, each func([]Uplink)) error {
 }
 
 func (w *Watcher) hearKernel(ctx context.Context) error {
-	const protocolAt = 5 // in struct rtmsg
-	defer context.AfterFunc(ctx, func() { _ = w.kernel.SetReadDeadline(time.Now()) })()
-	for ctx.Err() == nil {
-		messages, err := w.kernel.Receive()
-		if err != nil && ctx.Err() == nil && !errors.Is(err, unix.ENOBUFS) {
-			return fmt.Errorf("watching the machine's addresses: %w", err)
-		} else if err != nil || slices.ContainsFunc(messages, func(m rawnetlink.Message) bool {
-			return m.Header.Type != unix.RTM_NEWROUTE && m.Header.Type != unix.RTM_DELROUTE || m.Data[protocolAt] != w.protocol
+	err := kernel.Follow(ctx, w.kernel, func(events []rawnetlink.Message, lost bool) {
+		if lost || slices.ContainsFunc(events, func(m rawnetlink.Message) bool {
+			protocol, route := kernel.RouteProtocol(m)
+			return !route || protocol != w.protocol
 		}) {
 			loop.Signal(w.news)
 		}
+	})
+	if err != nil {
+		return fmt.Errorf("watching the machine's addresses: %w", err)
 	}
 	return nil
 }
@@ -156,7 +154,7 @@ func read(protocol uint8) (machine, error) {
 	}
 	for _, a := range addresses {
 		if a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0 {
-			m.addresses = append(m.addresses, address{onLink{a.LinkIndex, prefixOf(a.IPNet)}, a.Flags&unix.IFA_F_DEPRECATED != 0})
+			m.addresses = append(m.addresses, address{onLink{a.LinkIndex, kernel.PrefixOf(a.IPNet)}, a.Flags&unix.IFA_F_DEPRECATED != 0})
 		}
 	}
 	for _, r := range routes {
@@ -166,10 +164,4 @@ func read(protocol uint8) (machine, error) {
 		return m, fmt.Errorf("listing the machine's addresses: %w", err)
 	}
 	return m, nil
-}
-
-func prefixOf(n *net.IPNet) netip.Prefix {
-	addr, _ := netip.AddrFromSlice(n.IP)
-	bits, _ := n.Mask.Size()
-	return netip.PrefixFrom(addr, bits)
 }

@@ -34,7 +34,9 @@ const (
 const minRTO = 20 * time.Millisecond
 
 // Mark is on the agent's kernel state.
-func Mark() kernel.Mark { return kernel.Mark{Protocol: 179, Metric: 6480, Table: "nira_agent"} }
+func Mark() kernel.Mark {
+	return kernel.Mark{Protocol: kernel.AgentProtocol, Metric: 6480, Table: "nira_agent"}
+}
 
 // Class numbers the rules that connections may be under. 0 is none.
 type Class uint16

@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/netip"
 	"reflect"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -58,26 +59,20 @@ func (g *IGP) Changed() <-chan struct{} { return g.changed }
 // Run follows the table until the context ends.
 func (g *IGP) Run(ctx context.Context) error {
 	defer g.events.Close()
-	defer context.AfterFunc(ctx, func() { _ = g.events.SetReadDeadline(time.Now()) })()
 	stale := make(chan struct{}, 1) // so that a burst of changes is read once or twice
 	go g.refresh(ctx, stale)
-	for {
-		messages, err := g.events.Receive()
-		switch {
-		case ctx.Err() != nil:
-			return nil
-		case errors.Is(err, unix.ENOBUFS): // events were lost
+	err := kernel.Follow(ctx, g.events, func(events []netlink.Message, lost bool) {
+		if lost || slices.ContainsFunc(events, func(m netlink.Message) bool {
+			protocol, route := kernel.RouteProtocol(m)
+			return !route || !kernel.OurProtocol(protocol)
+		}) {
 			loop.Signal(stale)
-		case err != nil:
-			return fmt.Errorf("following the IGP's routes: %w", err)
 		}
-		for _, m := range messages {
-			const protocolAt = 5 // in struct rtmsg
-			if m.Header.Type != unix.RTM_NEWROUTE && m.Header.Type != unix.RTM_DELROUTE || !niras(m.Data[protocolAt]) {
-				loop.Signal(stale)
-			}
-		}
+	})
+	if err != nil {
+		return fmt.Errorf("following the IGP's routes: %w", err)
 	}
+	return nil
 }
 
 func (g *IGP) refresh(ctx context.Context, stale chan struct{}) {
@@ -94,9 +89,6 @@ func (g *IGP) refresh(ctx context.Context, stale chan struct{}) {
 		}
 	}
 }
-
-// niras reports whether a route's protocol is one of nira's own.
-func niras(protocol uint8) bool { return protocol >= 178 && protocol <= 181 }
 
 func (g *IGP) read() error {
 	routes, routeErr := kernel.AllRoutes()
@@ -120,7 +112,7 @@ func choose(routes []kernel.Listed, table uint32, devices []net.Interface) hops 
 		}
 	}
 	for _, r := range routes {
-		if _, found := chosen[r.To]; !found && r.Table == table && !niras(r.Protocol) && r.To.IsValid() && !r.From.IsValid() && working[r.Link] != "" {
+		if _, found := chosen[r.To]; !found && r.Table == table && !kernel.OurProtocol(r.Protocol) && r.To.IsValid() && !r.From.IsValid() && working[r.Link] != "" {
 			chosen[r.To] = interior.NextHop{Interface: working[r.Link], Address: r.Via}
 		}
 	}

@@ -97,21 +97,18 @@ func (w *Watcher) Run(ctx context.Context, changed func(name string, d Device), 
 			}
 		}
 	})
-	defer context.AfterFunc(ctx, func() { _ = w.events.SetReadDeadline(time.Now()) })()
-	for {
-		messages, err := w.events.Receive()
-		if ctx.Err() != nil {
-			return nil
-		} else if err != nil && !errors.Is(err, unix.ENOBUFS) { // a poll makes up for lost events
-			return fmt.Errorf("watching the kernel: %w", err)
-		}
-		for _, m := range messages {
+	err := kernel.Follow(ctx, w.events, func(events []rawnetlink.Message, _ bool) { // a poll makes up for lost ones
+		for _, m := range events {
 			if m.Header.Type == unix.RTM_NEWLINK || m.Header.Type == unix.RTM_DELLINK {
 				w.note(m)
 			}
 		}
 		loop.Signal(w.wake)
+	})
+	if err != nil {
+		return fmt.Errorf("watching the kernel: %w", err)
 	}
+	return nil
 }
 
 // note takes a carrier from the event itself, since asking would wait for the kernel's lock.
@@ -145,10 +142,7 @@ func (w *Watcher) poll() error {
 	w.mu.Lock()
 	epoch := w.epoch
 	w.mu.Unlock()
-	addresses, err := w.handle.AddrList(nil, netlink.FAMILY_V6)
-	for errors.Is(err, netlink.ErrDumpInterrupted) {
-		addresses, err = w.handle.AddrList(nil, netlink.FAMILY_V6)
-	}
+	addresses, err := kernel.Dump(func() ([]netlink.Addr, error) { return w.handle.AddrList(nil, netlink.FAMILY_V6) })
 	if err != nil {
 		return kernel.Explain(fmt.Errorf("listing addresses: %w", err))
 	}
