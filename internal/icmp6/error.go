@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv6"
-	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
 )
@@ -55,9 +54,14 @@ const (
 	MaxQuote = 1024
 	// A Failure travels as an RFC 4884 object, of a class for private use.
 	failureClass = 247
+)
 
-	codeNoRoute            = 0
+// The codes of Destination Unreachable.
+const (
+	CodeNoRoute            = 0
+	CodeProhibited         = 1
 	codeAddressUnreachable = 3
+	codePortUnreachable    = 4
 )
 
 // Marshal returns the Destination Unreachable for a packet, without its checksum.
@@ -67,45 +71,10 @@ func (f Failure) Marshal(packet []byte) ([]byte, error) {
 	binary.BigEndian.PutUint16(object, uint16(len(object)))
 	code := codeAddressUnreachable
 	if f.Reason == NoRoute {
-		code = codeNoRoute
+		code = CodeNoRoute
 	}
 	body := &icmp.DstUnreach{Data: packet[:min(len(packet), MaxQuote)], Extensions: []icmp.Extension{&icmp.RawExtension{Data: object}}}
 	return (&icmp.Message{Type: ipv6.ICMPTypeDestinationUnreachable, Code: code, Body: body}).Marshal(nil)
-}
-
-// Packet is the start of an IPv6 packet.
-type Packet struct {
-	Src, Dst netip.Addr
-	// Protocol is that of Payload, which follows any extension headers.
-	Protocol uint8
-	Payload  []byte
-}
-
-// ParsePacket reads a packet that may be cut short.
-func ParsePacket(b []byte) (Packet, bool) {
-	if len(b) < ipv6.HeaderLen || b[0]>>4 != ipv6.Version {
-		return Packet{}, false
-	}
-	p := Packet{Src: netip.AddrFrom16([16]byte(b[8:])), Dst: netip.AddrFrom16([16]byte(b[24:]))}
-	next, rest := b[6], b[ipv6.HeaderLen:]
-	for len(rest) >= 8 {
-		length := 8 + 8*int(rest[1])
-		if next == unix.IPPROTO_FRAGMENT && binary.BigEndian.Uint16(rest[2:])>>3 == 0 {
-			length = 8
-		} else if !slices.Contains([]byte{unix.IPPROTO_HOPOPTS, unix.IPPROTO_ROUTING, unix.IPPROTO_DSTOPTS}, next) {
-			break
-		}
-		next, rest = rest[0], rest[min(length, len(rest)):]
-	}
-	p.Protocol, p.Payload = next, rest
-	return p, true
-}
-
-// DeservesError applies RFC 4443: no error about an error, or about a packet
-// that is not from one node to one node.
-func (p Packet) DeservesError() bool {
-	isError := p.Protocol == unix.IPPROTO_ICMPV6 && len(p.Payload) > 0 && p.Payload[0] < byte(ipv6.ICMPTypeEchoRequest)
-	return !isError && p.Src.IsGlobalUnicast() && p.Dst.IsGlobalUnicast()
 }
 
 // Error is a Destination Unreachable, a Packet Too Big or a Time Exceeded, as received.
@@ -155,14 +124,12 @@ func parseFailure(object []byte) Failure {
 
 // AboutRoute is false for Port Unreachable, which shows that a route works.
 func (e Error) AboutRoute() bool {
-	const codePortUnreachable = 4
 	return e.Expired || e.Code != codePortUnreachable
 }
 
 // Prohibited reports whether a filter says that it has refused the packet.
 func (e Error) Prohibited() bool {
-	const codeProhibited = 1
-	return !e.Expired && e.MTU == 0 && e.Code == codeProhibited
+	return !e.Expired && e.MTU == 0 && e.Code == CodeProhibited
 }
 
 // Describe says what an error from an address means.

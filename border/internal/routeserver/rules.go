@@ -1,7 +1,6 @@
 package routeserver
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -10,6 +9,7 @@ import (
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/kernel/nft"
 )
 
@@ -24,8 +24,6 @@ const (
 
 	// The bits of a conntrack entry's state and status.
 	stateRelated, stateNew, statusTranslated = 1 << 2, 1 << 3, 1 << 4
-	// The codes of ICMPv6's Destination Unreachable.
-	noRoute, prohibited = 0, 1
 )
 
 func (m mark) bytes() []byte { return nft.Number(int(m)) }
@@ -40,16 +38,8 @@ func equals(m mark) nft.Rule { return nft.Rule{&expr.Cmp{Register: 1, Data: m.by
 
 func markIs(mask, m mark) nft.Rule { return nft.When(nft.Read(nft.Mark), masked(mask, 0), equals(m)) }
 
-func flowHas(key expr.CtKey, bit mark) nft.Rule {
-	return nft.When(nft.Rule{&expr.Ct{Key: key, Register: 1}}, masked(bit, 0), nft.Rule{&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: nft.Number(0)}})
-}
-
 func interfaceName(name string) []byte {
 	return append([]byte(name), make([]byte, unix.IFNAMSIZ-len(name))...)
-}
-
-func reject(code uint8) nft.Rule {
-	return nft.Rule{&expr.Counter{}, &expr.Reject{Type: unix.NFT_REJECT_ICMP_UNREACH, Code: code}}
 }
 
 func membersOf(c class) string { return fmt.Sprint("profile_", c) }
@@ -58,14 +48,14 @@ func (p plan) table() nft.Table {
 	filter, nat := nftables.ChainTypeFilter, nftables.ChainTypeNAT
 	lan := interfaceName(p.Ports.LAN)
 	fromLAN, ours := nft.Meta(expr.MetaKeyIIFNAME, lan...), markIs(marksMask, marks)
-	fromHost, translated := nft.When(fromLAN, nft.Source().In(p.Prefix)), flowHas(expr.CtKeySTATUS, statusTranslated)
+	fromHost, translated := nft.When(fromLAN, nft.Source().In(p.Prefix)), nft.FlowHas(expr.CtKeySTATUS, statusTranslated)
 	toFailures := nft.Meta(expr.MetaKeyOIFNAME, interfaceName(failures)...)
 
 	var known, sources []nft.Rule
 	forward := []nft.Rule{
 		nft.When(fromHost, ours, nft.Jump("guard_out")),
 		// Refused here, it leaves no conntrack entry that would keep its retries from being translated.
-		nft.When(fromHost, toFailures, reject(noRoute)),
+		nft.When(fromHost, toFailures, nft.Reject(icmp6.CodeNoRoute)),
 		nft.When(fromHost, nft.Accept()),
 		nft.When(nft.Meta(expr.MetaKeyOIFNAME, lan...), nft.Destination().In(p.Prefix), translated, nft.Read(nft.FlowMark{}), masked(marksMask, 0), equals(marks), nft.Goto("replies")),
 	}
@@ -76,9 +66,9 @@ func (p plan) table() nft.Table {
 		forward = append(forward, nft.When(fromLAN, nft.Source().In(e.lan), nft.Drop()))
 	}
 	return nft.Table{Sets: p.sets(), Chains: []nft.Chain{
-		{Name: "class_out", Rules: p.classify(nft.Destination(), nft.Transport(2, 2))},
-		{Name: "class_in", Rules: p.classify(nft.Source(), nft.Transport(0, 2))},
-		{Name: "guard_out", Rules: guard(nft.Destination(), reject(prohibited))},
+		{Name: "class_out", Rules: p.classify(nft.Destination(), nft.DestinationPort())},
+		{Name: "class_in", Rules: p.classify(nft.Source(), nft.SourcePort())},
+		{Name: "guard_out", Rules: guard(nft.Destination(), nft.Reject(icmp6.CodeProhibited))},
 		{Name: "guard_in", Rules: guard(nft.Source(), nft.Drop())},
 		{Name: "known", Rules: known},
 		{Name: "replies", Rules: []nft.Rule{nft.Jump("class_in"), nft.Jump("known"), nft.Jump("guard_in")}},
@@ -88,8 +78,8 @@ func (p plan) table() nft.Table {
 			// What the system routes by an interface that is not the border's, such as a VPN's, is left to it.
 			nft.When(nft.Rule{&expr.Fib{Register: 1, FlagDADDR: true, ResultOIFNAME: true}, &expr.Lookup{SourceRegister: 1, SetName: "links", Invert: true}}, nft.Return()),
 			nft.Jump("class_out"),
-			nft.When(flowHas(expr.CtKeySTATE, stateNew), nft.InSet(openedSet, nft.Destination()), nft.FromMap("pins", nft.Mark, nft.Destination()), nft.SetMark(), nft.Return()),
-			nft.When(flowHas(expr.CtKeySTATE, stateNew), nft.FromMap("rest", nft.Mark), nft.SetMark()),
+			nft.When(nft.FlowHas(expr.CtKeySTATE, stateNew), nft.InSet(openedSet, nft.Destination()), nft.FromMap("pins", nft.Mark, nft.Destination()), nft.SetMark(), nft.Return()),
+			nft.When(nft.FlowHas(expr.CtKeySTATE, stateNew), nft.FromMap("rest", nft.Mark), nft.SetMark()),
 		}},
 		{Name: "steer", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityMangle, Rules: []nft.Rule{nft.When(fromHost, nft.Goto("choose"))}},
 		{Name: "destinations", Type: nat, Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityNATDest, Rules: []nft.Rule{
@@ -118,7 +108,7 @@ func (p plan) classify(far, port nft.Field) (rules []nft.Rule) {
 		c := class(i + 1)
 		for _, ports := range profile.Match.Ports {
 			for _, ports := range ports.Each() {
-				match := nft.When(nft.Protocol(ports.Protocol), port.Between(binary.BigEndian.AppendUint16(nil, ports.First), binary.BigEndian.AppendUint16(nil, ports.Last)))
+				match := nft.When(nft.Protocol(ports.Protocol), port.Between(nft.Port(ports.First), nft.Port(ports.Last)))
 				rules = append(rules, nft.When(match, nft.InSet(membersOf(c), far), c.mark().set(), nft.Return()))
 				if _, covers := p.rest[c]; covers {
 					rules = append(rules, nft.When(match, nft.NotInSet("named", far), c.mark().set(), nft.Return()))
@@ -134,7 +124,7 @@ func guard(far nft.Field, refuse nft.Rule) []nft.Rule {
 	return []nft.Rule{
 		nft.When(nft.InSet("allowed", nft.Mark, far), nft.Return()),
 		nft.When(nft.NotInSet("named", far), nft.InSet("open", nft.Mark), nft.Return()),
-		nft.When(flowHas(expr.CtKeySTATE, stateRelated), nft.Protocol(unix.IPPROTO_ICMPV6), nft.Return()),
+		nft.When(nft.FlowHas(expr.CtKeySTATE, stateRelated), nft.Protocol(unix.IPPROTO_ICMPV6), nft.Return()),
 		refuse,
 	}
 }

@@ -32,8 +32,6 @@ const (
 
 func number32(n uint32) []byte { return binary.NativeEndian.AppendUint32(nil, n) }
 
-func number16(n int) []byte { return binary.BigEndian.AppendUint16(nil, uint16(n)) }
-
 // queue ends a rule with the class that comes before it.
 func queue() nft.Rule {
 	return nft.When(nft.Rule{&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1, SourceRegister: true}}, nft.Accept())
@@ -105,15 +103,11 @@ func (n numbering) sets(shared []int, links map[string]kernel.Link) []nft.Set {
 			enter(h.Interface, hostClass(i))
 			continue
 		}
-		if blocks.Put(number32(hostClass(i)), number16(i+1)); h.Address.IsValid() {
+		if blocks.Put(number32(hostClass(i)), nft.Port(uint16(i+1))); h.Address.IsValid() {
 			subscribers.Put(number32(hostClass(i)), h.Address.AsSlice())
 		}
 	}
 	return []nft.Set{exits, lan, entrances, valleys, blocks, subscribers}
-}
-
-func icmp(first, last ipv6.ICMPType) nft.Rule {
-	return nft.When(nft.Protocol(unix.IPPROTO_ICMPV6), nft.Transport(0, 1).Between([]byte{byte(first)}, []byte{byte(last)}))
 }
 
 func toLinkLocal() nft.Rule { return nft.Destination().In(netip.MustParsePrefix("fe80::/10")) }
@@ -126,15 +120,15 @@ func ownRules() []nft.Rule {
 			&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 1, Mask: []byte{set}, Xor: []byte{0}}, &expr.Cmp{Register: 1, Data: []byte{set}},
 		})
 	}
-	echoReply := icmp(ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeEchoReply)
+	echoReply := nft.ICMP(ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeEchoReply)
 	return []nft.Rule{
-		nft.When(icmp(0, ipv6.ICMPTypeEchoRequest-1), queueIn(errorClass)),
+		nft.When(nft.ICMP(0, ipv6.ICMPTypeEchoRequest-1), queueIn(errorClass)),
 		nft.When(echoReply, toLinkLocal(), queueIn(linkEchoClass)),
 		nft.When(echoReply, queueIn(replyClass)),
 		nft.When(toLinkLocal(), nft.Jump("on_link")),
 		nft.When(nft.Destination().In(netip.MustParsePrefix("ff02::/16")), nft.Jump("on_link")),
-		nft.When(icmp(ipv6.ICMPTypeEchoRequest, ipv6.ICMPTypeEchoRequest), queueIn(probeClass)),
-		nft.When(icmp(ipv6.ICMPTypeRedirect, ipv6.ICMPTypeNodeInformationResponse), queueIn(replyClass)),
+		nft.When(nft.ICMP(ipv6.ICMPTypeEchoRequest, ipv6.ICMPTypeEchoRequest), queueIn(probeClass)),
+		nft.When(nft.ICMP(ipv6.ICMPTypeRedirect, ipv6.ICMPTypeNodeInformationResponse), queueIn(replyClass)),
 		nft.When(flags(rst), queueIn(replyClass)),
 		nft.When(flags(syn|ack), queueIn(replyClass)),
 		queueIn(borderClass),
@@ -144,18 +138,18 @@ func ownRules() []nft.Rule {
 // controlRules take what is for the link itself, which nobody beyond it can provoke. But the LAN has
 // many hosts, so each one's session has that host's queue; and anyone can make us solicit there.
 func controlRules() []nft.Rule {
-	const source, destination = 0, 2
-	port := func(protocol byte, side uint32, number int) nft.Rule {
-		return nft.When(nft.Protocol(protocol), nft.Transport(side, 2).Is(number16(number)...))
+	source, destination := nft.SourcePort(), nft.DestinationPort()
+	port := func(protocol byte, side nft.Field, number uint16) nft.Rule {
+		return nft.When(nft.Protocol(protocol), side.Is(nft.Port(number)...))
 	}
 	control, onLAN := queueIn(controlClass), nft.InSet(lanSet, nft.Known(expr.MetaKeyOIF))
-	discovery := icmp(ipv6.ICMPTypeRouterSolicitation, ipv6.ICMPTypeNeighborAdvertisement)
+	discovery := nft.ICMP(ipv6.ICMPTypeRouterSolicitation, ipv6.ICMPTypeNeighborAdvertisement)
 	return []nft.Rule{
 		nft.When(onLAN, port(unix.IPPROTO_UDP, source, tipp.Port), nft.FromMap(subscriberMap, nft.Destination()), queue()),
 		nft.When(onLAN, toLinkLocal(), discovery, control),
-		nft.When(onLAN, icmp(ipv6.ICMPTypeRouterAdvertisement, ipv6.ICMPTypeRouterAdvertisement), control),
+		nft.When(onLAN, nft.ICMP(ipv6.ICMPTypeRouterAdvertisement, ipv6.ICMPTypeRouterAdvertisement), control),
 		nft.When(onLAN, nft.Return()),
-		nft.When(icmp(ipv6.ICMPTypeEchoRequest, ipv6.ICMPTypeNeighborAdvertisement), control),
+		nft.When(nft.ICMP(ipv6.ICMPTypeEchoRequest, ipv6.ICMPTypeNeighborAdvertisement), control),
 		nft.When(port(unix.IPPROTO_UDP, source, tipp.Port), control),
 		nft.When(port(unix.IPPROTO_TCP, source, bgpPort), control),
 		nft.When(port(unix.IPPROTO_TCP, destination, bgpPort), control),

@@ -13,10 +13,10 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/kernel"
 )
 
@@ -107,11 +107,10 @@ func (s *StandIn) serve(socket *os.File, lan int) {
 // advertisement answers as RFC 4861 has a proxy do, without the override flag.
 func advertisement(solicitation []byte, mac net.HardwareAddr) []byte {
 	const solicited, targetAddressOption = 0x40, 2
-	from, to, flags := net.IP(solicitation[target:end]), net.IP(solicitation[source:][:16]), byte(solicited)
+	from, to, flags := netip.AddrFrom16([16]byte(solicitation[target:])), netip.AddrFrom16([16]byte(solicitation[source:])), byte(solicited)
 	if to.IsUnspecified() { // a check for duplicates
-		to, flags = net.IPv6linklocalallnodes, 0
+		to, flags = netip.IPv6LinkLocalAllNodes(), 0
 	}
-	body := slices.Concat[[]byte]([]byte{flags, 0, 0, 0}, from, []byte{targetAddressOption, 1}, mac)
-	message, _ := (&icmp.Message{Type: ipv6.ICMPTypeNeighborAdvertisement, Body: &icmp.RawBody{Data: body}}).Marshal(icmp.IPv6PseudoHeader(from, to)) // a raw body cannot fail
-	return slices.Concat[[]byte]([]byte{0x60, 0, 0, 0, 0, byte(len(message)), unix.IPPROTO_ICMPV6, 255}, from, to, message)
+	body := slices.Concat([]byte{flags, 0, 0, 0}, from.AsSlice(), []byte{targetAddressOption, 1}, mac)
+	return icmp6.NewPacket(from, to, ipv6.ICMPTypeNeighborAdvertisement, 0, body).Marshal(255)
 }

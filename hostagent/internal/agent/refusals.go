@@ -70,7 +70,7 @@ func (a *agent) onRefused(p *peer, c *channel, f delivery.Flow, now time.Time) {
 	socket := session.Socket{Protocol: f.Protocol, Port: f.To}
 	report := func(held heldPacket) bool {
 		if socketOf(held.data) == socket && now.Sub(held.at) < holdTime {
-			a.device.Report(p.identity, p.identity, ipv6.ICMPTypeDestinationUnreachable, codeProhibited, 0, held.data)
+			a.device.Report(p.identity, p.identity, ipv6.ICMPTypeDestinationUnreachable, icmp6.CodeProhibited, 0, held.data)
 		}
 		return socketOf(held.data) == socket
 	}

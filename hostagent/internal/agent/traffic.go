@@ -22,8 +22,6 @@ const (
 	maxHeld, holdTime = 256, 3 * time.Second
 	// maxOpening SYNs are kept for a second, after which TCP resends them itself.
 	maxOpening, openingTime = 32, time.Second
-
-	codeNoRoute, codeProhibited = 0, 1
 )
 
 type heldPacket struct {
@@ -40,7 +38,7 @@ func (a *agent) onPacket(now time.Time, packet []byte, mark uint32) {
 	if id, ok := steering.ClassOf(mark); ok {
 		class := a.classKey(id)
 		if p = a.identities[packets.Destination(packet)]; p == nil {
-			a.refuse(packet, codeNoRoute)
+			a.refuse(packet, icmp6.CodeNoRoute)
 		} else if class != "" || id == 0 {
 			c = a.channelFor(p, class, serviceOf(p, packet))
 			a.open(p, c, now)
@@ -52,7 +50,7 @@ func (a *agent) onPacket(now time.Time, packet []byte, mark uint32) {
 		a.refusals.Do(func() {
 			a.log.Warn("a connection needs one channel more than the limit", "name", p.name, "limit", session.MaxChannels)
 		})
-		a.refuse(packet, codeNoRoute)
+		a.refuse(packet, icmp6.CodeNoRoute)
 	case c.tunnelled() && len(c.carriers) > 0 && len(c.waiting) == 0:
 		if c.moved = true; p.far.Ordinary {
 			a.knockFor(c, packet, now)
@@ -98,7 +96,7 @@ func (a *agent) release(p *peer, c *channel, now time.Time) {
 	for _, held := range c.waiting {
 		switch {
 		case forbidden:
-			a.refuse(held.data, codeProhibited)
+			a.refuse(held.data, icmp6.CodeProhibited)
 		case c.Ours && c.Service != serviceOf(p, held.data) && c.Service.Port == 0: // we have only now heard of the service
 			go a.loop.Post(func() { a.onPacket(now, held.data, a.classes[c.Class].id.Mark()) })
 		default:

@@ -8,18 +8,14 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/valley"
 )
 
 const minMTU, fragmentHeader, icmpHeader = 1280, 8, 8
-
-func header(length int, next, hopLimit byte, src, dst []byte) []byte {
-	return slices.Concat([]byte{0x60, 0, 0, 0, byte(length >> 8), byte(length), next, hopLimit}, src, dst)
-}
 
 // rebuild returns the packet that a raw socket gives in parts.
 func rebuild(src net.IP, control, payload []byte) []byte {
@@ -34,7 +30,8 @@ func rebuild(src net.IP, control, payload []byte) []byte {
 	if parts.Parse(control) != nil || len(parts.Dst) != net.IPv6len {
 		return nil
 	}
-	packet := slices.Concat(header(len(routing)+len(payload), unix.IPPROTO_ROUTING, byte(parts.HopLimit), src.To16(), parts.Dst), routing, payload)
+	from, to := netip.AddrFrom16([16]byte(src.To16())), netip.AddrFrom16([16]byte(parts.Dst))
+	packet := icmp6.Packet{Src: from, Dst: to, Protocol: unix.IPPROTO_ROUTING, Payload: slices.Concat(routing, payload)}.Marshal(uint8(parts.HopLimit))
 	packet[0], packet[1] = packet[0]|byte(parts.TrafficClass>>4), byte(parts.TrafficClass<<4)
 	return packet
 }
@@ -80,8 +77,6 @@ func (d *Device) onError(message []byte, from, to netip.Addr) {
 	} else if body[0] > valley.Size/8 { // RFC 4884's length of the quote
 		body[0] -= valley.Size / 8
 	}
-	inner, err := (&icmp.Message{Type: kind, Code: int(message[1]), Body: &icmp.RawBody{Data: body}}).Marshal(icmp.IPv6PseudoHeader(from.AsSlice(), src.AsSlice()))
-	if err == nil {
-		_, _ = d.tun.Write(append(header(len(inner), unix.IPPROTO_ICMPV6, 64, from.AsSlice(), src.AsSlice()), inner...)) // as if lost
-	}
+	const hopLimit = 64
+	_, _ = d.tun.Write(icmp6.NewPacket(from, src, kind, int(message[1]), body).Marshal(hopLimit)) // as if lost
 }

@@ -15,10 +15,10 @@ import (
 	"os"
 	"slices"
 
-	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/kernel"
 )
 
@@ -29,6 +29,8 @@ const (
 	source, destination = 8, 24
 	// MarkInAddress is the place of the mark in an address.
 	MarkInAddress = 12
+	// hopLimit is that of the packets that we make.
+	hopLimit = 64
 	// The place of TCP's flags, and two of them.
 	flags, syn, ack = 13, 0x02, 0x10
 )
@@ -96,10 +98,7 @@ func (d *Device) Deliver(stripped []byte, from netip.Addr, mark uint32) {
 func (d *Device) Report(from, peer netip.Addr, kind ipv6.ICMPType, code int, parameter uint32, quote []byte) {
 	const maxQuote = 1280 - ipv6.HeaderLen - 8
 	body := slices.Concat(binary.BigEndian.AppendUint32(nil, parameter), quote[:source], d.identity.AsSlice(), peer.AsSlice(), quote[ipv6.HeaderLen:min(len(quote), maxQuote)])
-	message, err := (&icmp.Message{Type: kind, Code: code, Body: &icmp.RawBody{Data: body}}).Marshal(icmp.IPv6PseudoHeader(from.AsSlice(), d.identity.AsSlice()))
-	if err == nil {
-		d.Deliver(append([]byte{0x60, 0, 0, 0, byte(len(message) >> 8), byte(len(message)), unix.IPPROTO_ICMPV6, 64}, message...), from, 0)
-	}
+	d.Deliver(Strip(icmp6.NewPacket(from, d.identity, kind, code, body).Marshal(hopLimit)), from, 0)
 }
 
 // Destination returns where a packet is going.

@@ -53,7 +53,7 @@ func (d *Device) knock(pair choice.Pair, mark uint32, protocol uint8, ports []by
 	if protocol == unix.IPPROTO_UDP {
 		body = slices.Concat(ports, []byte{0, UDPKnockAt + byte(len(Knock)), 0, 0}, []byte(Knock))
 	}
-	packet := slices.Concat([]byte{0x60, 0, 0, 0, 0, byte(len(body)), protocol, 64}, pair.Src.AsSlice(), pair.Dst.AsSlice(), body)
+	packet := icmp6.Packet{Src: pair.Src, Dst: pair.Dst, Protocol: protocol, Payload: body}.Marshal(hopLimit)
 	finish(packet)
 	d.send(packet, mark, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal()) // routes go by this source, and not by the packet's
 }

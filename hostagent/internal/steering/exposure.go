@@ -5,11 +5,11 @@ import (
 	"slices"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/exposure"
+	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/kernel/nft"
 	"github.com/nira/nira/internal/valley"
@@ -115,10 +115,9 @@ func hasSource(set string) nft.Rule { return nft.InSet(set, nft.Found{}, nft.Sou
 
 func (p Plan) exposureChains() []nft.Chain {
 	from, to := nft.Source(), nft.Destination()
-	const prohibited = 1
 	chains := []nft.Chain{{Name: "refuse", Rules: []nft.Rule{
 		nft.When(from.Head().In(identity.Space()), nft.MarkFlow()), // so that the error goes back by its channel
-		{&expr.Counter{}, &expr.Reject{Type: unix.NFT_REJECT_ICMP_UNREACH, Code: prohibited}},
+		nft.Reject(icmp6.CodeProhibited),
 	}}, {Name: "exposure"}}
 	if p.Exposure == nil {
 		return chains
@@ -126,17 +125,17 @@ func (p Plan) exposureChains() []nft.Chain {
 	const dhcpClient, dhcpServer = 546, 547
 	onLink := func(source, destination uint16) nft.Rule {
 		return nft.When(from.In(netip.MustParsePrefix("fe80::/10")), nft.Protocol(unix.IPPROTO_UDP),
-			sourcePort().Is(port(source)...), destinationPort().Is(port(destination)...), nft.Return())
+			nft.SourcePort().Is(nft.Port(source)...), nft.DestinationPort().Is(nft.Port(destination)...), nft.Return())
 	}
-	byPort := nft.FromMap(setExposed, protocolOf, destinationPort())
+	byPort := nft.FromMap(setExposed, protocolOf, nft.DestinationPort())
 	chains[1].Rules = []nft.Rule{
 		nft.When(direction(1), nft.Return()),
 		nft.When(nft.Protocol(unix.IPPROTO_ICMPV6), nft.Return()),
 		nft.When(nft.Protocol(valley.Protocol), nft.Return()), // what it holds comes here again
 		nft.When(byPort, hasSource(setAudience), nft.Return()),
 		nft.When(byPort, hasSource(setGuests), nft.Return()),
-		nft.When(nft.InSet(setGuided, from, nft.Mark, protocolOf, destinationPort()), nft.Return()),
-		nft.When(nft.FromMap(setConfined, to, protocolOf, destinationPort()), hasSource(setAudience), nft.Return()),
+		nft.When(nft.InSet(setGuided, from, nft.Mark, protocolOf, nft.DestinationPort()), nft.Return()),
+		nft.When(nft.FromMap(setConfined, to, protocolOf, nft.DestinationPort()), hasSource(setAudience), nft.Return()),
 		onLink(tipp.Port, p.Exposure.discovery), onLink(dhcpServer, dhcpClient),
 		nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.Goto("refuse")),
 		nft.When(nft.Protocol(unix.IPPROTO_UDP), nft.Goto("refuse")),

@@ -24,10 +24,6 @@ const rewriteOut, rewriteIn, afterConntrack = 300, -350, -150
 
 const protocolOf = nft.Known(expr.MetaKeyL4PROTO)
 
-func sourcePort() nft.Field      { return nft.Transport(0, 2) }
-func destinationPort() nft.Field { return nft.Transport(2, 2) }
-func port(n uint16) []byte       { return binary.BigEndian.AppendUint16(nil, n) }
-
 func markIn(address nft.Field) nft.Field {
 	return nft.Field{Base: address.Base, Offset: address.Offset + packets.MarkInAddress, Len: 4}
 }
@@ -37,12 +33,8 @@ func beforeMark(address nft.Field) nft.Field {
 	return nft.Field{Base: address.Base, Offset: address.Offset, Len: packets.MarkInAddress}
 }
 
-func icmpTypes(first, last ipv6.ICMPType) nft.Rule {
-	return nft.When(nft.Protocol(unix.IPPROTO_ICMPV6), nft.Transport(0, 1).Between([]byte{byte(first)}, []byte{byte(last)}))
-}
-
 func discovery() nft.Rule {
-	return nft.When(icmpTypes(ipv6.ICMPTypeNeighborSolicitation, ipv6.ICMPTypeNeighborAdvertisement), nft.Accept())
+	return nft.When(nft.ICMP(ipv6.ICMPTypeNeighborSolicitation, ipv6.ICMPTypeNeighborAdvertisement), nft.Accept())
 }
 
 // opening matches packets from the end that opened their connection.
@@ -52,13 +44,7 @@ func direction(d byte) nft.Rule {
 	return nft.Rule{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{d}}}
 }
 
-func flowState(bits uint32) nft.Rule {
-	return nft.Rule{
-		&expr.Ct{Key: expr.CtKeySTATE, Register: 1},
-		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: number(bits), Xor: number(0)},
-		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: number(0)},
-	}
-}
+func flowState(bits uint32) nft.Rule { return nft.FlowHas(expr.CtKeySTATE, bits) }
 
 func setClass(c Class) nft.Rule { return nft.When(nft.Value(number(c.Mark())), nft.SetMark()) }
 
@@ -84,7 +70,7 @@ func (p Plan) countFlow(set string, peer nft.Field) []nft.Rule {
 	if len(p.Muted) > 0 {
 		counted = nft.NotInSet(setMuted, peer)
 	}
-	byPorts := nft.When(counted, nft.Read(peer, nft.Mark, protocolOf, sourcePort(), destinationPort()), countIn(set))
+	byPorts := nft.When(counted, nft.Read(peer, nft.Mark, protocolOf, nft.SourcePort(), nft.DestinationPort()), countIn(set))
 	return []nft.Rule{
 		nft.When(nft.Protocol(unix.IPPROTO_TCP), byPorts),
 		nft.When(nft.Protocol(unix.IPPROTO_UDP), byPorts),
@@ -119,7 +105,7 @@ func (p Plan) identityRules() []nft.Rule {
 	// A service's new rule moves those of a main channel, since its host may now admit only the service's.
 	for main := session.Number(2); main <= 3 && slices.ContainsFunc(p.Peers, func(peer Peer) bool { return len(peer.Services) > 0 }); main++ {
 		onMain := append(nft.Read(nft.FlowMark{}), &expr.Cmp{Register: 1, Data: number(ChannelMark(main))})
-		rules = append(rules, nft.When(onMain, opening(), nft.InSet(setServices, to, protocolOf, destinationPort()), setClass(0), nft.Goto("to_service")))
+		rules = append(rules, nft.When(onMain, opening(), nft.InSet(setServices, to, protocolOf, nft.DestinationPort()), setClass(0), nft.Goto("to_service")))
 	}
 	established := nft.When(flowState(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Read(nft.FlowMark{}), nft.SetMark())
 	return append(rules,
@@ -147,9 +133,9 @@ func (p Plan) table() nft.Table {
 			nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.Transport(synFlags, 1).Is(syn), atMost(500), wake()),
 			nft.When(nft.FromMap(setSources, to, nft.Mark), from.Rewrite(), nft.Goto("rewrite")),
 		}, count(activity.SentSet, activity.HeardSet, to), []nft.Rule{toAgent, failClosed})},
-		{Name: "to_service", Rules: []nft.Rule{nft.When(nft.FromMap(setOpenTo, to, nft.Mark, protocolOf, destinationPort()), carry), toAgent, failClosed}},
+		{Name: "to_service", Rules: []nft.Rule{nft.When(nft.FromMap(setOpenTo, to, nft.Mark, protocolOf, nft.DestinationPort()), carry), toAgent, failClosed}},
 		{Name: "to_channel", Rules: []nft.Rule{
-			nft.When(nft.InSet(setServices, to, protocolOf, destinationPort()), nft.Goto("to_service")),
+			nft.When(nft.InSet(setServices, to, protocolOf, nft.DestinationPort()), nft.Goto("to_service")),
 			nft.When(nft.FromMap(setOpen, to, nft.Mark), carry), toAgent, failClosed,
 		}},
 		{Name: "rematch", Rules: []nft.Rule{nft.Jump("match"), nft.When(markIs(expr.CmpOpNeq, Class(0).Mark()), nft.Goto("to_channel"))}},
@@ -172,18 +158,18 @@ func (p Plan) table() nft.Table {
 		})},
 		{Name: "knocked", Rules: []nft.Rule{
 			nft.When(nft.Protocol(unix.IPPROTO_TCP), atMost(1000), wake()),
-			nft.When(nft.FromMap(setIdentities, from, to), from.Overwrite(), nft.Read(from, protocolOf, destinationPort()),
+			nft.When(nft.FromMap(setIdentities, from, to), from.Overwrite(), nft.Read(from, protocolOf, nft.DestinationPort()),
 				nft.Rule{&expr.Dynset{SrcRegKey: 1, SetName: setAdmitted, Operation: unix.NFT_DYNSET_OP_UPDATE}}),
 			nft.Drop(),
 		}},
 		{Name: "from_locator", Rules: []nft.Rule{
-			nft.When(nft.Protocol(unix.IPPROTO_UDP), destinationPort().Is(port(session.Port)...), nft.Accept()),
+			nft.When(nft.Protocol(unix.IPPROTO_UDP), nft.DestinationPort().Is(nft.Port(session.Port)...), nft.Accept()),
 			discovery(),
 			nft.When(nft.Protocol(valley.Protocol), nft.Accept()),
 			knocking(unix.IPPROTO_TCP, packets.KnockAt),
 			knocking(unix.IPPROTO_UDP, packets.UDPKnockAt),
 			nft.When(nft.FromMap(setIdentities, from, to), from.Rewrite(), to.Set(p.Identity), nft.Accept()),
-			nft.When(icmpTypes(ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeParameterProblem), nft.Accept()),
+			nft.When(nft.ICMP(ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeParameterProblem), nft.Accept()),
 			nft.Drop(),
 		}},
 		{Name: "in", Type: filter, Hook: nftables.ChainHookPrerouting, Priority: rewriteIn, Rules: []nft.Rule{
@@ -237,27 +223,27 @@ func (p Plan) arrivalRules() []nft.Rule {
 	// What comes in UDP has passed any firewall unseen. So it opens only what a knock has reached.
 	if p.Walled {
 		unseen := nft.When(nft.Meta(expr.MetaKeyIIF, nft.Number(p.TUN)...), isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6))
-		rules = append(rules, nft.When(unseen, flowState(expr.CtStateBitNEW), nft.NotInSet(setAdmitted, from, protocolOf, destinationPort()), nft.Drop()))
+		rules = append(rules, nft.When(unseen, flowState(expr.CtStateBitNEW), nft.NotInSet(setAdmitted, from, protocolOf, nft.DestinationPort()), nft.Drop()))
 	}
 	if p.Exposure != nil {
 		rules = append(rules, nft.Jump("exposure"))
 	}
 	// A service's hard rule admits only the channels that were opened under it.
 	for _, s := range p.Guarded {
-		rules = append(rules, nft.When(nft.Protocol(s.Protocol), destinationPort().Is(port(s.Port)...), opening(),
-			nft.NotInSet(setServed, from, nft.Mark, protocolOf, destinationPort()), nft.Drop()))
+		rules = append(rules, nft.When(nft.Protocol(s.Protocol), nft.DestinationPort().Is(nft.Port(s.Port)...), opening(),
+			nft.NotInSet(setServed, from, nft.Mark, protocolOf, nft.DestinationPort()), nft.Drop()))
 	}
 	rules = append(rules,
 		nft.When(from.Head().In(identity.Space()), markIs(expr.CmpOpNeq, 0), nft.Goto("from_channel")), // the agent's own errors have no mark
 		nft.When(nft.NotInSet(setBound, from), nft.Accept()),
 		discovery(),
-		nft.When(icmpTypes(ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeEchoReply), nft.Transport(probe.MagicOffset, 4).Is([]byte(probe.Magic)...), nft.Accept()),
-		nft.When(nft.Protocol(unix.IPPROTO_TCP), destinationPort().Is(port(session.Port)...), nft.Accept()),
+		nft.When(nft.ICMP(ipv6.ICMPTypeEchoReply, ipv6.ICMPTypeEchoReply), nft.Transport(probe.MagicOffset, 4).Is([]byte(probe.Magic)...), nft.Accept()),
+		nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.DestinationPort().Is(nft.Port(session.Port)...), nft.Accept()),
 		// Only the agent can have opened a connection on a pair that is forbidden.
-		nft.When(nft.Protocol(unix.IPPROTO_TCP), sourcePort().Is(port(session.Port)...), flowState(expr.CtStateBitESTABLISHED), nft.Accept()))
+		nft.When(nft.Protocol(unix.IPPROTO_TCP), nft.SourcePort().Is(nft.Port(session.Port)...), flowState(expr.CtStateBitESTABLISHED), nft.Accept()))
 	for _, server := range p.Servers {
 		if server.Addr().Is6() {
-			rules = append(rules, nft.When(from.Is(server.Addr().AsSlice()...), sourcePort().Is(port(server.Port())...), nft.Accept()))
+			rules = append(rules, nft.When(from.Is(server.Addr().AsSlice()...), nft.SourcePort().Is(nft.Port(server.Port())...), nft.Accept()))
 		}
 	}
 	return append(rules, nft.When(nft.NotInSet(setFree, to, from), nft.Drop()))
@@ -265,12 +251,12 @@ func (p Plan) arrivalRules() []nft.Rule {
 
 // matchRules leave a packet with the mark of the first class that it fits.
 func (p Plan) matchRules() []nft.Rule {
-	rules := []nft.Rule{nft.When(nft.FromMap(setSockets, protocolOf, sourcePort(), nft.Known(expr.MetaKeySKUID)), nft.SetMark(), nft.Return())}
+	rules := []nft.Rule{nft.When(nft.FromMap(setSockets, protocolOf, nft.SourcePort(), nft.Known(expr.MetaKeySKUID)), nft.SetMark(), nft.Return())}
 	for _, m := range p.Matches {
 		var ports, users, groups []nft.Rule
 		for _, r := range m.Ports {
 			for _, r := range r.Each() {
-				ports = append(ports, nft.When(nft.Protocol(r.Protocol), destinationPort().Between(port(r.First), port(r.Last))))
+				ports = append(ports, nft.When(nft.Protocol(r.Protocol), nft.DestinationPort().Between(nft.Port(r.First), nft.Port(r.Last))))
 			}
 		}
 		for _, user := range m.Users {
