@@ -12,7 +12,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/probe"
-	"github.com/nira/nira/internal/resolver"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
 )
@@ -71,7 +71,7 @@ func (p *peer) hard() bool {
 func (p *peer) channel(c class) *channel { return cmp.Or(p.channels[c], p.channels[0]) }
 
 func (t *choices) setSite(site Site) {
-	t.site, t.exits, t.down, t.own, t.stale = site, site.exits(t.exits), site.downLinks(), nil, true
+	t.site, t.exits, t.down, t.own, t.stale = site, site.exits(t.exits), reach.DownLinks(site.Chains, site.UpGraph), nil, true
 	for _, e := range t.exits {
 		t.own = append(t.own, e.End)
 	}
@@ -104,7 +104,7 @@ func (t *choices) learn(now time.Time, name config.Name, host nrls.Host) (p *pee
 	}
 	t.forget(p)
 	// A way through a valley needs an agent at each end.
-	ends := slices.DeleteFunc(resolver.Ends(host), func(e choice.End) bool { return e.Way != nil })
+	ends := slices.DeleteFunc(reach.Ends(host), func(e choice.End) bool { return e.Way != nil })
 	p.host, p.ends, t.peers[name] = host, ends[:min(len(ends), maxEnds)], p
 	for _, end := range p.ends {
 		t.owners[end.Addr] = append(t.owners[end.Addr], p)

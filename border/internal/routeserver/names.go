@@ -15,12 +15,11 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/resolver"
 	"github.com/nira/nira/nrls"
-	"github.com/nira/nira/tipp"
 )
 
 // This file is how a host's query, or an operator's, gets from a name to its routes.
@@ -39,22 +38,10 @@ type names struct {
 	client *nrls.Client
 }
 
-// reach is our side of any route, for other goroutines to read.
-type reach struct {
-	own  []choice.End
-	down []tipp.Link
-}
-
 // lookup is the last that the server made of a name by itself.
 type lookup struct {
 	at              time.Time
 	running, failed bool
-}
-
-// waiter is a request that waits for the network.
-type waiter struct {
-	ready func(now time.Time) bool
-	done  chan struct{}
 }
 
 func (s *Server) useServers(cfg *config.SiteNRLS) {
@@ -63,24 +50,11 @@ func (s *Server) useServers(cfg *config.SiteNRLS) {
 	} else if !reflect.DeepEqual(*cfg, s.names.Load().SiteNRLS) {
 		sometimes := &rate.Sometimes{Interval: recheck}
 		s.names.Store(&names{*cfg, &nrls.Client{
-			Servers: config.Addresses(cfg.Servers), Zone: string(cfg.Zone), Routes: s.routesToServer, Anchors: cfg.Anchors,
+			Servers: config.Addresses(cfg.Servers), Zone: string(cfg.Zone), Anchors: cfg.Anchors,
+			Routes:  func(server nrls.Host) []nrls.Route { return s.side.Load().RoutesTo(server) },
 			Refused: func(err error) { sometimes.Do(func() { s.log.Warn("an answer of NRLS is refused", "reason", err) }) },
 		}})
 	}
-}
-
-// routesToServer has those known to have failed last.
-func (s *Server) routesToServer(server nrls.Host) []nrls.Route {
-	var sound, broken []nrls.Route
-	r := s.reach.Load()
-	for _, route := range choice.Combine(r.own, resolver.Ends(server), r.down) {
-		if way := (nrls.Route{Source: route.Pair().Src, Server: route.Pair().Dst}); route.Broken == (tipp.Link{}) {
-			sound = append(sound, way)
-		} else {
-			broken = append(broken, way)
-		}
-	}
-	return append(sound, broken...)
 }
 
 // Resolver returns the hosts', but for its upstream. Call it after Set.
@@ -154,49 +128,32 @@ func (s *Server) refresh(name config.Name, l *lookup, now time.Time) {
 
 // await looks a name up, runs start in the loop, and waits until the condition that it returns
 // holds, or until the time is up. What is known of the name serves if no server answers.
-func (s *Server) await(ctx context.Context, name config.Name, limit time.Duration, start func(*peer, time.Time) func(time.Time) bool) (p *peer, err error) {
+func (s *Server) await(ctx context.Context, name config.Name, limit time.Duration, start func(*peer, time.Time) loop.Condition) (p *peer, err error) {
 	client := s.names.Load().client
 	if client == nil {
 		return nil, nrls.ErrUnknownName
 	}
 	host, err := client.Lookup(ctx, string(name))
-	done := make(chan struct{})
-	if stopped := s.loop.Call(func() {
-		now := time.Now()
+	if stopped := s.loop.Await(ctx, &s.waiters, limit, func(now time.Time) loop.Condition {
 		if err == nil {
 			p, err = s.learn(now, name, host)
 		} else if known := s.peers[name]; known != nil && !errors.Is(err, nrls.ErrUnknownName) {
 			p, err = known, nil
 		}
-		if err == nil {
-			s.waiters, s.watchAt = append(s.waiters, waiter{start(p, now), done}), deadline.Earliest(s.watchAt, now.Add(watchEvery))
+		if err != nil {
+			return nil
 		}
-	}); stopped != nil || err != nil {
-		return nil, errors.Join(stopped, err)
+		s.watchAt = deadline.Earliest(s.watchAt, now.Add(watchEvery))
+		return start(p, now)
+	}); stopped != nil {
+		return nil, stopped
 	}
-	select {
-	case <-done:
-		return p, nil
-	case <-time.After(limit):
-	case <-ctx.Done():
-	}
-	return p, s.loop.Call(func() { s.waiters = slices.DeleteFunc(s.waiters, func(w waiter) bool { return w.done == done }) })
-}
-
-// wake follows the changes to the kernel, so no host has an address before its translation.
-func (s *Server) wake(now time.Time) {
-	s.waiters = slices.DeleteFunc(s.waiters, func(w waiter) bool {
-		ready := w.ready(now)
-		if ready {
-			close(w.done)
-		}
-		return ready
-	})
+	return p, err
 }
 
 // resolve returns the address that a host should use for a name.
 func (s *Server) resolve(ctx context.Context, name config.Name) (addr netip.Addr, err error) {
-	p, err := s.await(ctx, name, resolveTime, func(p *peer, checked time.Time) func(time.Time) bool {
+	p, err := s.await(ctx, name, resolveTime, func(p *peer, checked time.Time) loop.Condition {
 		p.check(checked)
 		return func(now time.Time) bool { return p.all(func(c *channel) bool { return c.Ready(now, checked) }) }
 	})
@@ -244,7 +201,7 @@ func (s *Server) serveResolve(c *gin.Context, name config.Name) (any, error) {
 }
 
 func (s *Server) serveRoutes(c *gin.Context, name config.Name) (any, error) {
-	p, err := s.await(c.Request.Context(), name, surveyTime, func(p *peer, started time.Time) func(time.Time) bool {
+	p, err := s.await(c.Request.Context(), name, surveyTime, func(p *peer, started time.Time) loop.Condition {
 		p.usedAt, p.touched = started, true
 		for _, c := range p.channels {
 			c.Survey(started)

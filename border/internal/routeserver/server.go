@@ -20,6 +20,7 @@ import (
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/probe"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
 )
@@ -44,7 +45,7 @@ type Server struct {
 	keeper  *kernel.Keeper
 	prober  *probe.Prober
 	names   atomic.Pointer[names]
-	reach   atomic.Pointer[reach]
+	side    atomic.Pointer[reach.Side]
 
 	// The rest belongs to the loop.
 	choices
@@ -53,7 +54,7 @@ type Server struct {
 	stored  map[string]nrls.Host
 	lookups map[config.Name]*lookup
 	opened  map[netip.Addr]uint64
-	waiters []waiter
+	waiters loop.Waiters
 
 	applied          plan
 	rerouted         bool // the exits' tables may be out of date
@@ -65,7 +66,6 @@ type Server struct {
 func Open(db *store.DB, service *api.Service, log *slog.Logger, problem func(error)) (s *Server, err error) {
 	s = &Server{db: db, api: service, log: log, problem: problem, loop: loop.New(), choices: newChoices(), lookups: map[config.Name]*lookup{}}
 	s.names.Store(&names{})
-	s.reach.Store(&reach{})
 	if s.stored, err = store.Load[nrls.Host](db, namesBucket); err != nil {
 		return nil, err
 	} else if _, marked, _ := store.Get[bool](db, stateBucket, "on"); !marked {
@@ -107,7 +107,7 @@ func (s *Server) Set(site Site) {
 	s.loop.Post(func() {
 		s.newRules = s.newRules || s.started && !reflect.DeepEqual(site.Profiles, s.site.Profiles)
 		s.setSite(site)
-		s.reach.Store(&reach{s.own, s.down})
+		s.side.Store(&reach.Side{Own: s.own, Down: s.down})
 		for name, host := range s.stored {
 			if !s.started {
 				_, _ = s.learn(time.Now(), config.Name(name), host) // there was room for it before
@@ -154,7 +154,7 @@ func (s *Server) flush(now time.Time) time.Time {
 		}
 		s.save()
 	}
-	s.wake(now)
+	s.waiters.Wake(now) // after the kernel, so no host has an address before its translation
 	return deadline.Earliest(next, s.watchAt, s.retryAt)
 }
 

@@ -81,17 +81,6 @@ func (s Site) exits(old []exit) (exits []exit) {
 	return exits
 }
 
-func (s Site) downLinks() (down []tipp.Link) {
-	for _, c := range s.Chains {
-		for _, l := range tipp.Links(c.Segment) {
-			if s.UpGraph.State(l) == tipp.Down && !slices.Contains(down, l) {
-				down = append(down, l)
-			}
-		}
-	}
-	return down
-}
-
 // policies returns a name's for each class that it has. The empty name stands for all
 // that are not looked up. The first profile that fits wins, and the standing one holds beside it.
 func (s Site) policies(name config.Name) map[class]choice.Policy {

@@ -16,7 +16,7 @@ import (
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/resolver"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/internal/valley"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
@@ -105,14 +105,8 @@ func (a *agent) addresses() (all []session.Address) {
 
 // renumber derives our addresses, and every peer's routes, from the view.
 func (a *agent) renumber() {
-	a.own, a.down, a.stale = nil, nil, true
-	for _, c := range a.view.Assignment.Chains {
-		for _, l := range tipp.Links(c.Segment) {
-			if a.view.UpGraph.State(l) == tipp.Down && !slices.Contains(a.down, l) && len(a.down) < session.MaxDown {
-				a.down = append(a.down, l)
-			}
-		}
-	}
+	down := reach.DownLinks(a.view.Assignment.Chains, a.view.UpGraph)
+	a.own, a.down, a.stale = nil, down[:min(len(down), session.MaxDown)], true
 	for _, address := range a.addresses() {
 		a.own = append(a.own, steering.Address{End: address.End(a.verdicts.verified(address.Addr)), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
 	}
@@ -123,7 +117,7 @@ func (a *agent) renumber() {
 			cmp.Compare(x.Priority, y.Priority))
 	})
 	// A name server would not know what to do with a routing header.
-	a.reach.Store(&reach{slices.DeleteFunc(a.ownEnds(), func(e choice.End) bool { return e.Way != nil }), a.down})
+	a.side.Store(&reach.Side{Own: slices.DeleteFunc(a.ownEnds(), func(e choice.End) bool { return e.Way != nil }), Down: a.down})
 	for _, p := range a.peers {
 		a.reroute(p)
 		p.review, p.retryAt = true, time.Time{}
@@ -133,27 +127,6 @@ func (a *agent) renumber() {
 			}
 		}
 	}
-}
-
-// reach is our side of any route, for other goroutines to read.
-type reach struct {
-	own  []choice.End
-	down []tipp.Link
-}
-
-// routesToServer gives the NRLS client its routes, those known to have failed last.
-func (a *agent) routesToServer(server nrls.Host) []nrls.Route {
-	var sound, broken []nrls.Route
-	if r := a.reach.Load(); r != nil {
-		for _, route := range choice.Combine(r.own, resolver.Ends(server), r.down) {
-			if way := (nrls.Route{Source: route.Pair().Src, Server: route.Pair().Dst}); route.Broken == (tipp.Link{}) {
-				sound = append(sound, way)
-			} else {
-				broken = append(broken, way)
-			}
-		}
-	}
-	return append(sound, broken...)
 }
 
 // record is what we publish, and when each address that it leaves out stops working.

@@ -32,6 +32,7 @@ import (
 	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/publish"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
@@ -60,7 +61,7 @@ type agent struct {
 	policyFile *profiles.File
 	bound      chan struct{} // signals the first binding
 	choosing   sync.Mutex    // keeps the stored choices in the order of the applied
-	reach      atomic.Pointer[reach]
+	side       atomic.Pointer[reach.Side]
 
 	// The rest belongs to the loop.
 	keeper    *kernel.Keeper
@@ -152,7 +153,7 @@ func (a *agent) flush(ctx context.Context, now time.Time) time.Time {
 			a.saver.Put(savePeer(p))
 		}
 		next = deadline.Earliest(next, a.negotiate(ctx, p, now), a.knock(p, now), p.refreshAt(), p.saveAt)
-		p.wake(now)
+		p.waiters.Wake(now)
 	}
 	return next
 }

@@ -86,7 +86,7 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 		var peers []*peer
 		_ = a.loop.Call(func() { peers = slices.DeleteFunc(a.sortedPeers(), func(p *peer) bool { return !p.met() }) })
 		for _, p := range peers {
-			a.await(c.Request.Context(), p, time.Until(b.Seen.Add(time.Second)), func(time.Time) condition { return p.informed })
+			a.await(c.Request.Context(), p, time.Until(b.Seen.Add(time.Second)), func(time.Time) loop.Condition { return p.informed })
 		}
 	}
 	return bound, nil

@@ -13,7 +13,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/exposure"
-	"github.com/nira/nira/internal/resolver"
+	"github.com/nira/nira/internal/reach"
 )
 
 // This file says what would become of a source's first packet to a port.
@@ -34,7 +34,7 @@ func (a *agent) serveExplanation(c *gin.Context) (any, error) {
 		if err := sourceFailure(x.Source, failures[x.Source.Fold()]); err != nil {
 			return nil, err
 		}
-		ends = resolver.Ends(found[x.Source.Fold()])
+		ends = reach.Ends(found[x.Source.Fold()])
 	}
 	err := a.loop.Call(func() {
 		if literal {

@@ -10,6 +10,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/probe"
 )
 
@@ -67,7 +68,7 @@ func (a *agent) openFlow(c *gin.Context, name config.Name) (*flow, error) {
 	} else if class != "" || sealed { // the rule may need the peer's tags and costs, or its keys
 		a.meet(ctx, p, f.channel, time.Second)
 	}
-	a.await(ctx, p, surveyTime, func(now time.Time) condition {
+	a.await(ctx, p, surveyTime, func(now time.Time) loop.Condition {
 		p.echoUntil = now.Add(echoTime)
 		return f.channel.check(now)
 	})

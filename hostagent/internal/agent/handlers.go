@@ -16,6 +16,7 @@ import (
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
+	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/nrls"
@@ -97,7 +98,7 @@ func (a *agent) serveRoutes(c *gin.Context, name config.Name) (any, error) {
 // survey probes every route of a channel.
 func (a *agent) survey(ctx context.Context, p *peer, c *channel) (routes api.Routes, err error) {
 	a.meet(ctx, p, c, map[bool]time.Duration{true: meetTime, false: time.Second}[a.machine != nil])
-	a.await(ctx, p, surveyTime, func(now time.Time) condition {
+	a.await(ctx, p, surveyTime, func(now time.Time) loop.Condition {
 		c.chooser.Survey(now)
 		c.touched, p.echoUntil = true, now.Add(echoTime)
 		return func(time.Time) bool { return c.chooser.Surveyed(now) }

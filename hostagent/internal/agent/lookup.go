@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"slices"
 	"syscall"
 	"time"
 
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/nrls"
 )
 
@@ -25,24 +25,6 @@ const (
 	// simply not answer; and meetTime, how long for a first word with its agent.
 	resolveTime, meetTime = 400 * time.Millisecond, 3 * time.Second
 )
-
-// waiter is a request that waits for the network.
-type waiter struct {
-	ready condition
-	done  chan struct{}
-}
-
-type condition func(now time.Time) bool
-
-func (p *peer) wake(now time.Time) {
-	p.waiters = slices.DeleteFunc(p.waiters, func(w waiter) bool {
-		ready := w.ready(now)
-		if ready {
-			close(w.done)
-		}
-		return ready
-	})
-}
 
 // refreshAt is when a peer is next due a lookup, or zero.
 func (p *peer) refreshAt() time.Time {
@@ -110,29 +92,21 @@ func (a *agent) find(ctx context.Context, name config.Name, fresh bool) (p *peer
 
 // await runs start in the loop, and waits until the condition that it returns
 // holds, with the kernel up to date, or until the time is up.
-func (a *agent) await(ctx context.Context, p *peer, limit time.Duration, start func(now time.Time) condition) {
-	done := make(chan struct{})
-	a.loop.Post(func() { p.waiters = append(p.waiters, waiter{start(time.Now()), done}) })
-	select {
-	case <-done:
-		return
-	case <-time.After(limit):
-	case <-ctx.Done():
-	}
-	a.loop.Post(func() { p.waiters = slices.DeleteFunc(p.waiters, func(w waiter) bool { return w.done == done }) })
+func (a *agent) await(ctx context.Context, p *peer, limit time.Duration, start func(now time.Time) loop.Condition) {
+	_ = a.loop.Await(ctx, &p.waiters, limit, start) // the caller's next step finds that the loop has ended
 }
 
 // meet opens a channel, and waits until the peer's agent has agreed to it and
 // knows our news, unless that is known to be in vain.
 func (a *agent) meet(ctx context.Context, p *peer, c *channel, limit time.Duration) {
-	a.await(ctx, p, limit, func(now time.Time) condition {
+	a.await(ctx, p, limit, func(now time.Time) loop.Condition {
 		a.open(p, c, now)
 		return p.informed
 	})
 }
 
 // check is await's start for a connection that is about to open.
-func (c *channel) check(checked time.Time) condition {
+func (c *channel) check(checked time.Time) loop.Condition {
 	c.chooser.Check(checked)
 	c.touched = true
 	return func(now time.Time) bool { return c.chooser.Ready(now, checked) }
@@ -162,7 +136,7 @@ func (a *agent) resolve(ctx context.Context, name config.Name) (addr netip.Addr,
 	}) == nil && unheard {
 		a.meet(ctx, p, main, resolveTime)
 		// It drops our packets until it has proved our address anew, and only then answers.
-		a.await(ctx, p, resolveTime, func(now time.Time) condition {
+		a.await(ctx, p, resolveTime, func(now time.Time) loop.Condition {
 			a.probe(p, main, choice.Output{Probes: main.carriers}, now)
 			return func(time.Time) bool { return p.failure != nil || p.answeredAt.After(start) }
 		})

@@ -13,7 +13,8 @@ import (
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/resolver"
+	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/nrls"
 )
 
@@ -47,7 +48,7 @@ type peer struct {
 	refreshing                  bool
 	echoUntil                   time.Time // plain echoes go beside its agent's probes
 	saveAt                      time.Time
-	waiters                     []waiter
+	waiters                     loop.Waiters
 }
 
 func (p *peer) main() *channel { return p.channels[0] }
@@ -93,9 +94,9 @@ func (p *peer) matches(profile config.Profile) bool {
 // everyEnd returns what its agent has said, and then whatever else NRLS has.
 func (p *peer) everyEnd() (ends []choice.End) {
 	for _, a := range p.far.Addresses {
-		ends = resolver.AddEnds(ends, a.End(p.verdicts.verified(a.Addr)))
+		ends = reach.AddEnds(ends, a.End(p.verdicts.verified(a.Addr)))
 	}
-	return resolver.AddEnds(ends, resolver.Ends(p.host)...)
+	return reach.AddEnds(ends, reach.Ends(p.host)...)
 }
 
 func (a *agent) ownEnds() []choice.End {

@@ -138,7 +138,7 @@ func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 	a.refusals.Interval = time.Second
 	a.nrls = &nrls.Client{
 		Servers: config.Addresses(cfg.NRLS.Servers), Zone: string(cfg.NRLS.Zone), Resolvers: config.Addresses(cfg.NRLS.Resolvers),
-		Routes: a.routesToServer, Mark: steering.Exempt, Lease: cfg.NRLS.Lease,
+		Routes: func(server nrls.Host) []nrls.Route { return a.side.Load().RoutesTo(server) }, Mark: steering.Exempt, Lease: cfg.NRLS.Lease,
 	}
 	a.publisher = publish.New(cfg.NRLS, func(ctx context.Context, server netip.AddrPort, h nrls.Host) error {
 		return a.nrls.Publish(ctx, server, string(cfg.NRLS.Zone), nrls.Key(cfg.NRLS.Key), h)

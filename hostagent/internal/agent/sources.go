@@ -20,7 +20,7 @@ import (
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/loop"
-	"github.com/nira/nira/internal/resolver"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
 )
@@ -140,9 +140,9 @@ func (a *agent) placesOf(names map[exposure.Source]nrls.Host) exposure.Places {
 	places := exposure.Places{}
 	for name, h := range names {
 		bits := map[bool]int{true: 128, false: exposure.LocatorBits}[len(h.Key) == 0]
-		ends := resolver.Ends(h)
+		ends := reach.Ends(h)
 		if p := a.identities[identity.Of(keyOf(h))]; p != nil {
-			ends = resolver.AddEnds(ends, slices.DeleteFunc(slices.Clone(p.ends), func(e choice.End) bool { return !p.proved[e.Addr] })...)
+			ends = reach.AddEnds(ends, slices.DeleteFunc(slices.Clone(p.ends), func(e choice.End) bool { return !p.proved[e.Addr] })...)
 		}
 		for _, end := range ends {
 			place := exposure.Place{Segment: end.Segment, Own: netip.PrefixFrom(end.Addr, bits).Masked()}

@@ -127,7 +127,7 @@ func (a *agent) hasNews(p *peer, now time.Time) bool {
 // negotiate starts an exchange if one is due, and returns when to look again.
 func (a *agent) negotiate(ctx context.Context, p *peer, now time.Time) time.Time {
 	// Idle peers, of which many may be dead, leave half the places to those in use.
-	if !p.review || p.dialling || a.dialling >= maxDialling || a.dialling >= maxDialling/2 && !p.inUse(now) && len(p.waiters) == 0 {
+	if !p.review || p.dialling || a.dialling >= maxDialling || a.dialling >= maxDialling/2 && !p.inUse(now) && p.waiters.Len() == 0 {
 		return time.Time{}
 	}
 	if p.review = (p.hasChannels() || p.met()) && a.hasNews(p, now); !p.review {

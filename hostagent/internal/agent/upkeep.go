@@ -164,10 +164,7 @@ func (a *agent) makeRoom(now time.Time, forStranger bool) error {
 
 func (a *agent) forget(p *peer) {
 	a.closeChannels(p)
-	for _, w := range p.waiters {
-		close(w.done)
-	}
-	p.waiters = nil
+	p.waiters.Dismiss()
 	delete(a.peers, p.name)
 	delete(a.identities, p.identity)
 	a.saver.Put(forgetPeer(p.name))

@@ -1,4 +1,6 @@
-package resolver
+// Package reach joins NRLS to the chooser, for the agent and the route server: a name's
+// records become the far ends of routes, and routes become the client's ways to its servers.
+package reach
 
 import (
 	"math"
