@@ -32,10 +32,10 @@ const (
 )
 
 // Tag says which ping or traceroute an echo belongs to. It is zero for a probe.
-type Tag struct{ Flow, Seq uint32 }
+type Tag struct{ Run, Seq uint32 }
 
 func (t Tag) bytes() []byte {
-	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, t.Flow), t.Seq)
+	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, t.Run), t.Seq)
 }
 
 func tagOf(b []byte) Tag { return Tag{binary.BigEndian.Uint32(b), binary.BigEndian.Uint32(b[4:])} }

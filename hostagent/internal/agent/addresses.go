@@ -9,6 +9,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/hostagent/internal/ordinary"
+	"github.com/nira/nira/hostagent/internal/proofs"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
@@ -36,7 +37,7 @@ func (a *agent) onView(view uplink.View) {
 	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment) || !reflect.DeepEqual(view.Transits, a.view.Transits)
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
-		a.verdicts = a.verify(a.addresses())
+		a.verdicts = proofs.Verify(a.checker, a.addresses())
 		a.relocated, a.exposing.stale = true, a.exposing.stale || a.exposing.filter != nil
 		a.saver.Put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})
@@ -108,7 +109,7 @@ func (a *agent) renumber() {
 	down := reach.DownLinks(a.view.Assignment.Chains, a.view.UpGraph)
 	a.own, a.down, a.stale = nil, down[:min(len(down), session.MaxDown)], true
 	for _, address := range a.addresses() {
-		a.own = append(a.own, steering.Address{End: address.End(a.verdicts.verified(address.Addr)), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
+		a.own = append(a.own, steering.Address{End: address.End(a.verdicts.Verified(address.Addr)), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
 	}
 	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
 	slices.SortStableFunc(a.own, func(x, y steering.Address) int {

@@ -15,10 +15,12 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/hostagent/internal/activity"
+	"github.com/nira/nira/hostagent/internal/bindings"
 	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/ordinary"
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/profiles"
+	"github.com/nira/nira/hostagent/internal/proofs"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
@@ -70,7 +72,7 @@ type agent struct {
 	connected bool
 	lost      string             // why there is no session with the border
 	own       []steering.Address // best first
-	verdicts  verdicts           // on our own addresses
+	verdicts  proofs.Verdicts    // on our own addresses
 	down      []tipp.Link
 	mtu       int // of our interface
 	serial    uint64
@@ -78,22 +80,22 @@ type agent struct {
 	exposing   exposing
 	profiles   profiles.Profiles
 	risks      choice.Risks
-	bindings   []binding
+	bindings   bindings.List
 	classes    map[string]class
 	lastClass  steering.Class
 	prefetchAt time.Time
 
-	peers        map[config.Name]*peer
-	identities   map[netip.Addr]*peer
-	keyring      map[uint32]*peer // by the IDs of their keys
-	known        keyMemory
-	dialling     int
-	flows        map[uint32]*flow
-	lastFresh    session.Number
-	lastFlow     uint32
-	counts       *activity.Flows
-	countAgainAt time.Time
-	muted        []netip.Addr
+	peers         map[config.Name]*peer
+	identities    map[netip.Addr]*peer
+	keyring       map[uint32]*peer // by the IDs of their keys
+	known         keyMemory
+	dialling      int
+	diagnoses     map[uint32]*diagnosing
+	lastFresh     session.Number
+	lastDiagnosis uint32
+	counts        *activity.Flows
+	countAgainAt  time.Time
+	muted         []netip.Addr
 
 	news      bool // the view has changed
 	stale     bool // the kernel may not match

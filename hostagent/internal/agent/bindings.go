@@ -5,14 +5,14 @@ import (
 	"maps"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/gin-gonic/gin"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/bindings"
 	"github.com/nira/nira/hostagent/internal/session"
-	"github.com/nira/nira/hostagent/internal/steering"
+	"github.com/nira/nira/hostagent/internal/sockets"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/choice"
@@ -21,31 +21,6 @@ import (
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/textfile"
 )
-
-const (
-	// Each user may have so many sockets under a rule, and so many programs.
-	maxSocketBindings, maxProgramBindings = 4096, 64
-	// unseenTime outlasts a listing that skips a socket, and the time between a
-	// socket's binding and its first showing.
-	unseenTime = 2 * time.Second
-)
-
-// binding puts one program, or one socket, under a rule for as long as it lasts.
-// Anyone may make one, since it touches only what is theirs.
-type binding struct {
-	Class string      `json:"class"`
-	Rule  choice.Rule `json:"rule"`
-	User  uint32      `json:"user"`
-	// Either Group or Socket is set.
-	Group     cgroup.Group   `json:"cgroup,omitempty"`
-	GroupID   cgroup.ID      `json:"cgroup_id,omitzero"`
-	Socket    session.Socket `json:"socket,omitzero"`
-	Listening bool           `json:"listening,omitempty"`
-	// Seen is when its socket was last known to be open.
-	Seen time.Time `json:"-"`
-}
-
-func (b binding) owner() steering.Owner { return steering.Owner{Socket: b.Socket, User: b.User} }
 
 func (a *agent) serveBinding(c *gin.Context) (any, error) {
 	var asked api.Binding
@@ -60,14 +35,14 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 	if caller == nil {
 		return nil, api.Errorf(http.StatusForbidden, "the kernel does not say who is asking")
 	}
-	b := binding{Class: ruleKey(asked.Rule), Rule: asked.Rule, User: caller.Uid, Listening: asked.Listen, Seen: time.Now()}
+	b := bindings.Binding{Class: ruleKey(asked.Rule), Rule: asked.Rule, User: caller.Uid, Listening: asked.Listen, Seen: time.Now()}
 	if b.Socket = (session.Socket{Protocol: exposure.Protocols()[asked.Protocol], Port: asked.Port}); (b.Socket.Protocol == 0) != (asked.Port == 0) || asked.Listen && asked.Port == 0 {
 		return nil, api.Errorf(http.StatusBadRequest, `a socket needs a port, and the protocol "tcp" or "udp"`)
 	}
 	// The rule covers the whole port, so the port must be wholly the caller's.
 	if asked.Listen {
-		open, _ := listSockets() // what is missing is refused
-		if wildcard, exists := open.local[b.owner()]; !exists || !wildcard && b.User != 0 {
+		open, _ := sockets.List() // what is missing is refused
+		if wildcard, exists := open.Local[b.Owner()]; !exists || !wildcard && b.User != 0 {
 			return nil, api.Errorf(http.StatusForbidden, `you have no IPv6 socket on %s/%d; listen on every address, as in ":%[2]d"`, asked.Protocol, asked.Port)
 		}
 	}
@@ -96,13 +71,7 @@ func (a *agent) serveBinding(c *gin.Context) (any, error) {
 func (a *agent) callersClass(c *gin.Context) (class string) {
 	if caller := api.Caller(c); caller != nil {
 		group, _ := cgroup.Of(int(caller.Pid)) // one that is in none has no binding
-		_ = a.loop.Call(func() {
-			for _, b := range a.bindings { // the last is the innermost
-				if b.Group != "" && strings.HasPrefix(string(group)+"/", string(b.Group)+"/") {
-					class = b.Class
-				}
-			}
-		})
+		_ = a.loop.Call(func() { class = a.bindings.ClassOf(group) })
 	}
 	return class
 }
@@ -121,7 +90,7 @@ func (a *agent) findProfile(name string) (config.Profile, error) {
 	return config.Profile{}, api.Errorf(http.StatusNotFound, "there is no profile %.70q; %s", name, hint)
 }
 
-func (a *agent) bind(b binding, profile string, pid int) (err error) {
+func (a *agent) bind(b bindings.Binding, profile string, pid int) error {
 	if profile != "" {
 		p, err := a.findProfile(profile)
 		if err != nil {
@@ -129,50 +98,24 @@ func (a *agent) bind(b binding, profile string, pid int) (err error) {
 		}
 		b.Class, b.Rule = profileKey(p), p.Rule
 	}
-	program := b.Socket.Port == 0
-	kept := slices.DeleteFunc(slices.Clone(a.bindings), func(old binding) bool { return !program && old.owner() == b.owner() })
-	limit, count := map[bool]int{true: maxProgramBindings, false: maxSocketBindings}[program], 0
-	for _, old := range kept {
-		if old.User == b.User && (old.Socket.Port == 0) == program {
-			count++
-		}
+	next, err := a.bindings.With(b, pid)
+	if err == nil {
+		a.setBindings(next)
 	}
-	if count >= limit || b.Listening && len(a.services()) >= session.MaxServices {
-		return api.Errorf(http.StatusTooManyRequests, "the limits are %d programs and %d sockets for a user, and %d listeners; end one", maxProgramBindings, maxSocketBindings, session.MaxServices)
-	}
-	if program {
-		if b.Group, err = cgroup.Enclose(pid); err != nil {
-			return fmt.Errorf("putting the program in a control group: %w", err)
-		}
-		b.GroupID = b.Group.ID()
-	}
-	a.setBindings(append(kept, b))
-	return nil
+	return err
 }
 
-func (a *agent) setBindings(bindings []binding) {
+func (a *agent) setBindings(next bindings.List) {
 	if len(a.bindings) == 0 {
 		loop.Signal(a.bound)
 	}
-	a.bindings = bindings
-	a.saver.Put(saveBindings(slices.Clone(bindings)))
+	a.bindings = next
+	a.saver.Put(saveBindings(slices.Clone(next)))
 	a.classify()
 }
 
-// sweepBindings ends those whose programs or sockets had gone at a time.
-func (a *agent) sweepBindings(open sockets, at time.Time) {
-	for i, b := range a.bindings {
-		if _, listed := open.local[b.owner()]; listed || b.Seen.IsZero() {
-			a.bindings[i].Seen = at
-		}
-	}
-	kept := slices.DeleteFunc(slices.Clone(a.bindings), func(b binding) bool {
-		if b.Group != "" {
-			return b.Group.ID() != b.GroupID || b.Group.Release()
-		}
-		return at.Sub(b.Seen) > unseenTime
-	})
-	if len(kept) < len(a.bindings) {
+func (a *agent) sweepBindings(open sockets.Open, at time.Time) {
+	if kept := a.bindings.Sweep(open, at); len(kept) < len(a.bindings) {
 		a.setBindings(kept)
 	}
 }

@@ -245,9 +245,9 @@ func (a *agent) announce(p *peer, c *channel) {
 }
 
 func (a *agent) reportSwitch(p *peer, c *channel, change *choice.Switch, now time.Time) {
-	for _, f := range a.flows {
-		if f.channel == c {
-			f.deliver(flowEvent{change: change, at: now})
+	for _, d := range a.diagnoses {
+		if d.channel == c {
+			d.Switched(now, change)
 		}
 	}
 	if change.Cause == "" {

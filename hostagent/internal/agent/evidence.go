@@ -105,7 +105,7 @@ func (a *agent) onDatagram(arrival session.Arrival) {
 			p.answeredAt = at
 			a.prove(p, pair.Dst)
 			p.answered(r, c.policy.Sealed())
-			a.tellFlow(r)
+			a.tellDiagnosis(r)
 		}
 	case session.Ack:
 		c.chooser.Acknowledged(at)
@@ -200,7 +200,7 @@ func (a *agent) compare(c *channel, theirs choice.Pair, at time.Time) {
 
 // onICMP hands an answer or an error to those that it concerns.
 func (a *agent) onICMP(r probe.Result) {
-	if a.tellFlow(r); r.Name != "" {
+	if a.tellDiagnosis(r); r.Name != "" {
 		return
 	}
 	plain, n := session.Plain(r.Pair)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/session"
+	"github.com/nira/nira/hostagent/internal/sockets"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/icmp6"
@@ -223,10 +224,10 @@ func (a *agent) keepPinholes(ctx context.Context) {
 		}) != nil || len(peers) == 0 {
 			continue
 		}
-		open, err := listSockets()
+		open, err := sockets.List()
 		a.loop.Post(func() {
 			for _, p := range peers {
-				a.renew(p, err != nil || open.remote[p.identity], time.Now())
+				a.renew(p, err != nil || open.Remote[p.identity], time.Now())
 			}
 		})
 	}

@@ -94,7 +94,7 @@ func (p *peer) matches(profile config.Profile) bool {
 // everyEnd returns what its agent has said, and then whatever else NRLS has.
 func (p *peer) everyEnd() (ends []choice.End) {
 	for _, a := range p.far.Addresses {
-		ends = reach.AddEnds(ends, a.End(p.verdicts.verified(a.Addr)))
+		ends = reach.AddEnds(ends, a.End(p.verdicts.Verified(a.Addr)))
 	}
 	return reach.AddEnds(ends, reach.Ends(p.host)...)
 }

@@ -53,7 +53,7 @@ func (a *agent) plan(link kernel.Link) steering.Plan {
 		if b.Group != "" {
 			plan.Matches = append(plan.Matches, steering.Match{Class: class.id, Groups: []cgroup.ID{b.GroupID}})
 		} else {
-			plan.Sockets[b.owner()] = class.id
+			plan.Sockets[b.Owner()] = class.id
 		}
 		if b.Listening && class.rule.Hard() {
 			plan.Guarded = append(plan.Guarded, b.Socket)

@@ -31,6 +31,7 @@ import (
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/overlay"
+	"github.com/nira/nira/internal/overlay/hostside"
 	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/publish"
 	"github.com/nira/nira/internal/resolver"
@@ -116,15 +117,15 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	a.lookUpNewSources(ctx)
-	sockets, err := dnsserver.Listen(cfg.Resolver.Listen, 1)
+	listeners, err := dnsserver.Listen(cfg.Resolver.Listen, 1)
 	if err != nil && cfg.Resolver.Optional {
 		log.Warn(`programs cannot ask the agent for names; use "nira resolve NAME", or give --resolver another address`, "error", err)
-		sockets = &dnsserver.Sockets{}
+		listeners = &dnsserver.Sockets{}
 	} else if err != nil {
 		return err
 	}
 	log.Info("agent started", "name", cfg.Name, "identity", a.identity, "interface", cfg.Interface)
-	return a.run(ctx, endpoint, sockets, watcher)
+	return a.run(ctx, endpoint, listeners, watcher)
 }
 
 func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
@@ -132,7 +133,7 @@ func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 		config: cfg, identity: identity.Of(keys.PublicOf(cfg.Key)), boot: 1 + rand.Uint64N(1<<53), log: log, loop: loop.New(),
 		saver:      store.NewSaver(nil),
 		policyFile: &profiles.File{Path: cfg.PolicyFile}, bound: make(chan struct{}, 1),
-		peers: map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, flows: map[uint32]*flow{},
+		peers: map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, diagnoses: map[uint32]*diagnosing{},
 	}
 	a.tunnels = overlay.NewNode(cfg.Key, log)
 	a.refusals.Interval = time.Second
@@ -161,7 +162,7 @@ func (a *agent) follow(ctx context.Context, endpoint *transport.Endpoint) error 
 	return nil
 }
 
-func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *dnsserver.Sockets, watcher *activity.Watcher) error {
+func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, listeners *dnsserver.Sockets, watcher *activity.Watcher) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	names := resolver.Resolver{Zone: a.config.NRLS.Scope, NRLS: a.nrls, Choose: a.resolve, Name: a.nameOf, Resolver: a.config.Resolver}
 	for _, task := range []func(context.Context){
@@ -176,10 +177,13 @@ func (a *agent) run(ctx context.Context, endpoint *transport.Endpoint, sockets *
 	}
 	tasks.Go(func() error { return a.follow(ctx, endpoint) })
 	tasks.Go(func() error { return a.api.Serve(ctx) })
-	tasks.Go(func() error { return a.runTunnel(ctx) })
+	if a.config.Tunnel != nil {
+		a.api.Collect(a.tunnels)
+		tasks.Go(func() error { hostside.Follow(ctx, a.tunnels, a.config, a.log); return nil })
+	}
 	tasks.Go(func() error { return a.detour.Run(ctx) })
 	tasks.Go(func() error { return a.keeper.Watch(ctx) })
-	tasks.Go(func() error { return sockets.Serve(ctx, dnsserver.Service{Handle: names.Handle}) })
+	tasks.Go(func() error { return listeners.Serve(ctx, dnsserver.Service{Handle: names.Handle}) })
 	tasks.Go(func() error {
 		return a.prober.Receive(ctx, func(r probe.Result) { a.loop.Post(func() { a.onICMP(r) }) })
 	})

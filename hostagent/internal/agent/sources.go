@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
@@ -16,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/sockets"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/identity"
@@ -44,7 +44,7 @@ func (a *agent) restoreExposure(discovery uint16) error {
 	names, _, namesErr := store.Get[map[exposure.Source]nrls.Host](a.saver.DB, sourceBucket, "all")
 	a.exposing = exposing{
 		Announcer: exposure.NewAnnouncer(a.config.Key, a.config.Expose.Lifetime), given: given, rules: a.withConfigured(given),
-		names: names, doubted: make(chan struct{}, 1), ephemeral: ephemeralPorts(), discovery: discovery, stale: true,
+		names: names, doubted: make(chan struct{}, 1), ephemeral: sockets.EphemeralPorts(), discovery: discovery, stale: true,
 	}
 	if err := a.exposing.rules.CheckLimits(); err != nil {
 		return fmt.Errorf(`with those of "nira expose", %w; take some out of the configuration`, err)
@@ -59,14 +59,6 @@ func (a *agent) lookUpNewSources(ctx context.Context) {
 	defer cancel()
 	found, _ := a.lookUpSources(ctx, slices.DeleteFunc(e.rules.Names(), func(name exposure.Source) bool { _, known := e.names[name]; return known }))
 	a.setSources(a.withSources(e.rules, found))
-}
-
-// ephemeralPorts are all of them if the kernel does not say, so that no reply is dropped.
-func ephemeralPorts() exposure.Ports {
-	ports := exposure.Ports{Protocol: exposure.UDP, First: 1, Last: 1<<16 - 1}
-	text, _ := os.ReadFile("/proc/sys/net/ipv4/ip_local_port_range") // which IPv6 uses too
-	_, _ = fmt.Sscan(string(text), &ports.First, &ports.Last)
-	return ports
 }
 
 // lookUpSources asks NRLS afresh. A name that does not exist is found, and has no addresses.
@@ -120,7 +112,7 @@ func (a *agent) followSources(ctx context.Context) {
 			return
 		}
 		found, _ := a.lookUpSources(ctx, names)
-		ephemeral := ephemeralPorts()
+		ephemeral := sockets.EphemeralPorts()
 		a.loop.Post(func() {
 			e := &a.exposing
 			e.ephemeral, e.stale = ephemeral, e.stale || ephemeral != e.ephemeral

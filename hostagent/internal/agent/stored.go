@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/bindings"
+	"github.com/nira/nira/hostagent/internal/proofs"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/uplink"
 	"github.com/nira/nira/internal/choice"
@@ -77,7 +79,7 @@ func saveChoice(p *peer, rule choice.Rule) store.Change {
 	return store.Put(choiceBucket, string(p.name), storedChoice{rule, p.host})
 }
 
-func saveBindings(bindings []binding) store.Change { return store.Put(bindingBucket, "all", bindings) }
+func saveBindings(all bindings.List) store.Change { return store.Put(bindingBucket, "all", all) }
 
 func savePolicy(text []byte) store.Change { return store.Put(policyBucket, "last", string(text)) }
 
@@ -114,19 +116,19 @@ func (a *agent) restore(now time.Time) error {
 	views, viewErr := store.Load[storedView](a.saver.DB, borderBucket)
 	choices, choiceErr := store.Load[storedChoice](a.saver.DB, choiceBucket)
 	peers, peerErr := store.Load[storedPeer](a.saver.DB, peerBucket)
-	bindings, bindingErr := store.Load[[]binding](a.saver.DB, bindingBucket)
+	bound, bindingErr := store.Load[bindings.List](a.saver.DB, bindingBucket)
 	if err := errors.Join(viewErr, choiceErr, peerErr, bindingErr); err != nil {
 		return err
 	}
 	last := views["last"]
 	a.view = uplink.View{Domain: last.Domain, Border: last.Border}
-	a.view.Assignment, a.bindings = tipp.Assignment{Block: last.Block, Chains: last.Chains}, bindings["all"]
+	a.view.Assignment, a.bindings = tipp.Assignment{Block: last.Block, Chains: last.Chains}, bound["all"]
 	if a.view.Transits = last.Transits; a.machine != nil {
 		if err := a.readUplinks(); err != nil {
 			return err
 		}
 	}
-	a.verdicts = a.verify(a.addresses())
+	a.verdicts = proofs.Verify(a.checker, a.addresses())
 	a.renumber()
 	a.classify()
 	for name, c := range choices {
@@ -145,7 +147,7 @@ func (a *agent) restorePeer(name config.Name, stored storedPeer, chosen choice.R
 	a.setKey(p, stored.Key)
 	p.host, p.stranger, p.chosen, p.far, p.lookedUp = stored.Host, stored.Stranger, chosen, stored.Far, now.Add(-recheck/2)
 	p.channels = []*channel{newChannel(channelSpec{Ours: true}, stored.Past)}
-	p.verdicts = a.verify(p.far.Addresses)
+	p.verdicts = proofs.Verify(a.checker, p.far.Addresses)
 	for _, addr := range stored.Proved {
 		p.proved[addr] = true
 	}

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nira/nira/hostagent/internal/proofs"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
@@ -35,7 +36,7 @@ const (
 // talks is what we and a peer's agent have told each other.
 type talks struct {
 	far, told session.State
-	verdicts  verdicts // on the addresses of far
+	verdicts  proofs.Verdicts // on the addresses of far
 	// newsSerial is that of the latest word on its links, which a Move may bring.
 	newsSerial uint64
 	moves      map[session.Number]uint64 // the serial of each channel's last Move
@@ -195,7 +196,7 @@ func (a *agent) dial(ctx context.Context, p *peer, pairs []choice.Pair, key keys
 	if err != nil {
 		return err
 	}
-	verdicts := a.verifyPeer(theirs)
+	verdicts := proofs.VerifyPeer(a.checker, theirs)
 	return a.settle(func(now time.Time) error {
 		if theirs.Name != p.name && p.host.Name != "" && p.key == key {
 			a.setKey(p, keys.Public{})
@@ -240,7 +241,7 @@ func (a *agent) serveExchange(ctx context.Context, x *session.Exchange) {
 	var ours session.State
 	if err == nil {
 		host = a.vouch(ctx, x.Key, theirs.Name)
-		verdicts := a.verifyPeer(theirs)
+		verdicts := proofs.VerifyPeer(a.checker, theirs)
 		err = a.settle(func(now time.Time) error {
 			if !a.mayCome(x, config.Name(host.Name), theirs, verdicts) {
 				return errNotAdmitted
@@ -312,7 +313,7 @@ func (a *agent) admit(key keys.Public, host nrls.Host, now time.Time) (*peer, er
 }
 
 // agree takes the result of an exchange, from either end.
-func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, v verdicts, dialled bool, now time.Time) {
+func (a *agent) agree(p *peer, x *session.Exchange, ours, theirs session.State, v proofs.Verdicts, dialled bool, now time.Time) {
 	if ours.Serial > p.told.Serial {
 		p.told = ours
 	}

@@ -3,19 +3,18 @@ package agent
 import (
 	"context"
 	"errors"
-	"net/netip"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/proofs"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/loop"
-	"github.com/nira/nira/internal/notary"
 	"github.com/nira/nira/internal/trust"
 )
 
@@ -26,69 +25,8 @@ const watchTrustEvery = 2 * time.Second
 
 var errNotAdmitted = errors.New("access.peers does not admit it")
 
-// verdicts is what was last found of some addresses.
-type verdicts struct {
-	unverified map[netip.Addr]error // nil for those that are verified
-	// until is when to look again, or zero.
-	until time.Time
-}
-
-func (v verdicts) verified(addr netip.Addr) bool {
-	err, judged := v.unverified[addr]
-	return judged && err == nil
-}
-
-// verify judges a host's addresses, in any goroutine. After a few forgeries it spends no more signatures on that host.
-func (a *agent) verify(addresses []session.Address) (v verdicts) {
-	const maxForgeries = 4
-	forgeries := 0
-	v.unverified = map[netip.Addr]error{}
-	for _, transits := range []bool{false, true} {
-		for _, address := range addresses {
-			if (address.Way != nil) != transits {
-				continue
-			}
-			segment := notary.Segment{Chain: address.Chain}
-			if address.Way != nil {
-				segment.At = address.Way.At
-				if i := slices.IndexFunc(addresses, func(host session.Address) bool { return host.Addr == address.Way.Host }); i >= 0 && v.verified(address.Way.Host) {
-					segment.Host = addresses[i].Chain
-				}
-			}
-			until, err := time.Time{}, trust.Unsigned.Because("it is not checked, after so many forgeries")
-			if forgeries < maxForgeries {
-				until, err = a.checker.Verify(segment)
-			}
-			switch trust.FaultOf(err) {
-			case "":
-				v.until = deadline.Earliest(v.until, until)
-			case trust.Early, trust.Expired: // a clock may be set
-				v.until = deadline.Earliest(v.until, time.Now().Add(time.Minute))
-			case trust.Forged:
-				forgeries++
-			}
-			// Of two claims to one address, the worse counts.
-			if v.unverified[address.Addr] == nil {
-				v.unverified[address.Addr] = err
-			}
-		}
-	}
-	return v
-}
-
-// verifyPeer runs in the goroutine of an exchange.
-func (a *agent) verifyPeer(theirs session.State) verdicts {
-	v := a.verify(theirs.Addresses)
-	for _, address := range theirs.Addresses {
-		if err := v.unverified[address.Addr]; slices.Contains([]trust.Fault{trust.Forged, trust.Revoked, trust.Expired}, trust.FaultOf(err)) {
-			a.checker.Reject("peers", "the chain "+address.Path.Join("/")+", from "+string(theirs.Name), err)
-		}
-	}
-	return v
-}
-
 // mayCome applies access.peers. A proof is public, so a chain counts only if the peer has come from its prefix.
-func (a *agent) mayCome(x *session.Exchange, name config.Name, theirs session.State, v verdicts) bool {
+func (a *agent) mayCome(x *session.Exchange, name config.Name, theirs session.State, v proofs.Verdicts) bool {
 	if p := a.identities[identity.Of(x.Key)]; p != nil && slices.ContainsFunc(p.channels, func(c *channel) bool { return c.Ours && c.Number != 0 }) && !p.stranger {
 		return true
 	} else if p != nil && name == "" {
@@ -96,7 +34,7 @@ func (a *agent) mayCome(x *session.Exchange, name config.Name, theirs session.St
 	}
 	var chain addressing.Path
 	for _, address := range theirs.Addresses {
-		if address.Way == nil && address.Prefix.Contains(x.Remote()) && v.verified(address.Addr) {
+		if address.Way == nil && address.Prefix.Contains(x.Remote()) && v.Verified(address.Addr) {
 			chain = address.Path
 		}
 	}
@@ -127,14 +65,14 @@ func (a *agent) watchTrust(ctx context.Context) {
 }
 
 func (a *agent) reviewVerdicts(all bool, now time.Time) {
-	if all || deadline.Due(a.verdicts.until, now) {
-		a.verdicts = a.verify(a.addresses())
+	if all || deadline.Due(a.verdicts.Until, now) {
+		a.verdicts = proofs.Verify(a.checker, a.addresses())
 		a.news = true
 	}
 	for _, p := range a.peers {
-		if all || deadline.Due(p.verdicts.until, now) {
+		if all || deadline.Due(p.verdicts.Until, now) {
 			// New roots know no signature, and there may be many peers.
-			p.verdicts.until = time.Time{}
+			p.verdicts.Until = time.Time{}
 			go a.verifyAgain(p, p.far)
 		}
 	}
@@ -143,7 +81,7 @@ func (a *agent) reviewVerdicts(all bool, now time.Time) {
 func (a *agent) verifyAgain(p *peer, far session.State) {
 	a.verifying.Lock()
 	defer a.verifying.Unlock()
-	v := a.verify(far.Addresses)
+	v := proofs.Verify(a.checker, far.Addresses)
 	a.loop.Post(func() {
 		if p.far.Boot == far.Boot && p.far.Serial == far.Serial && a.peers[p.name] == p {
 			p.verdicts = v
@@ -155,7 +93,7 @@ func (a *agent) verifyAgain(p *peer, far session.State) {
 func (a *agent) describeTrust(s *api.Status) {
 	s.Trust = a.checker.Status()
 	for i := range s.Addresses {
-		if err, judged := a.verdicts.unverified[s.Addresses[i].Address]; judged {
+		if err, judged := a.verdicts.Unverified[s.Addresses[i].Address]; judged {
 			s.Addresses[i].SetVerified(err, a.checker.Roots() != nil)
 		}
 	}

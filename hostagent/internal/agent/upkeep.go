@@ -2,18 +2,13 @@ package agent
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/prometheus/procfs"
-	"golang.org/x/sys/unix"
-
+	"github.com/nira/nira/hostagent/internal/bindings"
 	"github.com/nira/nira/hostagent/internal/profiles"
-	"github.com/nira/nira/hostagent/internal/session"
-	"github.com/nira/nira/hostagent/internal/steering"
+	"github.com/nira/nira/hostagent/internal/sockets"
 )
 
 // This file is the slow chores: the policy file, idle peers, and the limit on peers.
@@ -26,33 +21,6 @@ const (
 	// other peer that has been idle for busyTime.
 	newcomerTime, busyTime = 5 * time.Second, time.Minute
 )
-
-// sockets is who has IPv6 sockets, and to whom.
-type sockets struct {
-	// local is true for a socket on the wildcard address, and false for another.
-	local  map[steering.Owner]bool
-	remote map[netip.Addr]bool
-}
-
-func listSockets() (sockets, error) {
-	s := sockets{map[steering.Owner]bool{}, map[netip.Addr]bool{}}
-	proc, err := procfs.NewDefaultFS()
-	if err != nil {
-		return s, err
-	}
-	tcp, tcpErr := proc.NetTCP6() //nolint:staticcheck // netlink would need a module for UDP that some kernels lack
-	udp, udpErr := proc.NetUDP6()
-	for protocol, lines := range map[uint8]procfs.NetIPSocket{unix.IPPROTO_TCP: procfs.NetIPSocket(tcp), unix.IPPROTO_UDP: procfs.NetIPSocket(udp)} {
-		for _, line := range lines {
-			if remote, _ := netip.AddrFromSlice(line.RemAddr); line.Inode != 0 { // some program still has it
-				s.remote[remote] = true
-				owner := steering.Owner{Socket: session.Socket{Protocol: protocol, Port: uint16(line.LocalPort)}, User: uint32(line.UID)}
-				s.local[owner] = s.local[owner] || line.LocalAddr.IsUnspecified()
-			}
-		}
-	}
-	return s, errors.Join(tcpErr, udpErr)
-}
 
 func (a *agent) reloadProfiles() {
 	a.policyFile.Reload(func(next profiles.Profiles) { a.loop.Post(func() { a.onProfiles(next) }) })
@@ -86,21 +54,21 @@ func (a *agent) upkeep(ctx context.Context) {
 			if period = min(idleUpkeep, a.config.PeerIdle/2); len(a.bindings)+len(a.profiles.Groups) > 0 || edited == nil {
 				period = busyUpkeep
 			}
-			wanted = len(idle) > 0 || slices.ContainsFunc(a.bindings, func(b binding) bool { return b.Group == "" })
+			wanted = len(idle) > 0 || slices.ContainsFunc(a.bindings, func(b bindings.Binding) bool { return b.Group == "" })
 		}) != nil {
 			return
 		}
-		var open sockets
+		var open sockets.Open
 		if wanted {
 			var err error
-			if open, err = listSockets(); err != nil {
+			if open, err = sockets.List(); err != nil {
 				continue
 			}
 		}
 		a.loop.Post(func() {
 			a.sweepBindings(open, at)
 			for _, p := range idle {
-				a.expire(p, open.remote[p.identity], at)
+				a.expire(p, open.Remote[p.identity], at)
 			}
 		})
 	}
@@ -124,7 +92,7 @@ func (a *agent) expire(p *peer, connected bool, now time.Time) {
 	}
 }
 
-func (a *agent) dispensable(p *peer) bool { return p.chosen.IsZero() && !a.hasFlow(p) }
+func (a *agent) dispensable(p *peer) bool { return p.chosen.IsZero() && !a.diagnosed(p) }
 
 // makeRoom finds a place for one more peer. Strangers get three quarters of the
 // places at most, and never one that has carried traffic and not yet expired.

@@ -1,16 +1,13 @@
-package agent
+package diagnosis
 
 import (
 	"context"
 	"slices"
 	"time"
 
-	"github.com/gin-gonic/gin"
-
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
-	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/probe"
 )
 
@@ -24,43 +21,46 @@ const (
 	retraces = 3
 )
 
-func (a *agent) serveTraceroute(c *gin.Context, name config.Name) (any, error) {
-	f, err := a.openFlow(c, name)
-	if err != nil {
-		return nil, err
-	}
-	defer a.closeFlow(f)
-	t := tracer{agent: a, flow: f, route: f.route}
-	trace := t.trace(c.Request.Context())
+// Prober is a probe.Prober.
+type Prober interface {
+	Send(now time.Time, pair choice.Pair, tag probe.Tag, hopLimit int)
+	AskName(pair choice.Pair, tag probe.Tag)
+}
+
+// Trace measures the active route. It calls doubt when a hop is silent, so that the agent checks the route.
+func (r *Run) Trace(ctx context.Context, prober Prober, doubt func()) api.Trace {
+	t := tracer{Run: r, prober: prober, doubt: doubt, active: r.route}
+	trace := t.trace(ctx)
 	for range retraces {
-		if trace.Reached || t.route.Path.Equal(trace.Path) {
+		if trace.Reached || t.active.Path.Equal(trace.Path) {
 			break
 		}
-		trace = t.trace(c.Request.Context())
+		trace = t.trace(ctx)
 	}
-	return trace, nil
+	return trace
 }
 
 // tracer measures a route. The domain at each hop is what the router there
 // answers, and not what the addresses imply.
 type tracer struct {
-	agent *agent
-	flow  *flow
-	route choice.Route // the active one
-	seq   uint32
+	*Run
+	prober Prober
+	doubt  func()
+	active choice.Route
+	seq    uint32
 }
 
 func (t *tracer) trace(ctx context.Context) api.Trace {
-	pair := t.route.Pair()
-	trace := api.Trace{Name: string(t.flow.peer.name), Path: t.route.Path, Src: pair.Src, Dst: pair.Dst}
-	for silent := 0; silent < silentHops && len(trace.Hops) < maxHops && t.route.Pair() == pair; {
+	pair := t.active.Pair()
+	trace := api.Trace{Path: t.active.Path, Src: pair.Src, Dst: pair.Dst}
+	for silent := 0; silent < silentHops && len(trace.Hops) < maxHops && t.active.Pair() == pair; {
 		hop := api.Hop{Hop: len(trace.Hops) + 1}
-		r, answered := t.ask(ctx, func(tag probe.Tag) { t.agent.prober.Send(time.Now(), pair, tag, hop.Hop) })
+		r, answered := t.ask(ctx, func(tag probe.Tag) { t.prober.Send(time.Now(), pair, tag, hop.Hop) })
 		if silent++; answered {
 			silent, hop.Address, hop.RTT = 0, r.From, api.Milliseconds(r.At.Sub(r.Sent))
 		}
 		if r.Error != nil {
-			name, _ := t.ask(ctx, func(tag probe.Tag) { t.agent.prober.AskName(choice.Pair{Src: pair.Src, Dst: r.From}, tag) })
+			name, _ := t.ask(ctx, func(tag probe.Tag) { t.prober.AskName(choice.Pair{Src: pair.Src, Dst: r.From}, tag) })
 			if hop.Domain = name.Name; !r.Error.Expired {
 				hop.Error = r.Error.Describe(r.From)
 			}
@@ -73,19 +73,17 @@ func (t *tracer) trace(ctx context.Context) api.Trace {
 	return trace
 }
 
-// ask sends something, and waits for what answers it. Silence has the agent
-// check the route.
+// ask sends something, and waits for what answers it.
 func (t *tracer) ask(ctx context.Context, send func(probe.Tag)) (probe.Result, bool) {
 	var asked []uint32
 	for range hopTries {
 		t.seq++
 		asked = append(asked, t.seq)
-		send(probe.Tag{Flow: t.flow.id, Seq: t.seq})
+		send(probe.Tag{Run: t.id, Seq: t.seq})
 		if r, ok := t.answer(ctx, asked); ok {
 			return r, true
 		}
-		peer := t.flow.peer
-		t.agent.loop.Post(func() { peer.main().check(time.Now()) })
+		t.doubt()
 	}
 	return probe.Result{}, false
 }
@@ -95,9 +93,9 @@ func (t *tracer) answer(ctx context.Context, asked []uint32) (probe.Result, bool
 	defer cancel()
 	for {
 		select {
-		case e := <-t.flow.events:
+		case e := <-t.events:
 			if e.change != nil && len(e.change.To.Pairs) > 0 {
-				t.route = e.change.To
+				t.active = e.change.To
 			} else if slices.Contains(asked, e.result.Tag.Seq) {
 				return e.result, true
 			}

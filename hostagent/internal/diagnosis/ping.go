@@ -1,37 +1,23 @@
-package agent
+package diagnosis
 
 import (
 	"context"
 	"time"
 
-	"github.com/gin-gonic/gin"
-
-	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/choice"
-	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/probe"
 )
 
-func (a *agent) servePing(c *gin.Context, name config.Name) (any, error) {
-	count, interval, err := api.ReadPing(c)
-	if err != nil {
-		return nil, err
-	}
-	f, err := a.openFlow(c, name)
-	if err != nil {
-		return nil, err
-	}
-	defer a.closeFlow(f)
-	p := &ping{agent: a, flow: f, start: time.Now(), send: api.Stream(c), waiting: map[int]time.Time{}}
-	return nil, p.run(c.Request.Context(), count, interval)
+// Ping has echo send each request, and gives send each line of the outcome.
+func (r *Run) Ping(ctx context.Context, count int, interval time.Duration, echo func(probe.Tag), send func(any) error) error {
+	p := &ping{Run: r, echo: echo, start: time.Now(), send: send, waiting: map[int]time.Time{}}
+	return p.run(ctx, count, interval)
 }
 
-// ping is one run. Its requests take whichever route is active, and their
-// silence is evidence against that route.
 type ping struct {
-	agent *agent
-	flow  *flow
+	*Run
+	echo  func(probe.Tag)
 	start time.Time
 	send  func(any) error
 	err   error
@@ -42,7 +28,7 @@ type ping struct {
 }
 
 func (p *ping) run(ctx context.Context, count int, interval time.Duration) error {
-	p.routeLine(p.start, &choice.Switch{To: p.flow.route})
+	p.routeLine(p.start, &choice.Switch{To: p.route})
 	p.request()
 	ticker, sweep := time.NewTicker(interval), time.NewTicker(api.LostAfter/20)
 	defer ticker.Stop()
@@ -55,7 +41,7 @@ func (p *ping) run(ctx context.Context, count int, interval time.Duration) error
 			}
 		case now := <-sweep.C:
 			p.expire(now)
-		case e := <-p.flow.events:
+		case e := <-p.events:
 			p.take(e)
 		case <-ctx.Done():
 			return ctx.Err()
@@ -73,19 +59,7 @@ func (p *ping) line(at time.Time, line api.Ping) {
 func (p *ping) request() {
 	p.sent++
 	p.waiting[p.sent] = time.Now()
-	tag, peer := probe.Tag{Flow: p.flow.id, Seq: uint32(p.sent)}, p.flow.peer
-	p.agent.loop.Post(func() {
-		now := time.Now()
-		c := p.flow.channel
-		peer.usedAt, peer.echoUntil, c.touched = now, now.Add(api.LostAfter), true
-		if route, ok := c.chooser.Active(); ok {
-			if c.chooser.Sent(now); peer.sealing(c) {
-				p.agent.sendProbe(peer, c, session.Probe, route.Pair(), tag, now)
-			} else {
-				p.agent.prober.Send(now, route.Pair(), tag, 0)
-			}
-		}
-	})
+	p.echo(probe.Tag{Run: p.id, Seq: uint32(p.sent)})
 }
 
 func (p *ping) expire(now time.Time) {
@@ -100,7 +74,7 @@ func (p *ping) expire(now time.Time) {
 	}
 }
 
-func (p *ping) take(e flowEvent) {
+func (p *ping) take(e event) {
 	r, seq := e.result, int(e.result.Tag.Seq)
 	switch _, waiting := p.waiting[seq]; {
 	case e.change != nil:
