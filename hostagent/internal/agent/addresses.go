@@ -38,7 +38,7 @@ func (a *agent) onView(view uplink.View) {
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
 		a.verdicts = proofs.Verify(a.checker, a.addresses())
-		a.relocated, a.exposing.stale = true, a.exposing.stale || a.exposing.filter != nil
+		a.relocated, a.exposing.Stale = true, a.exposing.Stale || a.exposing.Filter != nil
 		a.saver.Put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})
 	}

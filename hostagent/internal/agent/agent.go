@@ -21,6 +21,7 @@ import (
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/profiles"
 	"github.com/nira/nira/hostagent/internal/proofs"
+	"github.com/nira/nira/hostagent/internal/services"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
@@ -62,6 +63,7 @@ type agent struct {
 	publisher  *publish.Publisher
 	policyFile *profiles.File
 	bound      chan struct{} // signals the first binding
+	doubted    chan struct{} // signals that the names in the rules may be out of date
 	choosing   sync.Mutex    // keeps the stored choices in the order of the applied
 	side       atomic.Pointer[reach.Side]
 
@@ -77,7 +79,8 @@ type agent struct {
 	mtu       int // of our interface
 	serial    uint64
 
-	exposing   exposing
+	exposing   *services.Exposed
+	discovery  uint16 // the port to which the border answers
 	profiles   profiles.Profiles
 	risks      choice.Risks
 	bindings   bindings.List

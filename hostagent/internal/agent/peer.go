@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nira/nira/hostagent/internal/services"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
@@ -35,7 +36,7 @@ type peer struct {
 	ends   []choice.End
 	routes []choice.Route
 	pins   []choice.Pair
-	access access
+	access services.Access
 	// refused has when it began to refuse us each of some ports.
 	refused map[exposure.Ports]time.Time
 	// channels has the main one first, which is that of connections with no

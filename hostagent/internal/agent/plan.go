@@ -46,7 +46,7 @@ func waysOf(ends []choice.End) (ways []valley.Way) {
 func (a *agent) plan(link kernel.Link) steering.Plan {
 	plan := steering.Plan{
 		Link: link, Border: a.view.Border, TUN: a.device.Index, Detour: a.detour.Index, Identity: a.identity, Addresses: a.own, Walled: a.machine != nil,
-		Servers: a.nrls.Servers, Exposure: a.exposing.filter, Muted: a.muted, Sockets: map[steering.Owner]steering.Class{},
+		Servers: a.nrls.Servers, Exposure: a.exposing.Filter, Muted: a.muted, Sockets: map[steering.Owner]steering.Class{},
 	}
 	for _, b := range slices.Backward(a.bindings) { // so that "nira run" inside another wins
 		class := a.classes[b.Class]
@@ -90,7 +90,7 @@ func (a *agent) plan(link kernel.Link) steering.Plan {
 // taken to be, though its rules then steer it only if no other agent has proved it.
 func (a *agent) planPeer(p *peer, mtu int, provers map[netip.Addr]*peer) steering.Peer {
 	listed := func(addr netip.Addr) bool { return provers[addr] == p || !p.stranger && p.publishes(addr) }
-	peer := steering.Peer{Identity: p.identity, MTU: mtu, Audiences: a.accessOf(p).audiences}
+	peer := steering.Peer{Identity: p.identity, MTU: mtu, Audiences: a.accessOf(p).Audiences}
 	for _, pin := range p.pins {
 		// A plan may come before the chooser has heard that an address is gone.
 		held := slices.ContainsFunc(a.own, func(own steering.Address) bool { return own.Addr == pin.Src })

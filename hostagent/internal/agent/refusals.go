@@ -26,12 +26,12 @@ const (
 
 // refusedOf marks the flows that our rules do not admit. Those on our own channels are replies.
 func (a *agent) refusedOf(p *peer, c *channel, flows []delivery.Flow) (bits uint64) {
-	if a.exposing.filter == nil {
+	if a.exposing.Filter == nil {
 		return 0
 	}
 	for i, f := range flows {
-		m := a.exposing.table.Find(f.Protocol, f.To)
-		if m.Scope == nil || c.Ours && !a.judgedAsNew(c, f) || a.reaches(m.Scope, a.accessOf(p).proved...) {
+		m := a.exposing.Table.Find(f.Protocol, f.To)
+		if m.Scope == nil || c.Ours && !a.judgedAsNew(c, f) || a.exposing.Reaches(m.Scope, a.accessOf(p).Proved...) {
 			continue
 		}
 		if bits |= 1 << i; c.Ours {
@@ -47,7 +47,7 @@ func (a *agent) refusedOf(p *peer, c *channel, flows []delivery.Flow) (bits uint
 func (a *agent) judgedAsNew(c *channel, f delivery.Flow) bool {
 	route, _ := c.chooser.Active()
 	seen := a.machine == nil && !c.tunnelled() && len(route.Path) > 1 && route.Transit == ""
-	return seen && f.Protocol == exposure.UDP && !a.exposing.ephemeral.Has(f.Protocol, f.To)
+	return seen && f.Protocol == exposure.UDP && !a.exposing.Ephemeral.Has(f.Protocol, f.To)
 }
 
 // onProhibited keeps a border's error for the program, and has the peer asked.

@@ -145,9 +145,9 @@ func (p *peer) theirs(rules ...choice.Rule) (policy choice.Policy) {
 	return policy
 }
 
-func ruleOf(services []session.Service, socket session.Socket) choice.Rule {
-	if i := slices.IndexFunc(services, func(s session.Service) bool { return s.Socket == socket }); i >= 0 {
-		return services[i].Rule
+func ruleOf(offered []session.Service, socket session.Socket) choice.Rule {
+	if i := slices.IndexFunc(offered, func(s session.Service) bool { return s.Socket == socket }); i >= 0 {
+		return offered[i].Rule
 	}
 	return choice.Rule{}
 }

@@ -132,7 +132,7 @@ func newAgent(cfg *config.Agent, log *slog.Logger) *agent {
 	a := &agent{
 		config: cfg, identity: identity.Of(keys.PublicOf(cfg.Key)), boot: 1 + rand.Uint64N(1<<53), log: log, loop: loop.New(),
 		saver:      store.NewSaver(nil),
-		policyFile: &profiles.File{Path: cfg.PolicyFile}, bound: make(chan struct{}, 1),
+		policyFile: &profiles.File{Path: cfg.PolicyFile}, bound: make(chan struct{}, 1), doubted: make(chan struct{}, 1),
 		peers: map[config.Name]*peer{}, identities: map[netip.Addr]*peer{}, keyring: map[uint32]*peer{}, diagnoses: map[uint32]*diagnosing{},
 	}
 	a.tunnels = overlay.NewNode(cfg.Key, log)

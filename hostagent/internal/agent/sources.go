@@ -9,12 +9,10 @@ import (
 	"reflect"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/hostagent/internal/services"
 	"github.com/nira/nira/hostagent/internal/sockets"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/exposure"
@@ -30,7 +28,6 @@ import (
 const (
 	// The names are looked up so often, and after a doubt no more often than soonest.
 	followNames, soonest = 10 * time.Second, 500 * time.Millisecond
-	maxLookups           = 16
 	// startTime is how long a start waits for names that are new to the rules.
 	startTime = 2 * time.Second
 
@@ -41,12 +38,9 @@ func saveRules(given exposure.Rules) store.Change { return store.Put(exposureBuc
 
 func (a *agent) restoreExposure(discovery uint16) error {
 	given, _, rulesErr := store.Get[exposure.Rules](a.saver.DB, exposureBucket, "given")
-	names, _, namesErr := store.Get[map[exposure.Source]nrls.Host](a.saver.DB, sourceBucket, "all")
-	a.exposing = exposing{
-		Announcer: exposure.NewAnnouncer(a.config.Key, a.config.Expose.Lifetime), given: given, rules: a.withConfigured(given),
-		names: names, doubted: make(chan struct{}, 1), ephemeral: sockets.EphemeralPorts(), discovery: discovery, stale: true,
-	}
-	if err := a.exposing.rules.CheckLimits(); err != nil {
+	names, _, namesErr := store.Get[services.Names](a.saver.DB, sourceBucket, "all")
+	a.exposing, a.discovery = services.New(a.config, given, names, sockets.EphemeralPorts()), discovery
+	if err := a.exposing.Rules.CheckLimits(); err != nil {
 		return fmt.Errorf(`with those of "nira expose", %w; take some out of the configuration`, err)
 	}
 	return errors.Join(rulesErr, namesErr)
@@ -54,52 +48,16 @@ func (a *agent) restoreExposure(discovery uint16) error {
 
 // lookUpNewSources comes before the first filter, or a name that the configuration has gained would at first admit nobody.
 func (a *agent) lookUpNewSources(ctx context.Context) {
-	e := &a.exposing
+	e := a.exposing
 	ctx, cancel := context.WithTimeout(ctx, startTime)
 	defer cancel()
-	found, _ := a.lookUpSources(ctx, slices.DeleteFunc(e.rules.Names(), func(name exposure.Source) bool { _, known := e.names[name]; return known }))
-	a.setSources(a.withSources(e.rules, found))
+	found, _ := a.exposing.LookUp(ctx, a.nrls, slices.DeleteFunc(e.Rules.Names(), func(name exposure.Source) bool { _, known := e.Names[name]; return known }))
+	a.setSources(a.exposing.NamesOf(e.Rules, found))
 }
 
-// lookUpSources asks NRLS afresh. A name that does not exist is found, and has no addresses.
-func (a *agent) lookUpSources(ctx context.Context, names []exposure.Source) (found map[exposure.Source]nrls.Host, failures map[exposure.Source]error) {
-	found, failures = map[exposure.Source]nrls.Host{}, map[exposure.Source]error{}
-	var mu sync.Mutex
-	var lookups errgroup.Group
-	lookups.SetLimit(maxLookups)
-	for _, name := range names {
-		lookups.Go(func() error {
-			full := string(a.config.NRLS.Complete(string(name.Fold())))
-			a.nrls.Expire(full)
-			h, err := a.nrls.Lookup(ctx, full)
-			mu.Lock()
-			defer mu.Unlock()
-			if failures[name.Fold()] = err; err == nil || errors.Is(err, nrls.ErrUnknownName) {
-				found[name.Fold()] = h
-			}
-			return nil
-		})
-	}
-	_ = lookups.Wait() // none fails
-	return found, failures
-}
-
-// withSources returns what some rules' names stand for, given some news. A name for which no server has answered keeps its past.
-func (a *agent) withSources(rules exposure.Rules, found map[exposure.Source]nrls.Host) map[exposure.Source]nrls.Host {
-	names := map[exposure.Source]nrls.Host{}
-	for _, name := range rules.Names() {
-		if h, ok := found[name]; ok {
-			names[name] = h
-		} else {
-			names[name] = a.exposing.names[name]
-		}
-	}
-	return names
-}
-
-func (a *agent) setSources(names map[exposure.Source]nrls.Host) {
-	if e := &a.exposing; !maps.EqualFunc(names, e.names, func(x, y nrls.Host) bool { return reflect.DeepEqual(x, y) }) {
-		e.names, e.stale = names, true
+func (a *agent) setSources(names services.Names) {
+	if e := a.exposing; !maps.EqualFunc(names, e.Names, func(x, y nrls.Host) bool { return reflect.DeepEqual(x, y) }) {
+		e.Names, e.Stale = names, true
 		a.saver.Put(store.Put(sourceBucket, "all", names))
 	}
 }
@@ -108,19 +66,19 @@ func (a *agent) setSources(names map[exposure.Source]nrls.Host) {
 func (a *agent) followSources(ctx context.Context) {
 	for wait := soonest; ; wait = min(2*wait, followNames) {
 		var names []exposure.Source
-		if a.loop.Call(func() { names = a.exposing.rules.Names() }) != nil {
+		if a.loop.Call(func() { names = a.exposing.Rules.Names() }) != nil {
 			return
 		}
-		found, _ := a.lookUpSources(ctx, names)
+		found, _ := a.exposing.LookUp(ctx, a.nrls, names)
 		ephemeral := sockets.EphemeralPorts()
 		a.loop.Post(func() {
-			e := &a.exposing
-			e.ephemeral, e.stale = ephemeral, e.stale || ephemeral != e.ephemeral
-			a.setSources(a.withSources(e.rules, found))
+			e := a.exposing
+			e.Ephemeral, e.Stale = ephemeral, e.Stale || ephemeral != e.Ephemeral
+			a.setSources(a.exposing.NamesOf(e.Rules, found))
 		})
 		loop.Sleep(ctx, soonest)
 		select {
-		case <-a.exposing.doubted:
+		case <-a.doubted:
 		case <-time.After(wait - soonest):
 		case <-ctx.Done():
 		}
@@ -128,7 +86,7 @@ func (a *agent) followSources(ctx context.Context) {
 }
 
 // placesOf adds to what NRLS says of a host the addresses at which its agent has answered us, which may be newer.
-func (a *agent) placesOf(names map[exposure.Source]nrls.Host) exposure.Places {
+func (a *agent) placesOf(names services.Names) exposure.Places {
 	places := exposure.Places{}
 	for name, h := range names {
 		bits := map[bool]int{true: 128, false: exposure.LocatorBits}[len(h.Key) == 0]
@@ -151,14 +109,14 @@ func (a *agent) placesOf(names map[exposure.Source]nrls.Host) exposure.Places {
 
 // noteProved follows a peer's proof of an address that the names may not yet cover.
 func (a *agent) noteProved(p *peer, addr netip.Addr) {
-	e := &a.exposing
-	for name, h := range e.names {
-		if slices.ContainsFunc(e.places[name], func(place exposure.Place) bool { return place.Prefix.Contains(addr) }) {
+	e := a.exposing
+	for name, h := range e.Names {
+		if slices.ContainsFunc(e.Places[name], func(place exposure.Place) bool { return place.Prefix.Contains(addr) }) {
 			continue
 		}
 		label, _, _ := strings.Cut(string(name), ".")
-		if e.stale = e.stale || keyOf(h) == p.key; slices.ContainsFunc(p.ends, func(end choice.End) bool { return end.Addr == addr && end.Path.Contains(addressing.Domain(label)) }) {
-			loop.Signal(e.doubted)
+		if e.Stale = e.Stale || keyOf(h) == p.key; slices.ContainsFunc(p.ends, func(end choice.End) bool { return end.Addr == addr && end.Path.Contains(addressing.Domain(label)) }) {
+			loop.Signal(a.doubted)
 		}
 	}
 }
