@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/border/internal/igp"
 	"github.com/nira/nira/border/internal/siblings"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
@@ -19,7 +20,6 @@ import (
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/interior"
 	"github.com/nira/nira/internal/interior/exits"
-	"github.com/nira/nira/internal/interior/igp"
 	"github.com/nira/nira/internal/interior/program"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"

@@ -12,8 +12,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 	"github.com/nira/nira/nrls/internal/records"
 	"github.com/nira/nira/nrls/internal/zone"
 )

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 )
 
 // The zone's refresh is an hour, so only a NOTIFY can bring the changes.

@@ -16,8 +16,8 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 )
 
 const zoneText = "$TTL 300\n@ SOA ns hostmaster 1 3600 600 86400 60\n@ NS ns\nns AAAA ::1\n"

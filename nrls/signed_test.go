@@ -17,8 +17,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 )
 
 const signedZone, zoneKeyFile = "{name: nira.test, file: zone, sign: true}", "nira.test.dnssec.pem"

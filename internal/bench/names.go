@@ -21,7 +21,7 @@ import (
 
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
-	"github.com/nira/nira/internal/stockdns"
+	"github.com/nira/nira/internal/testbed/stockdns"
 )
 
 // This file measures the name server. Each server has the first core, and dnsperf the last.

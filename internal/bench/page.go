@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/browser"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/sim/study"
+	"github.com/nira/nira/internal/testbed/browser"
 )
 
 // This file times the page in Chromium, until the frame after the one that has the change.

@@ -8,8 +8,8 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/nira/nira/internal/browser"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/browser"
 )
 
 // This file is what the tests of the page share.

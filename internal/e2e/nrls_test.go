@@ -17,8 +17,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 )
 
 const smallZone = "$TTL 300\n@ SOA ns hostmaster 1 3600 600 86400 60\n@ NS ns\nns AAAA ::1\n"

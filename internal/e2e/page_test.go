@@ -14,9 +14,9 @@ import (
 	"github.com/chromedp/chromedp/kb"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/internal/browser"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/browser"
 )
 
 // The links of two routes, as the map names them.

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 )
 
 func TestTheDSRecordOfAServerWithFlagsIsATrustAnchor(t *testing.T) {

@@ -13,8 +13,8 @@ import (
 
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/lab/namespace"
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 )
 
 // This file builds today's Internet, of plain kernel routers that run no nira, and follows the manual's recipes on it.

@@ -15,9 +15,9 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/stockdns"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
+	"github.com/nira/nira/internal/testbed/stockdns"
 	"github.com/nira/nira/tipp"
 )
 

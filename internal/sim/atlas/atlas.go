@@ -13,7 +13,7 @@ import (
 	"github.com/gin-gonic/gin"
 
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/internal/plot"
+	"github.com/nira/nira/internal/sim/plot"
 	"github.com/nira/nira/internal/sim/study"
 	"github.com/nira/nira/tipp"
 )

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/nira/nira/internal/plot"
+	"github.com/nira/nira/internal/sim/plot"
 )
 
 // Plots returns the paper's figures 7 to 12, by file name.
