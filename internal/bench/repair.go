@@ -11,6 +11,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/lab"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/stream"
@@ -88,7 +89,7 @@ func (n *internet) settleInterior(ctx context.Context) error {
 	}
 	crosses := func(from, to, host addressing.Domain) bool {
 		addresses := status.Nodes[position(status, host)-1].Addresses
-		plain := addresses[slices.IndexFunc(addresses, func(a netip.Addr) bool { return !netip.MustParsePrefix("2001:20::/28").Contains(a) })]
+		plain := addresses[slices.IndexFunc(addresses, func(a netip.Addr) bool { return !identity.Space().Contains(a) })]
 		out, _ := n.shell(ctx, from, "ip route get "+plain.String()) // which fails while there is no route
 		return strings.Contains(out, "dev "+string(to))
 	}

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/exposure"
 )
 
 // This file says which flow a packet is of. It does no I/O.
@@ -31,7 +32,7 @@ const (
 	maxSlotBits = 32
 	ipv6Header  = 40
 	// A probe is UDP to the agents' port, in a packet of at most maxProbe bytes.
-	udp, agentPort, maxProbe = 17, 6473, 256
+	udp, agentPort, maxProbe = 17, exposure.AgentPort, 256
 )
 
 // owner is a part of a hierarchy. A customer or a host is the same one in every prefix.
