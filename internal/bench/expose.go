@@ -72,15 +72,11 @@ func (n *internet) giveRules(ctx context.Context, count int) (err error) {
 	return errors.Join(err, n.settle(ctx, "R2"))
 }
 
-func sinceInMS(start time.Time) float64 {
-	return float64(time.Since(start)) / float64(time.Millisecond)
-}
-
 // timeToClose ends when the command does, if by then each chain's borders enforce the rule.
 func (n *internet) timeToClose(ctx context.Context, conn net.Conn) (float64, error) {
 	start := time.Now()
 	_, err := n.command(ctx, "exec", "alice", "--", "nira", "expose", "--block", fmt.Sprint("udp/", stream.Port))
-	took := sinceInMS(start)
+	took := api.Milliseconds(time.Since(start))
 	rules, listErr := n.Client("alice").Exposure(ctx)
 	for _, c := range rules.Chains {
 		if len(c.Borders) != len(c.Path) || slices.ContainsFunc(c.Borders, func(v exposure.Verdict) bool { return v.Outcome != exposure.Enforced }) {
@@ -88,7 +84,7 @@ func (n *internet) timeToClose(ctx context.Context, conn net.Conn) (float64, err
 		}
 	}
 	for echoes(conn) && time.Since(start) < 5*time.Second { // of the last run, or else the rule does not hold
-		took = sinceInMS(start)
+		took = api.Milliseconds(time.Since(start))
 	}
 	return took, errors.Join(err, listErr)
 }
@@ -102,7 +98,7 @@ func (n *internet) timeToOpen(ctx context.Context, conn net.Conn) (float64, erro
 	for !echoes(conn) && time.Since(start) < 5*time.Second {
 		time.Sleep(time.Millisecond)
 	}
-	return sinceInMS(start), <-done
+	return api.Milliseconds(time.Since(start)), <-done
 }
 
 func echoes(conn net.Conn) bool {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"time"
 
@@ -226,14 +227,13 @@ func (s *star) flood(to netip.Addr) error {
 
 // senderMemory returns what is resident, in MB.
 func (s *star) senderMemory() (float64, error) {
-	pid, err := os.ReadFile(filepath.Join(s.folder, "2.pid"))
+	text, err := os.ReadFile(filepath.Join(s.folder, "2.pid"))
 	if err != nil {
 		return 0, err
 	}
-	var size, resident int
-	text, err := os.ReadFile(filepath.Join("/proc", strings.TrimSpace(string(pid)), "statm"))
-	if err == nil {
-		_, err = fmt.Sscan(string(text), &size, &resident)
+	pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
+	if err != nil {
+		return 0, err
 	}
-	return float64(resident*os.Getpagesize()) / 1e6, err
+	return resident(pid)
 }
