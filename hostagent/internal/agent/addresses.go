@@ -9,6 +9,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/hostagent/internal/ordinary"
+	"github.com/nira/nira/hostagent/internal/proofs"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
@@ -16,7 +17,7 @@ import (
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/resolver"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/internal/valley"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
@@ -36,8 +37,8 @@ func (a *agent) onView(view uplink.View) {
 	renumbered := view.Border != a.view.Border || !reflect.DeepEqual(view.Assignment, a.view.Assignment) || !reflect.DeepEqual(view.Transits, a.view.Transits)
 	a.view, a.connected, a.lost, a.news = view, true, "", true
 	if renumbered {
-		a.verdicts = a.verify(a.addresses())
-		a.relocated, a.exposing.stale = true, a.exposing.stale || a.exposing.filter != nil
+		a.verdicts = proofs.Verify(a.checker, a.addresses())
+		a.relocated, a.exposing.Stale = true, a.exposing.Stale || a.exposing.Filter != nil
 		a.saver.Put(saveView(view))
 		a.api.Publish(api.Event{Type: "addresses"})
 	}
@@ -105,16 +106,10 @@ func (a *agent) addresses() (all []session.Address) {
 
 // renumber derives our addresses, and every peer's routes, from the view.
 func (a *agent) renumber() {
-	a.own, a.down, a.stale = nil, nil, true
-	for _, c := range a.view.Assignment.Chains {
-		for _, l := range tipp.Links(c.Segment) {
-			if a.view.UpGraph.State(l) == tipp.Down && !slices.Contains(a.down, l) && len(a.down) < session.MaxDown {
-				a.down = append(a.down, l)
-			}
-		}
-	}
+	down := reach.DownLinks(a.view.Assignment.Chains, a.view.UpGraph)
+	a.own, a.down, a.stale = nil, down[:min(len(down), session.MaxDown)], true
 	for _, address := range a.addresses() {
-		a.own = append(a.own, steering.Address{End: address.End(a.verdicts.verified(address.Addr)), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
+		a.own = append(a.own, steering.Address{End: address.End(a.verdicts.Verified(address.Addr)), Deprecated: address.Withdrawn(), Uplink: a.uplinkOf(address.Prefix)})
 	}
 	health := map[tipp.State]int{tipp.Up: 0, tipp.Unknown: 1, tipp.Down: 2}
 	slices.SortStableFunc(a.own, func(x, y steering.Address) int {
@@ -123,7 +118,7 @@ func (a *agent) renumber() {
 			cmp.Compare(x.Priority, y.Priority))
 	})
 	// A name server would not know what to do with a routing header.
-	a.reach.Store(&reach{slices.DeleteFunc(a.ownEnds(), func(e choice.End) bool { return e.Way != nil }), a.down})
+	a.side.Store(&reach.Side{Own: slices.DeleteFunc(a.ownEnds(), func(e choice.End) bool { return e.Way != nil }), Down: a.down})
 	for _, p := range a.peers {
 		a.reroute(p)
 		p.review, p.retryAt = true, time.Time{}
@@ -133,27 +128,6 @@ func (a *agent) renumber() {
 			}
 		}
 	}
-}
-
-// reach is our side of any route, for other goroutines to read.
-type reach struct {
-	own  []choice.End
-	down []tipp.Link
-}
-
-// routesToServer gives the NRLS client its routes, those known to have failed last.
-func (a *agent) routesToServer(server nrls.Host) []nrls.Route {
-	var sound, broken []nrls.Route
-	if r := a.reach.Load(); r != nil {
-		for _, route := range choice.Combine(r.own, resolver.Ends(server), r.down) {
-			if way := (nrls.Route{Source: route.Pair().Src, Server: route.Pair().Dst}); route.Broken == (tipp.Link{}) {
-				sound = append(sound, way)
-			} else {
-				broken = append(broken, way)
-			}
-		}
-	}
-	return append(sound, broken...)
 }
 
 // record is what we publish, and when each address that it leaves out stops working.

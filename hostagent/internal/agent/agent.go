@@ -15,10 +15,13 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/nira/nira/hostagent/internal/activity"
+	"github.com/nira/nira/hostagent/internal/bindings"
 	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/ordinary"
 	"github.com/nira/nira/hostagent/internal/packets"
 	"github.com/nira/nira/hostagent/internal/profiles"
+	"github.com/nira/nira/hostagent/internal/proofs"
+	"github.com/nira/nira/hostagent/internal/services"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/hostagent/internal/steering"
 	"github.com/nira/nira/hostagent/internal/uplink"
@@ -32,6 +35,7 @@ import (
 	"github.com/nira/nira/internal/overlay"
 	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/publish"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
@@ -59,8 +63,9 @@ type agent struct {
 	publisher  *publish.Publisher
 	policyFile *profiles.File
 	bound      chan struct{} // signals the first binding
+	doubted    chan struct{} // signals that the names in the rules may be out of date
 	choosing   sync.Mutex    // keeps the stored choices in the order of the applied
-	reach      atomic.Pointer[reach]
+	side       atomic.Pointer[reach.Side]
 
 	// The rest belongs to the loop.
 	keeper    *kernel.Keeper
@@ -69,30 +74,31 @@ type agent struct {
 	connected bool
 	lost      string             // why there is no session with the border
 	own       []steering.Address // best first
-	verdicts  verdicts           // on our own addresses
+	verdicts  proofs.Verdicts    // on our own addresses
 	down      []tipp.Link
 	mtu       int // of our interface
 	serial    uint64
 
-	exposing   exposing
+	exposing   *services.Exposed
+	discovery  uint16 // the port to which the border answers
 	profiles   profiles.Profiles
 	risks      choice.Risks
-	bindings   []binding
+	bindings   bindings.List
 	classes    map[string]class
 	lastClass  steering.Class
 	prefetchAt time.Time
 
-	peers        map[config.Name]*peer
-	identities   map[netip.Addr]*peer
-	keyring      map[uint32]*peer // by the IDs of their keys
-	known        keyMemory
-	dialling     int
-	flows        map[uint32]*flow
-	lastFresh    session.Number
-	lastFlow     uint32
-	counts       *activity.Flows
-	countAgainAt time.Time
-	muted        []netip.Addr
+	peers         map[config.Name]*peer
+	identities    map[netip.Addr]*peer
+	keyring       map[uint32]*peer // by the IDs of their keys
+	known         keyMemory
+	dialling      int
+	diagnoses     map[uint32]*diagnosing
+	lastFresh     session.Number
+	lastDiagnosis uint32
+	counts        *activity.Flows
+	countAgainAt  time.Time
+	muted         []netip.Addr
 
 	news      bool // the view has changed
 	stale     bool // the kernel may not match
@@ -152,7 +158,7 @@ func (a *agent) flush(ctx context.Context, now time.Time) time.Time {
 			a.saver.Put(savePeer(p))
 		}
 		next = deadline.Earliest(next, a.negotiate(ctx, p, now), a.knock(p, now), p.refreshAt(), p.saveAt)
-		p.wake(now)
+		p.waiters.Wake(now)
 	}
 	return next
 }

@@ -7,13 +7,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nira/nira/hostagent/internal/services"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/identity"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/internal/resolver"
+	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/reach"
 	"github.com/nira/nira/nrls"
 )
 
@@ -34,7 +36,7 @@ type peer struct {
 	ends   []choice.End
 	routes []choice.Route
 	pins   []choice.Pair
-	access access
+	access services.Access
 	// refused has when it began to refuse us each of some ports.
 	refused map[exposure.Ports]time.Time
 	// channels has the main one first, which is that of connections with no
@@ -47,7 +49,7 @@ type peer struct {
 	refreshing                  bool
 	echoUntil                   time.Time // plain echoes go beside its agent's probes
 	saveAt                      time.Time
-	waiters                     []waiter
+	waiters                     loop.Waiters
 }
 
 func (p *peer) main() *channel { return p.channels[0] }
@@ -93,9 +95,9 @@ func (p *peer) matches(profile config.Profile) bool {
 // everyEnd returns what its agent has said, and then whatever else NRLS has.
 func (p *peer) everyEnd() (ends []choice.End) {
 	for _, a := range p.far.Addresses {
-		ends = resolver.AddEnds(ends, a.End(p.verdicts.verified(a.Addr)))
+		ends = reach.AddEnds(ends, a.End(p.verdicts.Verified(a.Addr)))
 	}
-	return resolver.AddEnds(ends, resolver.Ends(p.host)...)
+	return reach.AddEnds(ends, reach.Ends(p.host)...)
 }
 
 func (a *agent) ownEnds() []choice.End {
