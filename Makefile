@@ -71,7 +71,7 @@ $(LINTER):
 
 # The object is committed, so that building needs no clang. A test compiles it again, and compares.
 xdp: packages
-	XDP_WRITE=1 go test -count=1 ./forwarder/internal/xdp -run TestTheObjectIsThatOfTheSource
+	XDP_WRITE=1 go test -count=1 ./internal/backend/xdp -run TestTheObjectIsThatOfTheSource
 
 # Only the linters of the page need Node.
 $(JS): | packages

@@ -5,6 +5,9 @@ import (
 	"net/netip"
 )
 
+// PeeringBits is the length of a peering's prefix.
+const PeeringBits = 48
+
 // PeeringPrefix returns the /48 of the peering between a and b: fd, then the
 // first 40 bits of the SHA-256 of both names, folded, sorted and joined by "/".
 func PeeringPrefix(a, b Domain) netip.Prefix {
@@ -12,7 +15,7 @@ func PeeringPrefix(a, b Domain) netip.Prefix {
 	sum := sha256.Sum256([]byte(first + "/" + second))
 	addr := [16]byte{0xfd}
 	copy(addr[1:6], sum[:])
-	return netip.PrefixFrom(netip.AddrFrom16(addr), 48)
+	return netip.PrefixFrom(netip.AddrFrom16(addr), PeeringBits)
 }
 
 // PeeringHalf returns own's half of its peering with peer. The name that
@@ -22,5 +25,5 @@ func PeeringHalf(own, peer Domain) netip.Prefix {
 	if own.Fold() > peer.Fold() {
 		addr[6] = 0x80
 	}
-	return netip.PrefixFrom(netip.AddrFrom16(addr), 49)
+	return netip.PrefixFrom(netip.AddrFrom16(addr), PeeringBits+1)
 }

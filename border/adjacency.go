@@ -12,7 +12,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/border/internal/links"
-	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 )
@@ -40,8 +40,8 @@ func newAdjacency(name addressing.Domain, wires []config.Link) *adjacency {
 
 func (a *adjacency) link() config.Link { return a.links[a.active] }
 
-func (a *adjacency) port() forwarder.Port {
-	port := forwarder.Port{Interface: string(a.link().Interface), Address: a.link().Address}
+func (a *adjacency) port() backend.Port {
+	port := backend.Port{Interface: string(a.link().Interface), Address: a.link().Address}
 	for i, l := range a.links {
 		if i != a.active {
 			port.Others = append(port.Others, string(l.Interface))

@@ -17,8 +17,8 @@ import (
 	"github.com/nira/nira/border/internal/failures"
 	"github.com/nira/nira/border/internal/ledger"
 	"github.com/nira/nira/border/internal/share"
-	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/keys"
@@ -56,7 +56,7 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 		return err
 	}
 	defer r.api.Close()
-	if r.kernel, err = forwarder.OpenKernel(log); err != nil {
+	if r.kernel, err = backend.OpenKernel(log); err != nil {
 		return err
 	}
 	defer r.kernel.Close()

@@ -11,6 +11,7 @@ import (
 	"github.com/nira/nira/border/internal/ordinary"
 	"github.com/nira/nira/border/internal/routeserver"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/config"
 )
 
@@ -23,7 +24,7 @@ type edgeSide struct {
 	watchSystem *sync.Once
 	unsaved     bool // an uplink's health
 
-	ports      forwarder.Ports // as last applied
+	ports      backend.Ports // as last applied
 	advertiser *advertise.Advertiser
 	advertised advertise.LAN
 	names      *landns.Server

@@ -13,6 +13,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/border/internal/ledger"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/fib"
 	"github.com/nira/nira/internal/loop"
@@ -50,13 +51,13 @@ func (r *router) forward(now time.Time) {
 	}
 }
 
-func (r *router) ports() forwarder.Ports {
-	ports := forwarder.Ports{LAN: string(r.config.LAN), XDP: r.config.Forwarding == config.XDP, Neighbours: make(map[addressing.Domain]forwarder.Port, len(r.adjacent))}
+func (r *router) ports() backend.Ports {
+	ports := backend.Ports{LAN: string(r.config.LAN), XDP: r.config.Forwarding == config.XDP, Neighbours: make(map[addressing.Domain]backend.Port, len(r.adjacent))}
 	for name, a := range r.adjacent {
 		ports.Neighbours[name] = a.port()
 	}
 	for name, u := range r.edge.uplinks {
-		ports.Neighbours[name] = forwarder.Port{Interface: string(u.Interface), Address: u.Found.Router}
+		ports.Neighbours[name] = backend.Port{Interface: string(u.Interface), Address: u.Found.Router}
 	}
 	for _, n := range r.coreNeighbours() {
 		port := ports.Neighbours[n.Name.Fold()]
@@ -67,7 +68,7 @@ func (r *router) ports() forwarder.Ports {
 	for _, name := range slices.Concat(r.config.Transit...) {
 		for _, t := range r.speaker.Offers(name) {
 			near, far, other := valley.Address(t.Near.Prefix), valley.Address(t.Far.Prefix), upstreamOf(t.Far.Segment)
-			ports.Valleys = append(ports.Valleys, forwarder.Valley{From: name, To: other, In: near, Out: far}, forwarder.Valley{From: other, To: name, In: far, Out: near})
+			ports.Valleys = append(ports.Valleys, backend.Valley{From: name, To: other, In: near, Out: far}, backend.Valley{From: other, To: name, In: far, Out: near})
 		}
 	}
 	ports.Interior = r.exits()

@@ -21,6 +21,7 @@ import (
 	"github.com/nira/nira/border/internal/ledger"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/icmp6"
@@ -60,7 +61,7 @@ type router struct {
 
 	// The rest belongs to the loop.
 	config     *config.Border
-	kernel     *forwarder.Kernel
+	kernel     *backend.Kernel
 	speaker    *tipp.Speaker
 	core       coreSide
 	edge       edgeSide

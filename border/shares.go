@@ -7,7 +7,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/border/internal/share"
-	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/tipp"
 )
@@ -20,7 +20,7 @@ type shareSide struct {
 }
 
 // markQueued keeps XDP from sending past the queues.
-func (r *router) markQueued(ports *forwarder.Ports) {
+func (r *router) markQueued(ports *backend.Ports) {
 	for name, terms := range r.shares.terms {
 		if port, ok := ports.Neighbours[name]; ok && terms.Rate != 0 {
 			port.Queued = true

@@ -13,6 +13,7 @@ import (
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/border/internal/standin"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/overlay"
@@ -149,7 +150,7 @@ func (r *router) hasHosts(device string) bool {
 }
 
 // addTunnelPorts routes each tunnelled host's block to it, and answers for it on the LAN.
-func (r *router) addTunnelPorts(ports *forwarder.Ports) {
+func (r *router) addTunnelPorts(ports *backend.Ports) {
 	ports.Hosts = map[uint16]string{}
 	for _, a := range r.tunnels.agreed {
 		if block, bound := r.blocks.Of(a.Key); bound && a.Relationship == tipp.Host {

@@ -1,6 +1,6 @@
 // Package forwarder forwards by source and destination. Tables.Lookup is the
-// paper's Pseudocode 2, and the reference for every back end. Kernel is the
-// back end that makes Linux do the same, by its routes or by XDP.
+// paper's Pseudocode 2, and the reference that the border's kernel and XDP
+// back ends are tested against.
 package forwarder
 
 import (
@@ -49,6 +49,17 @@ func (t *Table) Set(prefix netip.Prefix, next NextHop) { t.prefixes.Insert(prefi
 // All returns the entries in order.
 func (t *Table) All() iter.Seq2[netip.Prefix, NextHop] { return t.prefixes.AllSorted() }
 
+// Within returns the entries that a prefix covers, in order.
+func (t *Table) Within(prefix netip.Prefix) iter.Seq2[netip.Prefix, NextHop] {
+	return t.prefixes.Subnets(prefix)
+}
+
+// Covering returns the longest entry that covers a prefix, or zeros.
+func (t *Table) Covering(prefix netip.Prefix) (netip.Prefix, NextHop) {
+	match, next, _ := t.prefixes.LookupPrefixLPM(prefix)
+	return match, next
+}
+
 func (t *Table) match(addr netip.Addr) NextHop {
 	next, _ := t.prefixes.Lookup(addr)
 	return next
@@ -69,7 +80,7 @@ func (t *Tables) Lookup(src, dst netip.Addr) NextHop {
 	case Bridge:
 		// The paper would let one peering's source cross another peering,
 		// from where no reply could return.
-		if !peeringOf(src).Contains(dst) {
+		if !netip.PrefixFrom(src, addressing.PeeringBits).Contains(dst) {
 			return NextHop{}
 		}
 		return t.Bridge.match(dst)
@@ -78,11 +89,9 @@ func (t *Tables) Lookup(src, dst netip.Addr) NextHop {
 	}
 }
 
-func peeringOf(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, 48).Masked() }
-
 // Accepts is the ingress check: a packet may come only from where its reversed
 // pair would go. An empty from is the LAN. BGP is not symmetric, so packets
-// from the Core are checked with Port.Sources instead.
+// from the Core are checked against their neighbour's filter instead.
 func (t *Tables) Accepts(from addressing.Domain, src, dst netip.Addr) bool {
 	back := t.Lookup(dst, src)
 	if from == "" {
@@ -91,9 +100,9 @@ func (t *Tables) Accepts(from addressing.Domain, src, dst netip.Addr) bool {
 	return back.Action == Forward && !back.Down && back.Neighbour.Is(from)
 }
 
-// held returns the domain's own prefixes. Each has a blackhole entry, unless
+// Held returns the domain's own prefixes. Each has a blackhole entry, unless
 // it is so long that the LAN takes all of it.
-func (t *Tables) held() []netip.Prefix {
+func (t *Tables) Held() []netip.Prefix {
 	var held []netip.Prefix
 	for prefix := range t.Downhill.All() {
 		if len(held) == 0 || !addressing.Covers(held[len(held)-1], prefix) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/interior/exits"
 	"github.com/nira/nira/internal/kernel"
@@ -38,7 +39,7 @@ type hop struct {
 	flood bool
 
 	outside, router namespace.Namespace
-	backEnd         *forwarder.Kernel
+	backEnd         *backend.Kernel
 	apply           func() error // inside the router
 	packets         *generator
 	sink            *sink
@@ -183,9 +184,9 @@ func (h *hop) routeByDestination() error {
 
 // applyTables does as a border does, so the ingress check and the customers' meters are in force.
 func (h *hop) applyTables(xdp bool) (err error) {
-	tables, ports := &forwarder.Tables{}, forwarder.Ports{XDP: xdp, Neighbours: map[addressing.Domain]forwarder.Port{}}
+	tables, ports := &forwarder.Tables{}, backend.Ports{XDP: xdp, Neighbours: map[addressing.Domain]backend.Port{}}
 	for _, side := range sides() {
-		ports.Neighbours[addressing.Domain(side)] = forwarder.Port{Interface: side, Address: linkLocal(0, 2)}
+		ports.Neighbours[addressing.Domain(side)] = backend.Port{Interface: side, Address: linkLocal(0, 2)}
 	}
 	if ports.Interior = h.exits; h.exits != nil {
 		delete(ports.Neighbours, "customer")
@@ -199,7 +200,7 @@ func (h *hop) applyTables(xdp bool) (err error) {
 		h.backEnd.Refuse(h.filter)
 		return h.backEnd.Apply(tables, ports)
 	}
-	if h.backEnd, err = forwarder.OpenKernel(slog.Default()); err != nil {
+	if h.backEnd, err = backend.OpenKernel(slog.Default()); err != nil {
 		return err
 	} else if err := h.apply(); err != nil {
 		return err

@@ -19,6 +19,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/lab/namespace"
 	"github.com/nira/nira/internal/testbed"
@@ -28,8 +29,8 @@ import (
 const benchNeighbours = "c0 c1 c2 p0 p1 q0 q1 k0 k1"
 
 // randomBorder returns tables of every shape at once, with an address in each prefix.
-func randomBorder(random *rand.Rand) (t *forwarder.Tables, ports forwarder.Ports, addresses []netip.Addr) {
-	t, ports = &forwarder.Tables{}, forwarder.Ports{Transit: random.IntN(2) == 0, Neighbours: map[addressing.Domain]forwarder.Port{}}
+func randomBorder(random *rand.Rand) (t *forwarder.Tables, ports backend.Ports, addresses []netip.Addr) {
+	t, ports = &forwarder.Tables{}, backend.Ports{Transit: random.IntN(2) == 0, Neighbours: map[addressing.Domain]backend.Port{}}
 	within := func(p netip.Prefix, bits int) netip.Prefix {
 		part, _ := addressing.Subdivide(p, bits, 1+random.Uint32N(1<<bits-1))
 		addresses = append(addresses, addressing.Address(part, 9, 9))
@@ -68,7 +69,7 @@ func randomBorder(random *rand.Rand) (t *forwarder.Tables, ports forwarder.Ports
 		}
 	}
 	for name := range strings.FieldsSeq(benchNeighbours) {
-		port := forwarder.Port{Interface: name, Address: netip.MustParseAddr("fe80::2")}
+		port := backend.Port{Interface: name, Address: netip.MustParseAddr("fe80::2")}
 		if name[0] == 'k' {
 			port.Sources = [][]netip.Prefix{{addressing.Global()}, {root(2), root(9)}}[random.IntN(2)]
 		}
@@ -80,14 +81,14 @@ func randomBorder(random *rand.Rand) (t *forwarder.Tables, ports forwarder.Ports
 }
 
 // exit is where the reference sends a packet, if anywhere.
-func exit(t *forwarder.Tables, ports forwarder.Ports, from addressing.Domain, src, dst netip.Addr) addressing.Domain {
+func exit(t *forwarder.Tables, ports backend.Ports, from addressing.Domain, src, dst netip.Addr) addressing.Domain {
 	if next := t.Lookup(src, dst); admitted(t, ports, from, src, dst) && !next.Down {
 		return next.Neighbour
 	}
 	return ""
 }
 
-func admitted(t *forwarder.Tables, ports forwarder.Ports, from addressing.Domain, src, dst netip.Addr) bool {
+func admitted(t *forwarder.Tables, ports backend.Ports, from addressing.Domain, src, dst netip.Addr) bool {
 	ours := func(a netip.Addr) bool { return t.Lookup(netip.IPv6Loopback(), a).Action != forwarder.NoMatch }
 	accepted := t.Accepts(from, src, dst)
 	if sources := ports.Neighbours[from].Sources; sources != nil {
@@ -129,14 +130,14 @@ func TestXDPTheKernelAndTheReferenceAgreeOnRandomTables(t *testing.T) {
 	reserve(t)
 	router, far := scratchNamespace(t), scratchNamespace(t)
 	o := cableBench(t, router, far)
-	var k *forwarder.Kernel
+	var k *backend.Kernel
 	in := func(f func() error) {
 		t.Helper()
 		if err := router.Run(f); err != nil {
 			t.Fatal(err)
 		}
 	}
-	in(func() (err error) { k, err = forwarder.OpenKernel(slog.New(slog.DiscardHandler)); return err })
+	in(func() (err error) { k, err = backend.OpenKernel(slog.New(slog.DiscardHandler)); return err })
 	defer k.Close()
 	go func() { _ = k.Watch(t.Context()) }()
 	total := 0
@@ -167,7 +168,7 @@ func TestXDPTheKernelAndTheReferenceAgreeOnRandomTables(t *testing.T) {
 }
 
 // compare sends every pair from every neighbour, and returns how many were forwarded.
-func (o outside) compare(t *testing.T, tables *forwarder.Tables, ports forwarder.Ports, addresses []netip.Addr) (forwarded int) {
+func (o outside) compare(t *testing.T, tables *forwarder.Tables, ports backend.Ports, addresses []netip.Addr) (forwarded int) {
 	const experimental = 253 // an IP protocol
 	addresses = slices.Compact(slices.SortedFunc(slices.Values(addresses), netip.Addr.Compare))
 	for _, from := range slices.Sorted(maps.Keys(ports.Neighbours)) {

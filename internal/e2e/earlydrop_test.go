@@ -15,6 +15,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/lab/namespace"
@@ -25,11 +26,11 @@ import (
 // the links p0 and p1, its LAN is k0, and a host has k1 to itself.
 type refuser struct {
 	outside
-	*forwarder.Kernel
+	*backend.Kernel
 	t      *testing.T
 	router namespace.Namespace
 	tables *forwarder.Tables
-	ports  forwarder.Ports
+	ports  backend.Ports
 	serial uint32
 }
 
@@ -65,9 +66,9 @@ func inEachBackEnd(t *testing.T, test func(*testing.T, *refuser)) {
 func newRefuser(t *testing.T, xdp bool) *refuser {
 	r := &refuser{t: t, router: scratchNamespace(t), tables: &forwarder.Tables{}}
 	r.outside = cableBench(t, r.router, scratchNamespace(t))
-	r.ports = forwarder.Ports{XDP: xdp, LAN: "k0", Hosts: map[uint16]string{7: "k1"}, Neighbours: map[addressing.Domain]forwarder.Port{}}
+	r.ports = backend.Ports{XDP: xdp, LAN: "k0", Hosts: map[uint16]string{7: "k1"}, Neighbours: map[addressing.Domain]backend.Port{}}
 	for name, others := range map[string][]string{"c0": nil, "c1": nil, "c2": nil, "q0": nil, "p0": {"p1"}} {
-		r.ports.Neighbours[addressing.Domain(name)] = forwarder.Port{Interface: name, Address: netip.MustParseAddr("fe80::2"), Others: others}
+		r.ports.Neighbours[addressing.Domain(name)] = backend.Port{Interface: name, Address: netip.MustParseAddr("fe80::2"), Others: others}
 	}
 	to := func(name addressing.Domain) forwarder.NextHop {
 		return forwarder.NextHop{Action: forwarder.Forward, Neighbour: name}
@@ -84,11 +85,11 @@ func newRefuser(t *testing.T, xdp bool) *refuser {
 		r.tables.Downhill.Set(prefix, next)
 	}
 	r.in(func() (err error) {
-		r.Kernel, err = forwarder.OpenKernel(slog.New(slog.DiscardHandler))
+		r.Kernel, err = backend.OpenKernel(slog.New(slog.DiscardHandler))
 		return cmp.Or(err, kernel.Sysctl("ipv6/icmp/ratelimit", "0"))
 	})
 	t.Cleanup(func() { r.Close() })
-	go func(k *forwarder.Kernel) { _ = k.Watch(t.Context()) }(r.Kernel)
+	go func(k *backend.Kernel) { _ = k.Watch(t.Context()) }(r.Kernel)
 	r.apply(nil)
 	if name, why := r.BackEnd(); xdp && name != "xdp" {
 		testbed.Skip(t, fmt.Sprint("XDP does not work here: ", why))

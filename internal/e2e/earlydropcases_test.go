@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/testbed"
 )
@@ -173,7 +173,7 @@ func TestChangesOfRulesLoseNoPacketsAndNoCounts(t *testing.T) {
 		testbed.Eventually(t, intact)
 
 		r.Close()
-		r.in(func() (err error) { r.Kernel, err = forwarder.OpenKernel(slog.New(slog.DiscardHandler)); return err })
+		r.in(func() (err error) { r.Kernel, err = backend.OpenKernel(slog.New(slog.DiscardHandler)); return err })
 		r.apply(exposure.NewFilter(many[:2]...))
 		if err := intact(); err != nil {
 			t.Fatal("after a restart: ", err)

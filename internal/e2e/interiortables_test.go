@@ -14,6 +14,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/interior"
 	"github.com/nira/nira/internal/interior/exits"
@@ -23,7 +24,7 @@ import (
 
 // innerRouter is one router of a domain, on the bench. The cables of c2 and q1 lead to the domain's other routers.
 type innerRouter struct {
-	*forwarder.Kernel
+	*backend.Kernel
 	outside
 	t      *testing.T
 	inside namespace.Namespace
@@ -45,12 +46,12 @@ func (r *innerRouter) in(f func() error) {
 }
 
 func (r *innerRouter) open() {
-	r.in(func() (err error) { r.Kernel, err = forwarder.OpenKernel(slog.New(slog.DiscardHandler)); return err })
+	r.in(func() (err error) { r.Kernel, err = backend.OpenKernel(slog.New(slog.DiscardHandler)); return err })
 	r.t.Cleanup(r.Close)
-	go func(k *forwarder.Kernel) { _ = k.Watch(r.t.Context()) }(r.Kernel)
+	go func(k *backend.Kernel) { _ = k.Watch(r.t.Context()) }(r.Kernel)
 }
 
-func (r *innerRouter) apply(tables *forwarder.Tables, ports forwarder.Ports) {
+func (r *innerRouter) apply(tables *forwarder.Tables, ports backend.Ports) {
 	r.t.Helper()
 	r.in(func() error { return r.Apply(tables, ports) })
 }
@@ -102,7 +103,7 @@ func (r *innerRouter) expect(from addressing.Domain, all map[sample]addressing.D
 }
 
 // randomInterior moves some of a border's neighbours to the routers x and y, and z which cannot be reached.
-func randomInterior(random *rand.Rand, tables *forwarder.Tables, ports *forwarder.Ports, addresses []netip.Addr) {
+func randomInterior(random *rand.Rand, tables *forwarder.Tables, ports *backend.Ports, addresses []netip.Addr) {
 	e := &exits.Exits{Interfaces: []string{"c2", "q1"}, Neighbours: map[addressing.Domain]addressing.Domain{}, LAN: "x"}
 	routes := func() interior.Routes {
 		return interior.Routes{"x": hopBy(e.Interfaces[random.IntN(2)]), "y": hopBy(e.Interfaces[random.IntN(2)])}
@@ -135,7 +136,7 @@ func randomInterior(random *rand.Rand, tables *forwarder.Tables, ports *forwarde
 }
 
 // innerExit is the cable that the reference sends a packet by, and why.
-func innerExit(tables *forwarder.Tables, ports forwarder.Ports, from addressing.Domain, s sample) (by addressing.Domain, why string) {
+func innerExit(tables *forwarder.Tables, ports backend.Ports, from addressing.Domain, s sample) (by addressing.Domain, why string) {
 	e, next := ports.Interior, tables.Lookup(s.src, s.dst)
 	accepted := slices.Contains(e.Interfaces, string(from)) || admitted(tables, ports, from, s.src, s.dst)
 	router := e.Neighbours[next.Neighbour]
@@ -187,14 +188,14 @@ func TestOneRouterOfManyAgreesWithTheReference(t *testing.T) {
 }
 
 // nearAndFar has the provider p0 and the customer c0, and the customer c1 on the router x.
-func nearAndFar() (tables *forwarder.Tables, ports forwarder.Ports, near, far netip.Prefix) {
+func nearAndFar() (tables *forwarder.Tables, ports backend.Ports, near, far netip.Prefix) {
 	held, near, far := netip.MustParsePrefix("3fff:1:1000::/36"), netip.MustParsePrefix("3fff:1:1100::/40"), netip.MustParsePrefix("3fff:1:1200::/40")
-	tables, port := &forwarder.Tables{}, func(name string) forwarder.Port { return forwarder.Port{Interface: name, Address: hopBy(name).Address} }
+	tables, port := &forwarder.Tables{}, func(name string) backend.Port { return backend.Port{Interface: name, Address: hopBy(name).Address} }
 	tables.Uphill.Set(held, forwarder.NextHop{Action: forwarder.Forward, Neighbour: "p0"})
 	tables.Downhill.Set(held, forwarder.NextHop{Action: forwarder.Blackhole})
 	tables.Downhill.Set(near, forwarder.NextHop{Action: forwarder.Forward, Neighbour: "c0"})
 	tables.Downhill.Set(far, forwarder.NextHop{Action: forwarder.Forward, Neighbour: "c1"})
-	return tables, forwarder.Ports{Neighbours: map[addressing.Domain]forwarder.Port{"p0": port("p0"), "c0": port("c0")}, Interior: &exits.Exits{
+	return tables, backend.Ports{Neighbours: map[addressing.Domain]backend.Port{"p0": port("p0"), "c0": port("c0")}, Interior: &exits.Exits{
 		Interfaces: []string{"c2", "q1"}, Neighbours: map[addressing.Domain]addressing.Domain{"c1": "x"}, Shortest: interior.Routes{"x": hopBy("c2")},
 	}}, near, far
 }
@@ -303,7 +304,7 @@ func TestOnlyTheEdgeJudgesRegionsAndOnlyACustomersRouterMetersIt(t *testing.T) {
 				t.Errorf("another router's customer is metered: %v", meters)
 			}
 		}
-		if meters[forwarder.Meter{Prefix: near}].Received.Packets != 2 {
+		if meters[backend.Meter{Prefix: near}].Received.Packets != 2 {
 			t.Errorf("the meters are %v", meters)
 		}
 		return err

@@ -16,6 +16,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/valley"
 )
@@ -28,7 +29,7 @@ type Reporter struct {
 	domain  addressing.Domain
 	socket  *icmp6.Socket
 	tables  atomic.Pointer[forwarder.Tables]
-	valleys atomic.Pointer[[]forwarder.Valley]
+	valleys atomic.Pointer[[]backend.Valley]
 
 	sent, limited prometheus.Counter
 }
@@ -48,7 +49,7 @@ func New(domain addressing.Domain, counts *prometheus.CounterVec) (*Reporter, er
 func (r *Reporter) Close() { r.socket.Close() }
 
 // SetTables gives the tables by which to explain failures. They must not change.
-func (r *Reporter) SetTables(t *forwarder.Tables, valleys []forwarder.Valley) {
+func (r *Reporter) SetTables(t *forwarder.Tables, valleys []backend.Valley) {
 	r.tables.Store(t)
 	r.valleys.Store(&valleys)
 }
@@ -90,7 +91,7 @@ func (r *Reporter) relay(p icmp6.Packet, limit *limiter) {
 	quote := p.Payload[min(len(p.Payload), header):]
 	h, ok := valley.Read(quote)
 	out, sender, in := h.Pairs[0], h.Pairs[2], h.Pairs[3]
-	ours := func(v forwarder.Valley) bool { return v.In == in && v.Out == out }
+	ours := func(v backend.Valley) bool { return v.In == in && v.Out == out }
 	if !ok || !h.Swapped || p.Protocol != unix.IPPROTO_ICMPV6 || p.Dst != out || !slices.ContainsFunc(*r.valleys.Load(), ours) {
 		return
 	} else if !limit.allow(time.Now(), sender) {

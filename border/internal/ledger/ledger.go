@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/store"
 )
 
@@ -31,21 +31,21 @@ func (a Account) key() string {
 type record struct {
 	api.Counter
 	// Seen has the last readings of the kernel's meter and of XDP's.
-	Seen  [2]forwarder.Traffic `json:"seen"`
+	Seen  [2]backend.Traffic `json:"seen"`
 	dirty bool
 }
 
 // Ledger is safe for concurrent use.
 type Ledger struct {
 	db   *store.DB
-	read func([]netip.Prefix) (map[forwarder.Meter]forwarder.Traffic, error)
+	read func([]netip.Prefix) (map[backend.Meter]backend.Traffic, error)
 
 	mu      sync.Mutex
 	records map[string]*record
 }
 
 // Open reads the meters at once, to learn which have gone with a reboot.
-func Open(db *store.DB, read func([]netip.Prefix) (map[forwarder.Meter]forwarder.Traffic, error)) (*Ledger, error) {
+func Open(db *store.DB, read func([]netip.Prefix) (map[backend.Meter]backend.Traffic, error)) (*Ledger, error) {
 	records, err := store.Load[*record](db, bucket)
 	if err != nil {
 		return nil, err
@@ -67,7 +67,7 @@ func (l *Ledger) Assign(owners map[netip.Prefix]Account, now time.Time) (err err
 	if len(ended) > 0 {
 		err = l.update()
 		for _, r := range ended {
-			r.Prefix, r.Seen, r.dirty = netip.Prefix{}, [2]forwarder.Traffic{}, true
+			r.Prefix, r.Seen, r.dirty = netip.Prefix{}, [2]backend.Traffic{}, true
 		}
 	}
 	changed := len(ended) > 0
@@ -99,9 +99,9 @@ func (l *Ledger) update() error {
 	}
 	for _, r := range l.records {
 		for i, seen := range r.Seen {
-			now := meters[forwarder.Meter{Prefix: r.Prefix, XDP: i == 1}]
+			now := meters[backend.Meter{Prefix: r.Prefix, XDP: i == 1}]
 			if r.Seen[i], r.dirty = now, r.dirty || now != seen; now.Sent.Packets < seen.Sent.Packets || now.Received.Packets < seen.Received.Packets {
-				seen = forwarder.Traffic{} // the meter is a new one
+				seen = backend.Traffic{} // the meter is a new one
 			}
 			r.SentPackets += now.Sent.Packets - seen.Sent.Packets
 			r.SentBytes += now.Sent.Bytes - min(seen.Sent.Bytes, now.Sent.Bytes)

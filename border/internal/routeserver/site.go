@@ -11,7 +11,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/tipp"
@@ -23,7 +23,7 @@ type Site struct {
 	SlotBits int
 	Chains   []tipp.Chain
 	UpGraph  tipp.UpGraph
-	Ports    forwarder.Ports
+	Ports    backend.Ports
 }
 
 // A mark is a packet's firewall mark: these bits, a class, and an exit's number.
@@ -45,7 +45,7 @@ type exit struct {
 	// mark has class 0. It is also the conntrack mark of the exit's connections.
 	mark mark
 	lan  netip.Prefix
-	port forwarder.Port
+	port backend.Port
 	// open means that the first link works, and down that any is known not to.
 	open, down bool
 }

@@ -1,6 +1,6 @@
 //go:build linux
 
-package forwarder
+package backend
 
 import (
 	"fmt"
@@ -12,6 +12,7 @@ import (
 	"github.com/google/nftables/expr"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/kernel/nft"
 )
 
@@ -31,7 +32,7 @@ type groups struct {
 }
 
 func (p plan) newGroups() *groups {
-	global := slices.DeleteFunc(p.held(), func(own netip.Prefix) bool { return !addressing.Covers(addressing.Global(), own) })
+	global := slices.DeleteFunc(p.Held(), func(own netip.Prefix) bool { return !addressing.Covers(addressing.Global(), own) })
 	return &groups{ours: append(global, netip.MustParsePrefix("fd00::/8"))}
 }
 
@@ -58,7 +59,7 @@ func lookUp(set string) nft.Rule { return nft.Rule{&expr.Lookup{SourceRegister: 
 func (p plan) shortcuts(pass, check nft.Rule) (sets []nft.Set, rules []nft.Rule) {
 	byLength, groups := map[int]*nft.Set{}, p.newGroups()
 	for prefix, next := range p.Downhill.All() {
-		if next.Action == Blackhole {
+		if next.Action == forwarder.Blackhole {
 			continue
 		} else if groups.add(prefix); byLength[prefix.Bits()] == nil {
 			byLength[prefix.Bits()] = &nft.Set{Name: fmt.Sprint("origins_", prefix.Bits()), Type: keyType(prefix.Bits(), nftables.TypeIFIndex)}
@@ -87,15 +88,15 @@ func (p plan) shortcuts(pass, check nft.Rule) (sets []nft.Set, rules []nft.Rule)
 }
 
 // entrances returns the interfaces that an entry leads to, if it decides for all of its prefix.
-func (p plan) entrances(t *Table, prefix netip.Prefix, next NextHop) [][]byte {
-	for inner := range t.prefixes.Subnets(prefix) {
+func (p plan) entrances(t *forwarder.Table, prefix netip.Prefix, next forwarder.NextHop) [][]byte {
+	for inner := range t.Within(prefix) {
 		if inner != prefix {
 			return nil
 		}
 	}
-	if lan, ok := p.links[p.ports.LAN]; ok && next.Action == Self {
+	if lan, ok := p.links[p.ports.LAN]; ok && next.Action == forwarder.Self {
 		return [][]byte{nft.Number(lan.Index)}
-	} else if next.Action == Forward && !next.Down && p.ports.Neighbours[next.Neighbour.Fold()].checked() {
+	} else if next.Action == forwarder.Forward && !next.Down && p.ports.Neighbours[next.Neighbour.Fold()].checked() {
 		return p.indexes(next.Neighbour)
 	}
 	return nil

@@ -1,6 +1,6 @@
 //go:build linux
 
-package forwarder
+package backend
 
 import (
 	"maps"
@@ -85,10 +85,10 @@ func (p plan) indexes(name addressing.Domain) (indexes [][]byte) {
 func (p plan) fromCore(index []byte, sources []netip.Prefix) []nft.Rule {
 	from := nft.Meta(expr.MetaKeyIIF, index...)
 	var rules []nft.Rule
-	for _, own := range p.held() {
+	for _, own := range p.Held() {
 		rules = append(rules, nft.When(from, nft.Source().In(own), spoofed.drop()))
 	}
-	destinations := p.held()
+	destinations := p.Held()
 	if p.ports.Transit {
 		destinations = []netip.Prefix{addressing.Global()}
 	}
@@ -107,7 +107,7 @@ func (p plan) errorSources() []nft.Rule {
 	quotedDestination := nft.Transport(8+24, 16)
 	var rules []nft.Rule
 	for _, address := range []nft.Field{nft.Destination(), quotedDestination} {
-		for _, own := range p.held() {
+		for _, own := range p.Held() {
 			rules = append(rules, nft.When(isError(), address.In(own), nft.Source().Set(addressing.BorderAddress(own)), nft.Accept()))
 		}
 	}
@@ -118,7 +118,7 @@ func (p plan) errorSources() []nft.Rule {
 // so the system's default route may take it to another provider. A change of mark makes it look again.
 func (p plan) ownSources() (rules []nft.Rule) {
 	const rerouted = 0x6e697262
-	for _, own := range p.held() {
+	for _, own := range p.Held() {
 		rules = append(rules, nft.When(nft.Source().Is(addressing.BorderAddress(own).AsSlice()...),
 			nft.Meta(expr.MetaKeyMARK, nft.Number(0)...), nft.Value(nft.Number(rerouted)), nft.SetMark()))
 	}

@@ -1,6 +1,8 @@
 //go:build linux
 
-package forwarder
+// Package backend makes Linux forward as forwarder.Tables.Lookup does: by its routes and
+// nftables, and with XDP in front of those.
+package backend
 
 import (
 	"cmp"
@@ -16,8 +18,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/forwarder/internal/swap"
-	"github.com/nira/nira/forwarder/internal/xdp"
+	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend/swap"
+	"github.com/nira/nira/internal/backend/xdp"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/interior"
 	"github.com/nira/nira/internal/interior/exits"
@@ -57,7 +60,7 @@ type Ports struct {
 	ValleysExpected bool
 	// XDP puts that back end ahead of the kernel's, where it can be.
 	XDP bool
-	// Interior is set in a domain of several routers. It is for nira's own border.
+	// Interior is set in a domain of several routers.
 	Interior *exits.Exits
 }
 
@@ -160,11 +163,11 @@ func (k *Kernel) Index(name string) int {
 // It may be called from a goroutine of its own.
 func (k *Kernel) ReadFailed(packet []byte) (int, error) { return k.tun.Read(packet) }
 
-// Refuse gives the next Apply what hosts have asked to have dropped. It is for nira's own border.
+// Refuse gives the next Apply what hosts have asked to have dropped.
 func (k *Kernel) Refuse(f *exposure.Filter) { k.refusing = f }
 
 // Apply installs the tables.
-func (k *Kernel) Apply(t *Tables, ports Ports) error {
+func (k *Kernel) Apply(t *forwarder.Tables, ports Ports) error {
 	links, err := k.keeper.Links()
 	if err != nil {
 		return err
@@ -200,7 +203,7 @@ func (k *Kernel) Apply(t *Tables, ports Ports) error {
 
 // plan translates tables for the kernel.
 type plan struct {
-	*Tables
+	*forwarder.Tables
 	ports      Ports
 	links      map[string]kernel.Link
 	tun        int
@@ -213,7 +216,7 @@ type plan struct {
 // where hosts can then discover them.
 func (p plan) addresses() []kernel.Address {
 	var addresses []kernel.Address
-	for _, prefix := range p.held() {
+	for _, prefix := range p.Held() {
 		for _, name := range []string{"lo", p.ports.LAN} {
 			if link := p.links[name]; link.Enabled {
 				addresses = append(addresses, kernel.Address{Link: link.Index, Addr: addressing.BorderAddress(prefix)})
@@ -228,7 +231,7 @@ func (p plan) addresses() []kernel.Address {
 func (p plan) routes() (routes []kernel.Route) {
 	for prefix, next := range p.Downhill.All() {
 		routes = append(routes, p.route(prefix, netip.Prefix{}, next))
-		if next.Action == Self {
+		if next.Action == forwarder.Self {
 			routes = append(routes, p.hostRoutes(prefix)...)
 		}
 	}
@@ -236,7 +239,7 @@ func (p plan) routes() (routes []kernel.Route) {
 		routes = append(routes, kernel.Route{To: netip.PrefixFrom(v.Out, 128), Link: cmp.Or(p.swap.In, p.tun)})
 	}
 	// The backups keep packets from looping while no daemon holds the TUN.
-	for _, prefix := range p.held() {
+	for _, prefix := range p.Held() {
 		routes = append(routes, kernel.Route{To: prefix, Backup: true})
 	}
 	for from, next := range p.Uphill.All() {
@@ -244,18 +247,18 @@ func (p plan) routes() (routes []kernel.Route) {
 			routes = append(routes, p.route(netip.Prefix{}, source, next), kernel.Route{From: source, Backup: true})
 		}
 		switch next.Action {
-		case Routing:
+		case forwarder.Routing:
 			for to, next := range p.foreign {
 				routes = append(routes, p.route(to, from, next))
 			}
-		case Forward: // while a domain is in the Core and has a provider, BGP's routes would match first
+		case forwarder.Forward: // while a domain is in the Core and has a provider, BGP's routes would match first
 			for to := range p.foreign {
 				if addressing.Covers(addressing.Global(), from) {
 					routes = append(routes, p.route(to, from, next))
 				}
 			}
-		case Bridge:
-			for to, next := range p.Bridge.prefixes.Subnets(peeringOf(from.Addr())) {
+		case forwarder.Bridge:
+			for to, next := range p.Bridge.Within(netip.PrefixFrom(from.Addr(), addressing.PeeringBits).Masked()) {
 				routes = append(routes, p.route(to, from, next))
 			}
 		default:
@@ -267,12 +270,12 @@ func (p plan) routes() (routes []kernel.Route) {
 // claimed returns the sources of an uphill entry that get a default route. The Core's entry covers every
 // global address, and so those of the machine's own uplink, from which its tunnels are sent. The filter
 // lets no other foreign source get so far, unless we give transit.
-func (p plan) claimed(from netip.Prefix, next NextHop) []netip.Prefix {
-	if next.Action != Routing || p.ports.Transit {
+func (p plan) claimed(from netip.Prefix, next forwarder.NextHop) []netip.Prefix {
+	if next.Action != forwarder.Routing || p.ports.Transit {
 		return []netip.Prefix{from}
 	}
-	return slices.DeleteFunc(p.held(), func(own netip.Prefix) bool {
-		match, _, _ := p.Uphill.prefixes.LookupPrefixLPM(own)
+	return slices.DeleteFunc(p.Held(), func(own netip.Prefix) bool {
+		match, _ := p.Uphill.Covering(own)
 		return match != from
 	})
 }
@@ -310,25 +313,25 @@ func (p plan) neighbourRoutes() (routes []kernel.Route) {
 }
 
 // foreign yields the routing table, less what the downhill table takes first.
-func (p plan) foreign(yield func(netip.Prefix, NextHop) bool) {
+func (p plan) foreign(yield func(netip.Prefix, forwarder.NextHop) bool) {
 	for to, next := range p.Routing.All() {
-		if _, ours := p.Downhill.prefixes.LookupPrefix(to); !ours && !yield(to, next) {
+		if ours, _ := p.Downhill.Covering(to); !ours.IsValid() && !yield(to, next) {
 			return
 		}
 	}
 }
 
 // route sends what cannot be forwarded to the TUN, and so to ReadFailed.
-func (p plan) route(to, from netip.Prefix, next NextHop) kernel.Route {
+func (p plan) route(to, from netip.Prefix, next forwarder.NextHop) kernel.Route {
 	route := kernel.Route{To: to, From: from, Link: p.tun}
 	port, router := p.ports.Neighbours[next.Neighbour.Fold()], p.ports.remote(next)
 	if router != "" {
 		hop := p.towards(router)
 		port = Port{Interface: hop.Interface, Address: hop.Address}
 	}
-	if link := p.links[port.Interface]; (next.Action == Forward || router != "") && !next.Down && link.Up {
+	if link := p.links[port.Interface]; (next.Action == forwarder.Forward || router != "") && !next.Down && link.Up {
 		route.Link, route.Via = link.Index, port.Address
-	} else if lan := p.links[p.ports.LAN]; next.Action == Self && lan.Up {
+	} else if lan := p.links[p.ports.LAN]; next.Action == forwarder.Self && lan.Up {
 		route.Link = lan.Index
 	}
 	return route

@@ -1,6 +1,6 @@
 //go:build linux
 
-package forwarder
+package backend
 
 import (
 	"net/netip"
@@ -8,7 +8,8 @@ import (
 	"github.com/gaissmai/bart"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/forwarder/internal/xdp"
+	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/backend/xdp"
 )
 
 // This file translates tables for the XDP back end.
@@ -33,16 +34,16 @@ func (all numbers) update(ports Ports) {
 	}
 }
 
-func (all numbers) hop(next NextHop) xdp.Hop {
+func (all numbers) hop(next forwarder.NextHop) xdp.Hop {
 	switch next.Action {
-	case NoMatch:
+	case forwarder.NoMatch:
 		return xdp.NoMatch
-	case Bridge:
+	case forwarder.Bridge:
 		return xdp.Bridge
-	case Routing:
+	case forwarder.Routing:
 		return xdp.Routing
 	}
-	if number, ok := all[next.Neighbour.Fold()]; ok && next.Action == Forward && !next.Down {
+	if number, ok := all[next.Neighbour.Fold()]; ok && next.Action == forwarder.Forward && !next.Down {
 		return number
 	}
 	return xdp.Kernel
@@ -50,7 +51,7 @@ func (all numbers) hop(next NextHop) xdp.Hop {
 
 // plan merges the tables, so that one search for each address serves all of them, and
 // the ingress check too.
-func (all numbers) plan(t *Tables, ports Ports) xdp.Plan {
+func (all numbers) plan(t *forwarder.Tables, ports Ports) xdp.Plan {
 	all.update(ports)
 	plan := xdp.Plan{Transit: ports.Transit}
 	for name, port := range ports.Neighbours {
@@ -58,15 +59,20 @@ func (all numbers) plan(t *Tables, ports Ports) xdp.Plan {
 			Name: name, Number: all[name], Interfaces: port.interfaces(), Address: port.Address, Checked: port.checked(), Sources: port.Sources, Queued: port.Queued,
 		})
 	}
-	var merged bart.Table[NextHop]
-	merged.Insert(netip.PrefixFrom(netip.IPv6Unspecified(), 0), NextHop{})
-	for _, table := range []*Table{&t.Downhill, &t.Uphill, &t.Bridge, &t.Routing} {
-		merged.Union(&table.prefixes)
+	var merged bart.Table[forwarder.NextHop]
+	merged.Insert(netip.PrefixFrom(netip.IPv6Unspecified(), 0), forwarder.NextHop{})
+	for _, table := range []*forwarder.Table{&t.Downhill, &t.Uphill, &t.Bridge, &t.Routing} {
+		for prefix, next := range table.All() {
+			merged.Insert(prefix, next)
+		}
 	}
 	for prefix := range merged.AllSorted() {
-		hop := func(table *Table) xdp.Hop { next, _ := table.prefixes.LookupPrefix(prefix); return all.hop(next) }
+		hop := func(table *forwarder.Table) xdp.Hop {
+			_, next := table.Covering(prefix)
+			return all.hop(next)
+		}
 		place := xdp.Place{Prefix: prefix, Downhill: hop(&t.Downhill), Uphill: hop(&t.Uphill), Bridge: hop(&t.Bridge), Routing: hop(&t.Routing)}
-		if match, next, _ := t.Downhill.prefixes.LookupPrefixLPM(prefix); ports.metered(next) {
+		if match, next := t.Downhill.Covering(prefix); ports.metered(next) {
 			place.Meter = match
 		}
 		plan.Places = append(plan.Places, place)

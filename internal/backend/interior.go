@@ -1,12 +1,13 @@
 //go:build linux
 
-package forwarder
+package backend
 
 import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/interior"
 	"github.com/nira/nira/internal/kernel/nft"
 )
@@ -14,19 +15,21 @@ import (
 // This file is the entries that lead to another of the domain's routers.
 
 // remote returns the router that an entry leads to, or nothing if it is this one.
-func (p Ports) remote(next NextHop) addressing.Domain {
+func (p Ports) remote(next forwarder.NextHop) addressing.Domain {
 	if p.Interior == nil {
 		return ""
-	} else if next.Action == Self && p.LAN == "" {
+	} else if next.Action == forwarder.Self && p.LAN == "" {
 		return p.Interior.LAN
-	} else if _, own := p.Neighbours[next.Neighbour.Fold()]; next.Action == Forward && !own {
+	} else if _, own := p.Neighbours[next.Neighbour.Fold()]; next.Action == forwarder.Forward && !own {
 		return p.Interior.Neighbours[next.Neighbour.Fold()]
 	}
 	return ""
 }
 
 // metered is true at one router for each customer, which all its packets pass.
-func (p Ports) metered(next NextHop) bool { return next.Action == Forward && p.remote(next) == "" }
+func (p Ports) metered(next forwarder.NextHop) bool {
+	return next.Action == forwarder.Forward && p.remote(next) == ""
+}
 
 // towards returns the class's next hop, or the shortest path's where that has none that works.
 func (p plan) towards(router addressing.Domain) interior.NextHop {

@@ -1,6 +1,6 @@
 //go:build linux
 
-package forwarder
+package backend
 
 import (
 	"encoding/binary"

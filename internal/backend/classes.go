@@ -1,6 +1,6 @@
 //go:build linux
 
-package forwarder
+package backend
 
 import (
 	"fmt"
@@ -37,7 +37,7 @@ func (p plan) classes() (routes []kernel.Route, rules []kernel.Rule, err error) 
 	}
 	// The router's own packets, and those of the domain's other routers, go on to the main table.
 	rules = []kernel.Rule{{Priority: lastRule}, {Priority: ownRules, Own: true, Goto: lastRule}}
-	for _, own := range p.held() {
+	for _, own := range p.Held() {
 		rules = append(rules, kernel.Rule{Priority: ownRules, From: netip.PrefixFrom(addressing.BorderAddress(own), 128), Goto: lastRule})
 	}
 	priority, tables := uint32(ownRules), tablesOf(classes)
