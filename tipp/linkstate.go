@@ -27,7 +27,7 @@ func (s *Speaker) hear(n *neighbour, m Topology) (err error) {
 			n.session.transits, n.session.oldTransits = nil, false
 		}
 	}
-	n.session.heard, err = n.session.heard.with(m, s.maxChains()*addressing.MaxPath)
+	n.session.heard, err = n.session.heard.with(m, s.chainLimit()*addressing.MaxPath)
 	return err
 }
 

@@ -21,22 +21,22 @@ const Port = 6472
 
 // Limits on what one neighbour may send. Passing one ends its session.
 const (
-	// MaxMessage is the size of an encoded message, in bytes. It holds the
+	// maxMessage is the size of an encoded message, in bytes. It holds the
 	// largest offer that the other limits allow.
-	MaxMessage = 2 << 20
-	// MaxChains bounds the prefixes in an offer, a request, an allocation, or
+	maxMessage = 2 << 20
+	// maxChains bounds the prefixes in an offer, a request, an allocation, or
 	// either direction of a link record.
-	MaxChains = 128
+	maxChains = 128
 	// MaxHostChains bounds the prefixes that a host is given.
 	MaxHostChains = 64
 	// MaxTransits bounds the offers of transit in a message, and those that a domain keeps.
 	MaxTransits = 16
 	// MaxRecords bounds the link records that a neighbour has in force.
-	MaxRecords = MaxChains * addressing.MaxPath
+	MaxRecords = maxChains * addressing.MaxPath
 
 	maxTags = 64 // on one chain
 	maxTag  = 32 // bytes
-	// recordsPerMessage keeps a topology message under MaxMessage.
+	// recordsPerMessage keeps a topology message under maxMessage.
 	recordsPerMessage = 64
 )
 

@@ -109,7 +109,7 @@ func (s *Speaker) checkShared(name addressing.Domain, theirs shared) (err error)
 		return errors.New("it has another name, or no relationship")
 	case len(theirs.Held) > 0 && is != Provider, len(theirs.Granted) > 0 && is != Customer, (theirs.Slot > 0) != (is == Customer):
 		return fmt.Errorf("it has prefixes or a slot that no %s has", is)
-	case len(theirs.Held) > MaxChains || len(theirs.Granted) > MaxChains || len(theirs.Records) > MaxRecords || len(theirs.Transits) > MaxTransits:
+	case len(theirs.Held) > maxChains || len(theirs.Granted) > maxChains || len(theirs.Records) > MaxRecords || len(theirs.Transits) > MaxTransits:
 		return errors.New("a list is longer than its limit")
 	}
 	for _, c := range theirs.Held {

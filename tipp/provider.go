@@ -103,7 +103,7 @@ func (s *Speaker) offerTo(now time.Time, n *neighbour) []Chain {
 	}
 	// Past the limit the last go first, which are our own peerings; but never
 	// one that the customer holds.
-	for i := len(offer) - 1; len(offer) > s.maxChains(); i-- {
+	for i := len(offer) - 1; len(offer) > s.chainLimit(); i-- {
 		if !has(n.granted, offer[i].Prefix) {
 			offer = slices.Delete(offer, i, i+1)
 		}

@@ -34,8 +34,8 @@ func (s *Session) Receive() (Message, error) {
 		return nil, err
 	}
 	size := binary.BigEndian.Uint32(header[:])
-	if size > MaxMessage {
-		return nil, fmt.Errorf("oversized message: %d bytes, and the limit is %d", size, MaxMessage)
+	if size > maxMessage {
+		return nil, fmt.Errorf("oversized message: %d bytes, and the limit is %d", size, maxMessage)
 	}
 	// The buffer grows with the bytes that arrive, and not with the claim.
 	body, err := io.ReadAll(io.LimitReader(s.stream, int64(size)))

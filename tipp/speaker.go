@@ -31,7 +31,7 @@ type Config struct {
 }
 
 // Budget is how many of its providers' prefixes a domain keeps. Its own
-// peerings are outside the budget. One past MaxChains lifts that limit too, which
+// peerings are outside the budget. One past maxChains lifts that limit too, which
 // only a simulator can use.
 type Budget struct{ Global, Peering int }
 
@@ -86,7 +86,7 @@ func NewSpeaker(config Config) *Speaker {
 	return &Speaker{config: config, neighbours: map[addressing.Domain]*neighbour{}, timed: map[*neighbour]bool{}, choose: true}
 }
 
-func (s *Speaker) maxChains() int { return max(MaxChains, s.config.Budget.Global) }
+func (s *Speaker) chainLimit() int { return max(maxChains, s.config.Budget.Global) }
 
 // inherited returns the held chains, less our own peerings.
 func (s *Speaker) inherited() []Chain { return s.held[:len(s.held)-len(s.peerings.chains)] }

@@ -14,10 +14,10 @@ import (
 // Scope is how far a domain passes on what it hears through a neighbour.
 type Scope string
 
-// The scopes. The default is Customers for a provider or a peer, and Domain for a customer.
+// The scopes. The default is ScopeCustomers for a provider or a peer, and ScopeDomain for a customer.
 const (
-	Domain    Scope = "domain"
-	Customers Scope = "customers"
+	ScopeDomain    Scope = "domain"
+	ScopeCustomers Scope = "customers"
 )
 
 // Terms are the optional parts of a contract. They are not modified once given.
@@ -80,7 +80,7 @@ func (s *Speaker) tells(c *Chain) bool {
 	ours := c.Segment
 	ours.Path = ours.Path[:len(ours.Path)-1]
 	upstream := s.upstreamOf(ours)
-	return upstream == nil || upstream.terms().Scope != Domain
+	return upstream == nil || upstream.terms().Scope != ScopeDomain
 }
 
 func (t Terms) hides(r Record) bool {

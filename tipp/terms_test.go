@@ -23,7 +23,7 @@ func TestScopeAndHidingKeepALinkFromACustomer(t *testing.T) {
 		"a hidden link":           {"N1", Terms{Hide: []Link{{"b1", "r1"}}}, Unknown},
 		"a hidden domain":         {"N1", Terms{Hide: []Link{{From: "B1"}}}, Unknown},
 		"another hidden link":     {"N1", Terms{Hide: []Link{{"R1", "B2"}}}, Down},
-		"the scope of the domain": {"B1", Terms{Scope: Domain}, Unknown},
+		"the scope of the domain": {"B1", Terms{Scope: ScopeDomain}, Unknown},
 	} {
 		l := newLine(t)
 		l.amend("R1", c.neighbour, &c.terms)

@@ -76,11 +76,11 @@ func (s *Speaker) hearTransits(n *neighbour, m Transits) error {
 func (s *Speaker) collectTransits() bool {
 	var own, passed []Transit
 	for _, n := range s.offering {
-		if scope := n.terms().Scope; n.up && (n.Relationship != Customer || scope == Customers) {
+		if scope := n.terms().Scope; n.up && (n.Relationship != Customer || scope == ScopeCustomers) {
 			for _, t := range n.told().transits {
 				if len(own) == MaxTransits || slices.ContainsFunc(own, t.equal) {
 					continue
-				} else if own = append(own, t); scope != Domain {
+				} else if own = append(own, t); scope != ScopeDomain {
 					passed = append(passed, t)
 				}
 			}

@@ -182,7 +182,7 @@ func (d *decoder) message(e envelope) Message {
 		}
 		return h
 	case kindOffer:
-		return Offer{bounded(d, "prefixes", MaxChains, e.Chains, d.chain)}
+		return Offer{bounded(d, "prefixes", maxChains, e.Chains, d.chain)}
 	case kindRequest:
 		return Request{d.prefixes(e.Prefixes)}
 	case kindAllocation:
@@ -218,7 +218,7 @@ func (d *decoder) domain(s string) addressing.Domain {
 }
 
 func (d *decoder) prefixes(in [][]byte) []netip.Prefix {
-	return bounded(d, "prefixes", MaxChains, in, d.prefix)
+	return bounded(d, "prefixes", maxChains, in, d.prefix)
 }
 
 func (d *decoder) prefix(b []byte) netip.Prefix {

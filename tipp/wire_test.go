@@ -64,7 +64,7 @@ func TestBadMessagesAreRefused(t *testing.T) {
 		"unknown message":    frame(object{0: 1, 1: 99}),
 		"unknown role":       frame(object{0: 1, 1: 1, 2: "R1", 4: "boss"}),
 		"is not valid":       frame(object{0: 1, 1: 1, 2: "R1\n", 4: "peer"}),
-		"the limit is 128":   frame(object{0: 1, 1: 3, 6: slices.Repeat([][]byte{{0}}, MaxChains+1)}),
+		"the limit is 128":   frame(object{0: 1, 1: 3, 6: slices.Repeat([][]byte{{0}}, maxChains+1)}),
 		"past its length":    frame(object{0: 1, 1: 3, 6: [][]byte{{4, 0xff}}}),
 		"at most 96 bits":    frame(object{0: 1, 1: 3, 6: [][]byte{append([]byte{104}, make([]byte, 13)...)}}),
 		"not a subdivision":  frame(object{0: 1, 1: 2, 5: []object{{1: []byte{8, 0xfe}, 2: []string{"B1", "R1"}, 4: []object{{3: 1500}, {3: 1500}}}}}),

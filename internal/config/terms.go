@@ -50,7 +50,7 @@ type Scope tipp.Scope
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (s *Scope) UnmarshalText(text []byte) error {
-	if *s = Scope(text); *s != Scope(tipp.Domain) && *s != Scope(tipp.Customers) {
+	if *s = Scope(text); *s != Scope(tipp.ScopeDomain) && *s != Scope(tipp.ScopeCustomers) {
 		return fmt.Errorf("%.70q is not valid; use domain or customers", text)
 	}
 	return nil

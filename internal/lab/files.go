@@ -164,7 +164,7 @@ func (f *files) customerTerms(l topology.Link) config.Terms {
 	customer := f.topology.Domains[slices.IndexFunc(f.topology.Domains, func(d topology.Domain) bool { return d.Name == l.Between[1] })]
 	for _, pair := range customer.Transit {
 		if pair.Contains(l.Between[0]) && slices.Contains(customer.Providers, pair[0]) && slices.Contains(customer.Providers, pair[1]) {
-			terms.Scope = config.Scope(tipp.Customers)
+			terms.Scope = config.Scope(tipp.ScopeCustomers)
 		}
 	}
 	return terms
