@@ -79,7 +79,10 @@ func (c *Client) Lookup(ctx context.Context, name string) (Host, error) {
 	}
 	h := parseHost(name, slices.Concat(addresses.Answer, segments.Answer))
 	h.Validated = segments.AuthenticatedData
-	if len(h.Addresses)+len(h.Segments) == 0 {
+	// Without this, the name would seem to have no agent, and its traffic would go unprotected.
+	if len(h.Segments) == 0 && slices.ContainsFunc(segments.Answer, later) {
+		return Host{}, fmt.Errorf("the route records of %s have a mandatory key that this nira does not know; upgrade nira", name)
+	} else if len(h.Addresses)+len(h.Segments) == 0 {
 		return Host{}, fmt.Errorf("%w %s: NRLS has no address for it; check the spelling, and that its agent is running", ErrUnknownName, name)
 	}
 	return h, nil

@@ -142,13 +142,28 @@ func parseHost(name string, records []dns.RR) Host {
 				h.Addresses = append(h.Addresses, addr)
 			}
 		case *dns.SVCB:
-			h.addSegment(record)
+			if !later(record) {
+				h.addSegment(record)
+			}
 		}
 	}
 	slices.SortFunc(h.Addresses, netip.Addr.Compare)
 	slices.SortFunc(h.Segments, func(a, b Segment) int { return cmp.Or(cmp.Compare(a.Priority, b.Priority), a.Prefix.Compare(b.Prefix)) })
 	h.Addresses, h.Segments = h.Addresses[:min(len(h.Addresses), maxSegments)], h.Segments[:min(len(h.Segments), maxSegments)]
 	return h
+}
+
+// later reports whether a record marks as mandatory a key that we do not read. That is how RFC 9460
+// gives records versions: an older reader passes over those that it would misread.
+func later(record dns.RR) bool {
+	svcb, ok := record.(*dns.SVCB)
+	unknown := func(k dns.SVCBKey) bool {
+		return k != dns.SVCB_PORT && k != dns.SVCB_IPV6HINT && (k < keyChain || k > keyHeld)
+	}
+	return ok && slices.ContainsFunc(svcb.Value, func(value dns.SVCBKeyValue) bool {
+		mandatory, ok := value.(*dns.SVCBMandatory)
+		return ok && slices.ContainsFunc(mandatory.Code, unknown)
+	})
 }
 
 func (h *Host) addSegment(record *dns.SVCB) {

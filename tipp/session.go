@@ -2,9 +2,12 @@ package tipp
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"time"
+
+	"github.com/nira/nira/internal/format"
 )
 
 // Protocol is TIPP's name in the TLS handshake (ALPN).
@@ -43,10 +46,10 @@ func (s *Session) Receive() (Message, error) {
 		return nil, err
 	}
 	m, err := decode(body, time.Now())
-	if err != nil {
+	if err != nil && !errors.Is(err, format.ErrLater) {
 		return nil, fmt.Errorf("malformed message: %w", err)
 	}
-	return m, nil
+	return m, err
 }
 
 // ReceiveHello reads the other end's first message, and checks that it agrees

@@ -1,6 +1,8 @@
 package tipp
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"math"
 	"net/netip"
@@ -10,6 +12,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/format"
 )
 
 // version changes only when an old speaker would misread a message. New keys
@@ -141,11 +144,8 @@ func decode(data []byte, now time.Time) (Message, error) {
 		return nil, err
 	}
 	var e envelope
-	if err := mode.Unmarshal(data, &e); err != nil {
-		return nil, err
-	}
-	if e.Version != version {
-		return nil, fmt.Errorf("the message is of TIPP version %d, and this is version %d", e.Version, version)
+	if err := mode.Unmarshal(data, &e); err != nil || e.Version != version {
+		return nil, cmp.Or(format.CheckCBOR("the TIPP message", data, version), err, errors.New("it has no version"))
 	}
 	d := decoder{now: now}
 	m := d.message(e)

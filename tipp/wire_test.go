@@ -61,6 +61,8 @@ func TestBadMessagesAreRefused(t *testing.T) {
 		"a statement has":    frame(object{0: 1, 1: 5, 12: make([]byte, maxStatement+1)}),
 		"malformed message":  {0, 0, 0, 2, 0xff, 0xff},
 		"version 2":          frame(object{0: 2, 1: 1}),
+		"version 3":          frame(object{0: 3, 1: "of another type"}),
+		"has no version":     frame(object{1: 3}),
 		"unknown message":    frame(object{0: 1, 1: 99}),
 		"unknown role":       frame(object{0: 1, 1: 1, 2: "R1", 4: "boss"}),
 		"is not valid":       frame(object{0: 1, 1: 1, 2: "R1\n", 4: "peer"}),

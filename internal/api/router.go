@@ -10,6 +10,8 @@ import (
 	"slices"
 
 	"github.com/gin-gonic/gin"
+
+	"github.com/nira/nira/internal/format"
 )
 
 const maxBody = 64 << 10
@@ -49,7 +51,12 @@ func NewRouter(role string, status func(context.Context) (Status, error)) Router
 	gin.SetMode(gin.ReleaseMode)
 	engine := gin.New()
 	engine.RedirectTrailingSlash = false // which would lose a proxy's part of the path
-	engine.NoRoute(Handle(func(*gin.Context) (any, error) {
+	engine.NoRoute(Handle(func(c *gin.Context) (any, error) {
+		var asked uint64
+		_, _ = fmt.Sscanf(c.Request.URL.Path, "/v%d/", &asked) // a path with no version leaves 0
+		if err := format.Check("the request", asked, 1); err != nil {
+			return nil, Errorf(http.StatusNotFound, "%v on this node, and restart nira %s", err, role)
+		}
 		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping and traceroute work on a host that runs nira agent, and lookup, drain, counters and audit on a border", role)
 	}))
 	v1 := engine.Group("/v1", func(c *gin.Context) { c.Request.Body = http.MaxBytesReader(c.Writer, c.Request.Body, maxBody) })

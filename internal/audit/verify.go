@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/trust"
 )
@@ -137,10 +138,10 @@ func read(file string) (ring Export, err error) {
 	text, err := textfile.ReadUpTo(file, maxFile)
 	if err != nil {
 		return ring, err
+	} else if err := format.CheckJSON(file, text, version); err != nil {
+		return ring, err
 	} else if err := json.Unmarshal(text, &ring); err != nil || ring.Version < 1 {
 		return ring, fmt.Errorf(`%s is not a ring, or is cut short; make one with "nira audit export"`, file)
-	} else if ring.Version > version {
-		return ring, fmt.Errorf("%s is of version %d, and this nira reads %d; upgrade it", file, ring.Version, version)
 	} else if len(ring.Entries) > MaxEntries {
 		return ring, fmt.Errorf("%s has %d entries; the limit is %d", file, len(ring.Entries), MaxEntries)
 	}

@@ -9,14 +9,20 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/tipp"
 )
 
 // A message has so many announcements at most, and so many of its other items.
 const maxSet, maxItems, maxReason = 256, 4096, 400
 
+// version is that of a Message, and of the announcements in it.
+const version = 1
+
 // Message is the body of tipp.Services. Announcements go up a chain, and receipts down.
 type Message struct {
+	// Version is left out while it is 1.
+	Version  uint64         `cbor:"0,keyasint,omitempty"`
 	Set      []Announcement `cbor:"1,keyasint,omitempty"`
 	Forget   []netip.Prefix `cbor:"2,keyasint,omitempty"`
 	Receipts []Receipt      `cbor:"3,keyasint,omitempty"`
@@ -75,6 +81,11 @@ func Decode(s tipp.Services, from tipp.Relationship) (m Message, err error) {
 	mode, err := cbor.DecOptions{MaxArrayElements: MaxEntries, DupMapKey: cbor.DupMapKeyEnforcedAPF, IndefLength: cbor.IndefLengthForbidden, TagsMd: cbor.TagsForbidden}.DecMode()
 	if err == nil {
 		err = mode.Unmarshal(s.Body, &m)
+	}
+	if err != nil || m.Version > version {
+		if later := format.CheckCBOR("the message of announcements", s.Body, version); later != nil {
+			return Message{}, later
+		}
 	}
 	below, above := from == tipp.Customer || from == tipp.Host, from == tipp.Provider || from == tipp.Border
 	switch {

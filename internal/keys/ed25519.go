@@ -99,6 +99,8 @@ func LoadAll(path string) (all []ed25519.PrivateKey, err error) {
 		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
 		if key, ok := parsed.(ed25519.PrivateKey); ok {
 			all = append(all, key)
+		} else if block.Type == keyBlock { // to pass over it might change the node's identity, and Rotate would lose it
+			return nil, fmt.Errorf(`%s has a key that is not an Ed25519 private key; upgrade nira if a later one wrote it, or make a key with "nira keys create"`, path)
 		}
 	}
 	if err != nil || len(all) == 0 {

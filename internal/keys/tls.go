@@ -5,7 +5,9 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"math/big"
+	"net"
 )
 
 // TLS returns a configuration, for either end, in which both prove an Ed25519
@@ -24,6 +26,18 @@ func TLS(key ed25519.PrivateKey, protocol string) (*tls.Config, error) {
 			return nil
 		},
 	}, err
+}
+
+// OtherVersion explains a dialler's error if the other end has refused the protocol's name, which
+// has its version. For any other error it returns nil.
+func OtherVersion(err error, protocol string) error {
+	const refused = tls.AlertError(120) // no_application_protocol, of RFC 7301
+	// QUIC gives the alert itself. Over TCP, the library gives one of a type of its own.
+	overTCP, ok := errors.AsType[*net.OpError](err)
+	if !errors.Is(err, refused) && (!ok || overTCP.Err.Error() != refused.Error()) {
+		return nil
+	}
+	return fmt.Errorf("the other end runs a nira that does not speak %s; upgrade the older of the two", protocol)
 }
 
 // Proved returns the other end's key.

@@ -16,6 +16,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/cgroup"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/lab/namespace"
 )
 
@@ -114,6 +115,9 @@ func (l Lab) notRunning() error {
 	return fmt.Errorf("the lab %q %w; start it with %q", l.name, errNotRunning, l.Command("up"))
 }
 
+// planVersion is that of the planFile.
+const planVersion = 1
+
 func (l Lab) load() (*plan, error) {
 	data, err := os.ReadFile(filepath.Join(l.folder, planFile))
 	if _, missing := os.Stat(l.folder); missing != nil {
@@ -121,11 +125,15 @@ func (l Lab) load() (*plan, error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("the lab %q has not finished starting; wait, or remove it with %q", l.name, l.Command("down"))
 	}
+	if err := format.CheckJSON(fmt.Sprintf("the lab %q", l.name), data, planVersion); err != nil {
+		return nil, fmt.Errorf("%w, or remove the lab with %q", err, l.Command("down"))
+	}
 	p := &plan{}
 	return p, json.Unmarshal(data, p)
 }
 
 func (l Lab) save(p *plan) error {
+	p.Version = planVersion
 	data, err := json.Marshal(p)
 	if err != nil {
 		return err

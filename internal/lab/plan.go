@@ -26,6 +26,8 @@ func lanMAC() net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 0, 1} }
 // plan is what a running lab knows of itself. It does not need the topology
 // file again.
 type plan struct {
+	Version int `json:"version"`
+
 	Zone  string  `json:"zone"`
 	Nodes []*node `json:"nodes"`
 	Links []*link `json:"links"`

@@ -15,6 +15,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/overlay/protect"
@@ -59,6 +60,14 @@ func NewInterface() config.Interface {
 	return config.Interface(InterfacePrefix + hex.EncodeToString(random[:]))
 }
 
+// fileVersion is that of a host's agreementFile.
+const fileVersion = 1
+
+type agreementFile struct {
+	Version int `json:"version"`
+	Agreement
+}
+
 // Load reads a host's agreement. It returns nil if there is none.
 func Load(data string) (*Agreement, error) {
 	text, err := os.ReadFile(config.TunnelFile(data))
@@ -66,6 +75,8 @@ func Load(data string) (*Agreement, error) {
 		return nil, nil
 	} else if err != nil {
 		return nil, kernel.Explain(err)
+	} else if err := format.CheckJSON(config.TunnelFile(data), text, fileVersion); err != nil {
+		return nil, err
 	}
 	var a Agreement
 	if json.Unmarshal(text, &a) != nil || !a.Dials() || a.Key.IsZero() || a.Interface != config.TunnelInterface || !validLimit(a.LossLimit) {
@@ -90,7 +101,7 @@ func Save(data string, agree func() (Agreement, error)) (a Agreement, err error)
 		return a, err
 	}
 	// The agent need not run as the user who accepts.
-	if err = errors.Join(json.NewEncoder(file).Encode(a), file.Chmod(0o644), file.Sync()); err == nil {
+	if err = errors.Join(json.NewEncoder(file).Encode(agreementFile{fileVersion, a}), file.Chmod(0o644), file.Sync()); err == nil {
 		err = os.Rename(file.Name(), config.TunnelFile(data))
 	}
 	return a, err

@@ -110,6 +110,8 @@ func connect(ctx context.Context, transport *quic.Transport, key ed25519.Private
 	}, func(late *quic.Conn) { hangUp(late, errors.New("another address was quicker")) })
 	if errors.Is(err, errWrongKey) {
 		return nil, fmt.Errorf("what answers at %v does not have the key of %s; check the address, or ask for a new invitation", addresses, to.Name)
+	} else if other := keys.OtherVersion(err, protocol); other != nil {
+		return nil, fmt.Errorf("dialling %s at %v: %w", to.Name, addresses, other)
 	} else if err != nil {
 		return nil, fmt.Errorf("%s does not answer at %v; check that its border runs, that it still has the tunnel or the invitation, and that UDP reaches that port", to.Name, addresses)
 	}

@@ -15,12 +15,14 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/tipp"
 )
 
 const (
-	invitationPrefix = "nira1-"
+	// The number in the prefix is invitationVersion.
+	invitationPrefix, invitationVersion = "nira1-", 1
 	// MaxInvitation is in characters.
 	MaxInvitation = 4096
 )
@@ -54,7 +56,12 @@ func (i Invitation) Encode() string {
 
 // ParseInvitation overlooks the white space that mail adds.
 func ParseInvitation(text string) (i Invitation, err error) {
-	word, ours := strings.CutPrefix(strings.Join(strings.Fields(text), ""), invitationPrefix)
+	joined := strings.Join(strings.Fields(text), "")
+	var version uint64
+	if _, err := fmt.Sscanf(joined, "nira%d-", &version); err == nil && version > invitationVersion {
+		return i, format.Check("the invitation", version, invitationVersion)
+	}
+	word, ours := strings.CutPrefix(joined, invitationPrefix)
 	if !ours || len(text) > MaxInvitation {
 		return i, fmt.Errorf(`this is not an invitation, which starts with %s and has up to %d characters; use the last line that "nira tunnel invite" printed`, invitationPrefix, MaxInvitation)
 	}

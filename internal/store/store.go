@@ -15,11 +15,12 @@ import (
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/system"
 )
 
-// format is the version of every database that this build writes.
-const format = 1
+// version is that of every database that this build writes, and of all the values in one.
+const version = 1
 
 // DB is safe for concurrent use.
 type DB struct{ bolt *bolt.DB }
@@ -32,6 +33,8 @@ func Open(folder, role string) (*DB, error) {
 	switch {
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s is locked; stop the other nira %s, or give this one its own data folder", path, role)
+	case errors.Is(err, format.ErrLater):
+		return nil, fmt.Errorf("%s: %w", path, err)
 	case errors.As(err, new(*os.PathError)):
 		return nil, system.Explain(err)
 	case err != nil:
@@ -58,7 +61,7 @@ func open(path string) (_ *DB, err error) {
 	db := &DB{file}
 	if marked {
 		return db, nil
-	} else if err := db.Write(Put("meta", "format", format)); err != nil {
+	} else if err := db.Write(Put("meta", "format", version)); err != nil {
 		db.Close()
 		return nil, err
 	}
@@ -88,11 +91,9 @@ func inspect(path string, size int64) (marked bool, err error) {
 	}); err != nil {
 		return false, err
 	}
-	meta, err := Load[int](db, "meta")
-	if err == nil && meta["format"] > format {
-		return false, fmt.Errorf("a later nira wrote it, in format %d", meta["format"])
-	}
-	return meta["format"] == format, err
+	meta, err := Load[uint64](db, "meta")
+	err = cmp.Or(err, format.Check("the database", meta["format"], version))
+	return err == nil && meta["format"] == version, err
 }
 
 // OpenCopy opens what Copy wrote, to be read.

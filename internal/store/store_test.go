@@ -10,8 +10,8 @@ import (
 
 func TestAFileThatCannotBeUsedIsLeftAlone(t *testing.T) {
 	for want, damage := range map[string]func(db *DB, path string){
-		"is locked":           func(*DB, string) {},
-		"a later nira wrote":  func(db *DB, _ string) { _ = db.Write(Put("meta", "format", format+1)); db.Close() },
+		"is locked": func(*DB, string) {},
+		"is of version 2, and this nira reads up to version 1; upgrade nira": func(db *DB, _ string) { _ = db.Write(Put("meta", "format", version+1)); db.Close() },
 		"it is cut short":     func(db *DB, path string) { db.Close(); _ = os.Truncate(path, 20000) },
 		"restore it from a b": func(db *DB, path string) { db.Close(); _ = os.WriteFile(path, []byte("not a database"), 0o600) },
 	} {

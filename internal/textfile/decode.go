@@ -21,6 +21,7 @@ import (
 // follows. A tag `range:"1 9"` bounds a number or a duration. A slice of
 // structs whose first field is tagged `yaml:",key"` is written as a mapping.
 func (d *Document) Decode(target any) error {
+	d.takeVersion()
 	d.value(d.root, reflect.ValueOf(target).Elem(), "the file", lineOf(d.root))
 	return d.err
 }

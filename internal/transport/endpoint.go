@@ -3,6 +3,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
@@ -118,7 +119,7 @@ func (e *Endpoint) dial(ctx context.Context, to netip.AddrPort) (*quic.Conn, err
 	if refused, ok := errors.AsType[*quic.TransportError](err); ok && refused.ErrorCode == quic.ConnectionRefused {
 		return nil, ErrBusy
 	}
-	return conn, err
+	return conn, cmp.Or(keys.OtherVersion(err, e.tls.NextProtos[0]), err)
 }
 
 // Accept waits for a connection.

@@ -50,6 +50,12 @@ func parseCertificate(der []byte) (*Certificate, error) {
 	if err != nil {
 		return nil, errors.New("the certificate is damaged")
 	}
+	// This is how X.509 marks what an older reader must not pass over, such as a new limit on the holder.
+	for _, id := range parsed.UnhandledCriticalExtensions {
+		if !id.Equal(addressBlocks()) {
+			return nil, fmt.Errorf("the certificate has the critical extension %s, which this nira does not know; upgrade nira, or issue one without it", id)
+		}
+	}
 	key, ok := parsed.PublicKey.(ed25519.PublicKey)
 	if !ok {
 		return nil, errors.New("the certificate's key is not Ed25519")

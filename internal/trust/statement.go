@@ -11,11 +11,15 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/keys"
 )
 
 // purpose keeps a statement's signature from meaning anything elsewhere.
 const purpose = "nira statement 1\x00"
+
+// version is that of a Claim. It has its own, since it is passed on unchanged and kept as evidence.
+const version = 1
 
 // Kind is what a statement is about.
 type Kind uint8
@@ -38,6 +42,8 @@ const (
 
 // Claim is what a domain signs.
 type Claim struct {
+	// Version is left out while it is 1.
+	Version uint64            `cbor:"0,keyasint,omitzero"`
 	Kind    Kind              `cbor:"1,keyasint"`
 	Issuer  addressing.Domain `cbor:"2,keyasint"`
 	Subject addressing.Domain `cbor:"3,keyasint,omitzero"`
@@ -104,6 +110,10 @@ func Split(encoded string) (statements []Statement, err error) {
 		}
 		s := Statement{Encoded: encoded[:end], body: encoded[lengths:body], certificate: encoded[body:signed], signature: encoded[signed:end]}
 		if !s.decode() {
+			// To call a later one forged would accuse a domain of having upgraded.
+			if later := format.CheckCBOR("a statement", []byte(s.body), version); later != nil {
+				return nil, Unsigned.Because("%v", later)
+			}
 			return nil, Forged.Because("a statement is malformed")
 		}
 		statements, encoded = append(statements, s), encoded[end:]
@@ -115,7 +125,7 @@ func (s *Statement) decode() bool {
 	const maxBody = 512
 	named := func(d addressing.Domain) bool { _, err := addressing.ParseDomain(string(d)); return err == nil }
 	return len(s.body) <= maxBody && len(s.certificate) <= maxCertificate && cbor.Unmarshal([]byte(s.body), &s.Claim) == nil &&
-		s.Kind >= Grant && s.Kind <= Holder && named(s.Issuer) && (s.Subject == "" || named(s.Subject)) &&
+		s.Version <= version && s.Kind >= Grant && s.Kind <= Holder && named(s.Issuer) && (s.Subject == "" || named(s.Subject)) &&
 		s.Prefix == s.Prefix.Masked() && s.Parent == s.Parent.Masked()
 }
 

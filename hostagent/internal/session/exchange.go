@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/tls"
@@ -96,7 +97,7 @@ type Exchange struct {
 
 func (e *Endpoint) handshake(conn *tls.Conn, dialled bool) (*Exchange, error) {
 	if err := errors.Join(conn.SetDeadline(time.Now().Add(exchangeTime)), conn.Handshake()); err != nil {
-		return nil, errors.Join(err, conn.NetConn().Close())
+		return nil, errors.Join(cmp.Or(keys.OtherVersion(err, protocol), err), conn.NetConn().Close())
 	}
 	state := conn.ConnectionState()
 	secret, err := state.ExportKeyingMaterial("EXPORTER-nira-datagrams", nil, tunnel.SecretSize)

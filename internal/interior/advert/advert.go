@@ -4,6 +4,7 @@
 package advert
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/binary"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/trust"
 )
@@ -28,8 +30,12 @@ type Advert struct {
 	digest [sha256.Size]byte
 }
 
+// wireFormat is the version of the envelope, and of each kind of body. It stays the first element in every later one.
+const wireFormat = 1
+
 type wire struct {
 	_           struct{} `cbor:",toarray"`
+	Format      uint64
 	Certificate []byte
 	Kind        Kind
 	Name        string
@@ -50,7 +56,7 @@ func (a *Advert) seal() {
 		sum := sha256.Sum256(a.Body)
 		body = sum[:]
 	}
-	signed, _ := cbor.Marshal(wire{Certificate: a.Certificate, Kind: a.Kind, Name: a.Name, Sequence: a.Sequence, Body: body}) // has nothing that could fail
+	signed, _ := cbor.Marshal(wire{Format: wireFormat, Certificate: a.Certificate, Kind: a.Kind, Name: a.Name, Sequence: a.Sequence, Body: body}) // has nothing that could fail
 	a.digest = sha256.Sum256(signed)
 }
 
@@ -63,15 +69,17 @@ func (a *Advert) SignedBy(key keys.Public) bool {
 
 // Encode returns what Decode reads.
 func (a *Advert) Encode() []byte {
-	data, _ := cbor.Marshal(wire{Certificate: a.Certificate, Kind: a.Kind, Name: a.Name, Sequence: a.Sequence, Body: a.Body, Signature: a.Signature})
+	data, _ := cbor.Marshal(wire{Format: wireFormat, Certificate: a.Certificate, Kind: a.Kind, Name: a.Name, Sequence: a.Sequence, Body: a.Body, Signature: a.Signature})
 	return data
 }
 
 // Decode checks the form and the limits, and not who signed.
 func Decode(data []byte) (*Advert, error) {
 	var w wire
-	if cbor.Unmarshal(data, &w) != nil || len(w.Signature) != ed25519.SignatureSize || len(data) > len(w.Body)+Overhead {
-		return nil, errors.New("it is not signed, or it is damaged")
+	if cbor.Unmarshal(data, &w) != nil || w.Format != wireFormat || len(w.Signature) != ed25519.SignatureSize || len(data) > len(w.Body)+Overhead {
+		var first [1]uint64
+		_ = cbor.Unmarshal(data, &first) // what has no version is damaged
+		return nil, cmp.Or(format.Check("it", first[0], wireFormat), errors.New("it is not signed, or it is damaged"))
 	}
 	a := &Advert{Certificate: w.Certificate, Topic: Topic{w.Kind, w.Name}, Sequence: w.Sequence, Body: w.Body, Signature: w.Signature}
 	if err := a.Fits(a.Body); err != nil {

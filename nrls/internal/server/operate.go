@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,6 +15,7 @@ import (
 	"github.com/gin-gonic/gin"
 
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls/internal/records"
 	"github.com/nira/nira/tipp"
@@ -194,7 +196,9 @@ func (s *server) serveRestore(c *gin.Context) (any, error) {
 		return nil, fmt.Errorf("taking the backup, of up to %d GiB: %w", maxBackup>>30, err)
 	}
 	backup, err := store.OpenCopy(file.Name())
-	if err != nil {
+	if errors.Is(err, format.ErrLater) {
+		return nil, api.Errorf(http.StatusBadRequest, "reading the backup: %v", err)
+	} else if err != nil {
 		return nil, api.Errorf(http.StatusBadRequest, `it is no backup: %v; give a file that "nira nrls backup" wrote`, err)
 	}
 	defer backup.Close()

@@ -1,10 +1,12 @@
 package order
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
 
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/interior/advert"
 	"github.com/nira/nira/internal/textfile"
 )
@@ -29,7 +31,9 @@ func Decode(doc *textfile.Document) (*File, error) {
 		signed, err := ReadModule(*path)
 		if err != nil {
 			doc.Failf(path, "%w", err)
-		} else if a, err := advert.Decode(signed); err != nil || a.Kind != advert.Module {
+		} else if a, err := advert.Decode(signed); errors.Is(err, format.ErrLater) {
+			doc.Failf(path, "%s: %w", *path, err)
+		} else if err != nil || a.Kind != advert.Module {
 			doc.Failf(path, `%s is not a signed module; name the file that "nira interior sign" makes of it`, *path)
 		}
 		*path = Hash(signed)
