@@ -75,9 +75,14 @@ type Link struct {
 	Back    []netip.Prefix `json:"back,omitempty"`
 }
 
+// BareStatus describes a node that holds no chains. Its lists are empty, and not null.
+func BareStatus(role string) Status {
+	return Status{Role: role, Addresses: []Address{}, UpGraph: []Link{}, Neighbours: []Neighbour{}}
+}
+
 // NewStatus describes a node that holds some chains.
 func NewStatus(role string, chains []tipp.Chain, graph tipp.UpGraph, address func(netip.Prefix) netip.Addr) Status {
-	s := Status{Role: role, Addresses: []Address{}, UpGraph: []Link{}, Neighbours: []Neighbour{}}
+	s := BareStatus(role)
 	seen := map[tipp.Link]bool{}
 	for _, c := range chains {
 		cost, mtu, tags := tipp.Total(c.Hops)

@@ -10,7 +10,6 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
-	"github.com/nira/nira/tipp"
 )
 
 // Internet is a lab, or a simulation of one.
@@ -32,7 +31,7 @@ type fault struct {
 // Handler serves an internet under a role and a name.
 func Handler(role, name string, internet Internet) http.Handler {
 	r := api.NewRouter(role, func(context.Context) (api.Status, error) {
-		status := api.NewStatus(role, nil, tipp.UpGraph{}, nil)
+		status := api.BareStatus(role)
 		status.Name = name
 		return status, nil
 	})

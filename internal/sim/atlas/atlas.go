@@ -15,7 +15,6 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/plot"
 	"github.com/nira/nira/internal/sim/study"
-	"github.com/nira/nira/tipp"
 )
 
 // maxFound networks are listed.
@@ -45,7 +44,7 @@ type plots struct {
 func Handler(ctx context.Context, name string, s *study.Study) http.Handler {
 	a := &atlas{study: s.Fork(func(string, float64) {}), progress: plots{State: "idle"}}
 	r := api.NewRouter("atlas", func(context.Context) (api.Status, error) {
-		status := api.NewStatus("atlas", nil, tipp.UpGraph{}, nil)
+		status := api.BareStatus("atlas")
 		status.Name = name
 		return status, nil
 	})

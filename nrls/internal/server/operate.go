@@ -18,7 +18,6 @@ import (
 	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls/internal/records"
-	"github.com/nira/nira/tipp"
 )
 
 // This file is the API. All but the status, the metrics, the health check and the DS records
@@ -59,7 +58,7 @@ func (s *server) zones() (all api.Zones) {
 }
 
 func (s *server) status(context.Context) (api.Status, error) {
-	status := api.NewStatus("nrls", nil, tipp.UpGraph{}, nil)
+	status := api.BareStatus("nrls")
 	status.Zones = s.zones().Zones
 	return status, nil
 }
