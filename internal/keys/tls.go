@@ -7,7 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/big"
-	"net"
+	"strings"
 )
 
 // TLS returns a configuration, for either end, in which both prove an Ed25519
@@ -32,9 +32,8 @@ func TLS(key ed25519.PrivateKey, protocol string) (*tls.Config, error) {
 // has its version. For any other error it returns nil.
 func OtherVersion(err error, protocol string) error {
 	const refused = tls.AlertError(120) // no_application_protocol, of RFC 7301
-	// QUIC gives the alert itself. Over TCP, the library gives one of a type of its own.
-	overTCP, ok := errors.AsType[*net.OpError](err)
-	if !errors.Is(err, refused) && (!ok || overTCP.Err.Error() != refused.Error()) {
+	// An alert that has come from the other end is not of that type, over TCP or QUIC, but has its words.
+	if err == nil || !strings.Contains(err.Error(), refused.Error()) {
 		return nil
 	}
 	return fmt.Errorf("the other end runs a nira that does not speak %s; upgrade the older of the two", protocol)
