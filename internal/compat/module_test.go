@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -29,11 +30,16 @@ type module struct {
 	packages map[string]listed
 }
 
-func load(t *testing.T) module {
+// listing takes seconds, and is the same for every test.
+var listing = sync.OnceValues(func() ([]byte, error) {
 	list := exec.Command("go", "list", "-export", "-deps", "-json=ImportPath,Name,Dir,Export,Standard,GoFiles,Imports", modulePath+"...")
 	list.Env, list.Stderr = append(os.Environ(), "GOOS=linux", "CGO_ENABLED=0"), os.Stderr
+	return list.Output()
+})
+
+func load(t *testing.T) module {
 	m := module{files: token.NewFileSet(), packages: map[string]listed{}}
-	for decoder := json.NewDecoder(bytes.NewReader(must(list.Output())(t))); decoder.More(); {
+	for decoder := json.NewDecoder(bytes.NewReader(must(listing())(t))); decoder.More(); {
 		var p listed
 		if err := decoder.Decode(&p); err != nil {
 			t.Fatal(err)
