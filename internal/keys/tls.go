@@ -5,7 +5,9 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"math/big"
+	"strings"
 )
 
 // TLS returns a configuration, for either end, in which both prove an Ed25519
@@ -24,6 +26,17 @@ func TLS(key ed25519.PrivateKey, protocol string) (*tls.Config, error) {
 			return nil
 		},
 	}, err
+}
+
+// OtherVersion explains a dialler's error if the other end has refused the protocol's name, which
+// has its version. For any other error it returns nil.
+func OtherVersion(err error, protocol string) error {
+	const refused = tls.AlertError(120) // no_application_protocol, of RFC 7301
+	// An alert that has come from the other end is not of that type, over TCP or QUIC, but has its words.
+	if err == nil || !strings.Contains(err.Error(), refused.Error()) {
+		return nil
+	}
+	return fmt.Errorf("the other end runs a nira that does not speak %s; upgrade the older of the two", protocol)
 }
 
 // Proved returns the other end's key.

@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,9 +15,9 @@ import (
 	"github.com/gin-gonic/gin"
 
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/nrls/internal/records"
-	"github.com/nira/nira/tipp"
 )
 
 // This file is the API. All but the status, the metrics, the health check and the DS records
@@ -57,7 +58,7 @@ func (s *server) zones() (all api.Zones) {
 }
 
 func (s *server) status(context.Context) (api.Status, error) {
-	status := api.NewStatus("nrls", nil, tipp.UpGraph{}, nil)
+	status := api.BareStatus("nrls")
 	status.Zones = s.zones().Zones
 	return status, nil
 }
@@ -194,7 +195,9 @@ func (s *server) serveRestore(c *gin.Context) (any, error) {
 		return nil, fmt.Errorf("taking the backup, of up to %d GiB: %w", maxBackup>>30, err)
 	}
 	backup, err := store.OpenCopy(file.Name())
-	if err != nil {
+	if errors.Is(err, format.ErrLater) {
+		return nil, api.Errorf(http.StatusBadRequest, "reading the backup: %v", err)
+	} else if err != nil {
 		return nil, api.Errorf(http.StatusBadRequest, `it is no backup: %v; give a file that "nira nrls backup" wrote`, err)
 	}
 	defer backup.Close()
