@@ -90,7 +90,7 @@ func OpenKernel(log *slog.Logger) (*Kernel, error) {
 	}
 	k := &Kernel{tun: tun, index: index, numbers: numbers{}}
 	if err = kernel.Sysctl("ipv6/conf/all/forwarding", "1"); err == nil {
-		k.keeper, err = kernel.Open(kernel.Mark{Protocol: 178, Metric: 6472, Table: "nira_border", Rules: true}, log)
+		k.keeper, err = kernel.Open(kernel.Mark{Protocol: kernel.BorderProtocol, Metric: 6472, Table: "nira_border", Rules: true}, log)
 	}
 	if err != nil {
 		_ = tun.Close()

@@ -4,6 +4,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nira/nira/hostagent/internal/bindings"
 	"github.com/nira/nira/hostagent/internal/known"
 	"github.com/nira/nira/internal/compat"
 	"github.com/nira/nira/internal/exposure"
@@ -22,7 +23,7 @@ func TestTheSampleKeepsAddressesRulesAndPeers(t *testing.T) {
 	if p := compat.Bucket[storedPeer](t, db, peerBucket)[alice]; p.Key.String() != alicesKey || len(p.Channels) == 0 {
 		t.Errorf("the peer is %+v", p)
 	}
-	if all := compat.Bucket[[]binding](t, db, bindingBucket)["all"]; len(all) != 1 || !all[0].Rule.Avoid.Domains.Contains("R1") {
+	if all := compat.Bucket[bindings.List](t, db, bindingBucket)["all"]; len(all) != 1 || !all[0].Rule.Avoid.Domains.Contains("R1") {
 		t.Errorf("the bindings are %+v", all)
 	}
 	if text := compat.Bucket[string](t, db, policyBucket)["last"]; !strings.Contains(text, "satellite") {
