@@ -104,7 +104,7 @@ func tryTUN() error {
 }
 
 func trySourceRoute() error {
-	const protocol, metric = 178, 6472
+	const protocol, metric = kernel.BorderProtocol, 6472
 	keeper, err := kernel.Open(kernel.Mark{Protocol: protocol, Metric: metric, Table: "nira_doctor"}, slog.New(slog.DiscardHandler))
 	if err != nil {
 		return err

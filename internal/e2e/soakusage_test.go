@@ -30,15 +30,18 @@ var gauges = map[string]struct{ times, plus float64 }{
 	"go_gc_heap_live_bytes": {1.25, 2 << 20},
 }
 
+// following picks an agent's routes that set an MTU or a source. How many it needs depends on the routes in use.
+const following = " mtu | proto 179 src "
+
 // kernelEntries print one line for each. Sets that time their elements out are the kernel's to bound.
 var kernelEntries = map[string]string{
-	"routes":        "ip -6 route show table all | grep -v ' mtu '",
-	"narrow routes": "ip -6 route show table all | grep ' mtu '",
-	"rules":         "ip -6 rule",
-	"addresses":     "ip -6 -o address",
-	"links":         "ip -o link",
-	"queues":        "for l in $(ls /proc/sys/net/ipv6/conf); do tc class show dev $l 2>/dev/null; done",
-	"nftables":      `nft list ruleset | tr , '\n' | grep -v expires | sed 's/packets [0-9]* bytes [0-9]*//; s/elements = {//; s/ }$//; s/^\s*//' | grep .`,
+	"routes":          "ip -6 route show table all | grep -Ev '" + following + "'",
+	"routes to peers": "ip -6 route show table all | grep -E '" + following + "'",
+	"rules":           "ip -6 rule",
+	"addresses":       "ip -6 -o address",
+	"links":           "ip -o link",
+	"queues":          "for l in $(ls /proc/sys/net/ipv6/conf); do tc class show dev $l 2>/dev/null; done",
+	"nftables":        `nft list ruleset | tr , '\n' | grep -v expires | sed 's/packets [0-9]* bytes [0-9]*//; s/elements = {//; s/ }$//; s/^\s*//' | grep .`,
 }
 
 func (s *soak) usage(node string) usage {
@@ -96,7 +99,7 @@ func (u usage) exceeds(before usage) (err error) {
 	}
 	for name, was := range before.amounts {
 		room, gauge := gauges[name]
-		if name == "narrow routes" { // they follow the routes in use: to an identity and a locator, for each of two peers' two channels
+		if name == "routes to peers" {
 			room.times, room.plus, gauge = 1, 8, true
 		}
 		if is := u.amounts[name]; gauge && is > was*room.times+room.plus {
