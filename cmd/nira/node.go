@@ -43,6 +43,8 @@ func daemonAmong(c *cobra.Command, roles ...string) *api.Client {
 	client := api.NewClient(cmp.Or(socket, os.Getenv(api.SocketVariable), config.DefaultSocket(roles[running])))
 	if roles[0] != "agent" {
 		client.Hint = fmt.Sprintf(`start "nira %s", or give its --socket`, roles[0])
+	} else if socket == "" && os.Getenv(api.SocketVariable) != "" {
+		client.Hint = `start "nira agent", or in a lab "nira lab start NODE"; $` + api.SocketVariable + " names this socket"
 	}
 	return client
 }

@@ -57,7 +57,7 @@ func NewRouter(role string, status func(context.Context) (Status, error)) Router
 		if err := format.Check("the request", asked, 1); err != nil {
 			return nil, Errorf(http.StatusNotFound, "%v on this node, and restart nira %s", err, role)
 		}
-		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping and traceroute work on a host that runs nira agent, and lookup, drain, counters and audit on a border", role)
+		return nil, Errorf(http.StatusNotFound, "this node runs nira %s, which has no such request; routes, use, ping, traceroute and expose work on a host that runs nira agent; lookup, drain, counters, interior and audit on a border; and the nrls commands on a name server", role)
 	}))
 	v1 := engine.Group("/v1", func(c *gin.Context) { c.Request.Body = http.MaxBytesReader(c.Writer, c.Request.Body, maxBody) })
 	v1.GET("/status", Handle(func(c *gin.Context) (any, error) { return status(c.Request.Context()) }))
