@@ -38,7 +38,7 @@ func FuzzBeacon(f *testing.F) {
 		if err != nil {
 			return
 		}
-		m := New(now.Add(-time.Second), Config{Router: "a", Ports: []Port{{Name: "eth0", Shared: true}}})
+		m := New(now.Add(-time.Second), Config{Router: "a", Behind: func() bool { return false }, Ports: []Port{{Name: "eth0", Shared: true}}})
 		m.SetCarrier(now, "eth0", Carrier{Address: address})
 		_ = m.Hear(now, "eth0", "b", b)
 		m.Advance(now)
