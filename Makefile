@@ -24,10 +24,14 @@ override CAIDA := $(abspath $(CAIDA))
 # ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 override ZONES := $(abspath $(ZONES))
 
+# RACE=1 builds nira and its tests with the race detector, which needs a C compiler.
+GO := $(if $(RACE),CGO_ENABLED=1 GOFLAGS="$(GOFLAGS) -race") go
+RACES := $(CURDIR)/bin/races
+
 .PHONY: build modules install deb demo test lint portable packages xdp soak bench fuzz clean
 
-build:
-	go build -o bin/nira ./cmd/nira
+build: $(if $(RACE),packages)
+	$(GO) build -o bin/nira ./cmd/nira
 
 # The examples of docs/algorithms.md, and one that tests need for its faults.
 modules:
@@ -47,12 +51,15 @@ demo: build
 	$(SUDO) bin/nira demo
 
 test: packages lint build modules
-	CAIDA="$(CAIDA)" ZONES="$(ZONES)" go test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
+	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
 	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
 	go build -o bin/ ./examples/...
 	.ci/install bin/installed
-	go test -c -o bin/e2e.test ./internal/e2e
-	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.parallel=4 -test.timeout=40m
+	$(GO) test -c -o bin/e2e.test ./internal/e2e
+	rm -rf "$(RACES)" && mkdir "$(RACES)"
+	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" GORACE="atexit_sleep_ms=0 log_path=$(RACES)/race" \
+		../../bin/e2e.test -test.parallel=4 -test.timeout=40m
+	@! $(SUDO) grep -rh '' "$(RACES)" # a daemon that finds a race goes on, and leaves its report here
 
 lint: packages portable $(LINTER) $(JS)
 	$(LINTER) run
