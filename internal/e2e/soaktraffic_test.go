@@ -27,8 +27,9 @@ var modes = []string{"", "the client avoids", "--sealed", "--redundant", "the se
 const (
 	// A pair's connections come from ports of its own, by which a tap knows them.
 	firstPort, portsOfAPair = 10000, 2000
-	// soakPatience allows for TCP, which has backed off for as long as there was no route.
-	soakPatience = time.Minute
+	soakPatience            = time.Minute
+	// longestBackOff is how long Linux may wait to send again, on a connection that has long had no route.
+	longestBackOff = 2 * time.Minute
 )
 
 // pair is two hosts, and the traffic between them.
@@ -132,11 +133,11 @@ func (p *pair) dial(network string) (*checked, error) {
 
 // carries waits for the echoes of data that has yet to be sent.
 func (p *pair) carries() error {
-	err := errors.Join(p.udp.flows(), p.tcp.flows())
+	err := errors.Join(p.udp.flows(soakPatience), p.tcp.flows(soakPatience+longestBackOff))
 	if err == nil {
 		var fresh *checked
 		if fresh, err = p.dial("tcp6"); err == nil {
-			err = fresh.flows()
+			err = fresh.flows(soakPatience)
 			_ = fresh.conn.Close()
 		}
 	}
@@ -245,10 +246,10 @@ func (c *checked) receive() {
 }
 
 // flows waits for several echoes of what has yet to be sent.
-func (c *checked) flows() error {
+func (c *checked) flows(patience time.Duration) error {
 	const enough = 3
 	next, wanted := c.sent.Load()+1, uint64(0)
-	for start := time.Now(); time.Since(start) < soakPatience && c.harm() == nil; time.Sleep(10 * time.Millisecond) {
+	for start := time.Now(); time.Since(start) < patience && c.harm() == nil; time.Sleep(10 * time.Millisecond) {
 		if wanted == 0 && c.latest.Load() >= next {
 			wanted = c.echoes.Load() + enough
 		} else if wanted > 0 && c.echoes.Load() >= wanted {
