@@ -25,13 +25,14 @@ override CAIDA := $(abspath $(CAIDA))
 override ZONES := $(abspath $(ZONES))
 
 # RACE=1 builds nira and its tests with the race detector, which needs a C compiler.
-GO := $(if $(RACE),CGO_ENABLED=1 GOFLAGS="$(GOFLAGS) -race") go
+GO := $(if $(RACE),CGO_ENABLED=1) go
+DETECT := $(if $(RACE),-race)
 RACES := $(CURDIR)/bin/races
 
 .PHONY: build modules install deb demo test lint portable packages xdp soak bench fuzz clean
 
 build: $(if $(RACE),packages)
-	$(GO) build -o bin/nira ./cmd/nira
+	$(GO) build $(DETECT) -o bin/nira ./cmd/nira
 
 # The examples of docs/algorithms.md, and one that tests need for its faults.
 modules:
@@ -51,11 +52,11 @@ demo: build
 	$(SUDO) bin/nira demo
 
 test: packages lint build modules
-	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
+	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
 	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
 	go build -o bin/ ./examples/...
 	.ci/install bin/installed
-	$(GO) test -c -o bin/e2e.test ./internal/e2e
+	$(GO) test $(DETECT) -c -o bin/e2e.test ./internal/e2e
 	rm -rf "$(RACES)" && mkdir "$(RACES)"
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" GORACE="atexit_sleep_ms=0 log_path=$(RACES)/race" \
 		../../bin/e2e.test -test.parallel=4 -test.timeout=40m
