@@ -18,6 +18,7 @@ import (
 
 // usage is what a daemon holds.
 type usage struct {
+	host    bool
 	amounts map[string]float64
 	entries map[string][]string
 }
@@ -45,7 +46,7 @@ var kernelEntries = map[string]string{
 }
 
 func (s *soak) usage(node string) usage {
-	used, reply := usage{map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
+	used, reply := usage{s.home[node] != "", map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
 	s.Client(addressing.Domain(node)).Proxy().ServeHTTP(reply, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	for name := range gauges {
 		found := regexp.MustCompile(`(?m)^` + name + ` (.*)`).FindStringSubmatch(reply.Body.String())
@@ -102,7 +103,10 @@ func (u usage) exceeds(before usage) (err error) {
 		if name == "routes to peers" {
 			room.times, room.plus, gauge = 1, 8, true
 		}
-		if is := u.amounts[name]; gauge && is > was*room.times+room.plus {
+		// A host closes the channels that it has not used for a while.
+		if is := u.amounts[name]; u.host && name == "nftables" && is <= was {
+			continue
+		} else if gauge && is > was*room.times+room.plus {
 			err = errors.Join(err, fmt.Errorf("%s was %.0f, and is %.0f", name, was, is))
 		} else if !gauge && is != was {
 			err = errors.Join(err, fmt.Errorf("%s were %.0f, and are %.0f; these have come:\n%sand these have gone:\n%s", name, was, is,
