@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/google/nftables"
@@ -265,9 +266,15 @@ func (s Set) handle(table *nftables.Table) *nftables.Set {
 	return set
 }
 
+// numbering guards the library's one counter of sets, since a daemon's tables have different goroutines.
+var numbering sync.Mutex
+
 func addSet(conn *nftables.Conn, table *nftables.Table, s Set) error {
 	set := s.handle(table)
-	return errors.Join(conn.AddSet(set, nil), changeElements(conn.SetAddElements, set, s.Elements, nil, true))
+	numbering.Lock()
+	err := conn.AddSet(set, nil)
+	numbering.Unlock()
+	return errors.Join(err, changeElements(conn.SetAddElements, set, s.Elements, nil, true))
 }
 
 func updateSet(conn *nftables.Conn, set *nftables.Set, old, next map[string]string) error {
