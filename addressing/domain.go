@@ -4,6 +4,7 @@
 package addressing
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -34,6 +35,17 @@ func ParseDomain(s string) (Domain, error) {
 func (d *Domain) UnmarshalText(text []byte) (err error) {
 	*d, err = ParseDomain(string(text))
 	return err
+}
+
+// Compare orders names as if they were folded, without making copies.
+func (d Domain) Compare(other Domain) int {
+	const lowerCase = 0x20 // which digits and hyphens have already
+	for i := range min(len(d), len(other)) {
+		if x, y := d[i]|lowerCase, other[i]|lowerCase; x != y {
+			return cmp.Compare(x, y)
+		}
+	}
+	return cmp.Compare(len(d), len(other))
 }
 
 // Is reports whether d and other name the same domain.

@@ -8,6 +8,7 @@ import (
 	"github.com/nira/nira/border/internal/blocks"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/notary"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
 )
@@ -21,10 +22,10 @@ type host struct {
 	block  uint16
 	conn   *transport.Conn
 	outbox *notary.Outbox
-	feed   *tipp.Feed
+	feed   *speaker.Feed
 }
 
-func (h *host) update(s *tipp.Speaker) {
+func (h *host) update(s *speaker.Speaker) {
 	for _, m := range h.feed.Update(s) {
 		h.outbox.Send(m)
 	}
@@ -59,7 +60,7 @@ func (r *router) serveHost(conn *transport.Conn) error {
 		return err
 	}
 	defer func() { r.blocks.Release(conn.Key, time.Now()) }()
-	h := &host{theirs.From, block, conn, r.outbox("", conn), tipp.NewFeed(block)}
+	h := &host{theirs.From, block, conn, r.outbox("", conn), speaker.NewFeed(block)}
 	r.log.Info("host joined", "name", h.name, "key", conn.Key, "block", block)
 	r.loop.Post(func() {
 		if old := r.hosts[conn.Key]; old != nil {

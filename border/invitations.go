@@ -284,7 +284,7 @@ func (r *router) describeTunnels() []api.Tunnel {
 	for _, i := range r.openInvitations() {
 		all = append(all, api.Tunnel{Name: i.Name, Relationship: i.Relationship, State: "invited", Expires: i.Expires, LossLimit: i.LossLimit})
 	}
-	slices.SortFunc(all, func(a, b api.Tunnel) int { return cmp.Compare(a.Name.Fold(), b.Name.Fold()) })
+	slices.SortFunc(all, func(a, b api.Tunnel) int { return a.Name.Compare(b.Name) })
 	return all
 }
 

@@ -13,8 +13,8 @@ import (
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/store"
-	"github.com/nira/nira/tipp"
 )
 
 // This file brings the running border in line with a configuration, and touches only what differs.
@@ -135,16 +135,16 @@ func (r *router) setContract(c contracts.Contract, moved map[*neighbour]bool) er
 	return nil
 }
 
-func sameContract(have, want tipp.Neighbour) bool {
+func sameContract(have, want speaker.Neighbour) bool {
 	want.MTU = have.MTU
 	return reflect.DeepEqual(have, want)
 }
 
 // termsOf adds what is not in the configuration.
-func (r *router) termsOf(c contracts.Contract) tipp.Neighbour {
+func (r *router) termsOf(c contracts.Contract) speaker.Neighbour {
 	n := c.Neighbour()
 	if r.draining[string(c.Name.Fold())] {
-		if n.Terms = new(tipp.Terms); c.Terms != nil {
+		if n.Terms = new(speaker.Terms); c.Terms != nil {
 			*n.Terms = *c.Terms
 		}
 		n.Terms.Draining = true

@@ -27,6 +27,7 @@ import (
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
@@ -62,7 +63,7 @@ type router struct {
 	// The rest belongs to the loop.
 	config     *config.Border
 	kernel     *backend.Kernel
-	speaker    *tipp.Speaker
+	speaker    *speaker.Speaker
 	core       coreSide
 	edge       edgeSide
 	tunnels    tunnelSide
@@ -100,7 +101,7 @@ func newRouter(file string, cfg *config.Border, log *slog.Logger) *router {
 	return &router{
 		announcements: newAnnouncements(cfg),
 		file:          file, domain: cfg.Domain, lan: subscribersLAN(cfg), edge: newEdge(cfg), config: cfg, log: log, loop: loop.New(), opened: make(chan struct{}),
-		speaker: tipp.NewSpeaker(cfg.Speaker()), core: coreSide{changed: make(chan struct{}, 1), inherited: map[addressing.Domain]*inheritance{}},
+		speaker: speaker.New(cfg.Speaker()), core: coreSide{changed: make(chan struct{}, 1), inherited: map[addressing.Domain]*inheritance{}},
 		dialling: rate.NewLimiter(handshakeRate, handshakeBurst), answering: rate.NewLimiter(handshakeRate, handshakeBurst),
 		neighbours: map[addressing.Domain]*neighbour{}, watched: map[string]*adjacency{}, hosts: map[keys.Public]*host{}, reported: map[side]bool{},
 	}
@@ -155,7 +156,7 @@ func (r *router) flush(now time.Time) time.Time {
 	return next
 }
 
-func (r *router) tell(out tipp.Output, changed bool) {
+func (r *router) tell(out speaker.Output, changed bool) {
 	if changed || out.View {
 		r.shareInterior()
 	}
@@ -171,7 +172,7 @@ func (r *router) tell(out tipp.Output, changed bool) {
 	}
 }
 
-func (r *router) remember(out tipp.Output) {
+func (r *router) remember(out speaker.Output) {
 	for _, name := range out.Remember {
 		status, _ := r.speaker.Neighbour(name)
 		if n := r.neighbours[name.Fold()]; n != nil {
@@ -202,7 +203,7 @@ func (r *router) remember(out tipp.Output) {
 }
 
 // onlyRenewed reports whether two memories differ in their proofs alone.
-func onlyRenewed(old, next tipp.Memory) bool {
+func onlyRenewed(old, next speaker.Memory) bool {
 	return slices.Equal(old.Granted, next.Granted) && slices.EqualFunc(old.Held, next.Held, func(a, b tipp.Chain) bool {
 		a.Proof = b.Proof
 		return reflect.DeepEqual(a, b)

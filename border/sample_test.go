@@ -7,6 +7,7 @@ import (
 	"github.com/nira/nira/border/internal/siblings"
 	"github.com/nira/nira/internal/compat"
 	"github.com/nira/nira/internal/overlay"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -34,7 +35,7 @@ func TestTheSampleOfUplinksIsRead(t *testing.T) {
 func TestTheSampleOfSiblingsIsRead(t *testing.T) {
 	n := compat.Bucket[siblings.Neighbour](t, compat.Database(t, 1, "router-audit"), siblingBucket)["n1"]
 	var shared siblings.Shared
-	speaker := tipp.NewSpeaker(tipp.Config{Domain: "R2", SlotBits: 4})
+	speaker := speaker.New(speaker.Config{Domain: "R2", SlotBits: 4})
 	if err := json.Unmarshal(n.Body, &shared); err != nil {
 		t.Fatal(err)
 	} else if err := speaker.Mirror("N1", shared.TIPP, true); err != nil {

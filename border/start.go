@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/border/internal/contracts"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -48,7 +49,7 @@ func (r *router) open(now time.Time) time.Time {
 	if r.openAt.IsZero() {
 		return time.Time{}
 	}
-	resuming := func(s tipp.Status) bool { return s.Resuming && s.Relationship != tipp.Customer }
+	resuming := func(s speaker.Status) bool { return s.Resuming && s.Relationship != tipp.Customer }
 	if now.Before(r.openAt) && (!r.core.restarting && !r.coreComplete() || slices.ContainsFunc(r.speaker.Neighbours(), resuming)) {
 		return r.openAt
 	}

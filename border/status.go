@@ -11,7 +11,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/fib"
 	"github.com/nira/nira/internal/keys"
-	"github.com/nira/nira/tipp"
+	"github.com/nira/nira/internal/speaker"
 )
 
 func (r *router) serveStatus(context.Context) (status api.Status, err error) {
@@ -59,7 +59,7 @@ func (r *router) describeNeighbours() []api.Neighbour {
 }
 
 // reason says what is wrong with a link, if anything.
-func (n *neighbour) reason(status tipp.Status) string {
+func (n *neighbour) reason(status speaker.Status) string {
 	switch {
 	case !n.adjacency.works:
 		return api.NoCarrier(n.Interface)
@@ -77,7 +77,7 @@ func (n *neighbour) reason(status tipp.Status) string {
 	return n.adjacency.spareTrouble()
 }
 
-func heldDown(status tipp.Status) string {
+func heldDown(status speaker.Status) string {
 	return fmt.Sprintf("the link has flapped, and is held down for %s more", time.Until(status.HeldUntil).Round(time.Millisecond))
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
 )
@@ -48,12 +49,12 @@ type uplink struct {
 
 // storedUplink lets a restart go on from where the last run was.
 type storedUplink struct {
-	tipp.Memory
+	speaker.Memory
 	Silent   bool `json:"silent,omitempty"`
 	Draining bool `json:"draining,omitempty"`
 }
 
-func (u *uplink) save(memory tipp.Memory) store.Change {
+func (u *uplink) save(memory speaker.Memory) store.Change {
 	u.stored.Memory = memory
 	return store.Put(uplinkBucket, string(u.Name.Fold()), u.stored)
 }
@@ -230,7 +231,7 @@ func (r *router) drainUplink(u *uplink, on bool) error {
 }
 
 // uplinkReason says what is wrong with an uplink, if anything.
-func (r *router) uplinkReason(u *uplink, status tipp.Status) string {
+func (r *router) uplinkReason(u *uplink, status speaker.Status) string {
 	switch {
 	case !u.carrier:
 		return api.NoCarrier(string(u.Interface))

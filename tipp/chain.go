@@ -10,8 +10,8 @@ import (
 	"github.com/nira/nira/addressing"
 )
 
-// minMTU is IPv6's. maxMTU stands for "no link" at the top of a global chain.
-const minMTU, maxMTU = 1280, math.MaxUint16
+// The bounds of a Hop's MTU. MinMTU is IPv6's, and MaxMTU stands for "no link" at the top of a global chain.
+const MinMTU, MaxMTU = 1280, math.MaxUint16
 
 // Hop is what policy needs to know of a domain on a chain, and of the link
 // above it: to its provider, or at the top to its peer. A route may turn below
@@ -25,10 +25,6 @@ type Hop struct {
 	Draining bool     `json:"draining,omitempty"`
 	MTU      int      `json:"mtu"`
 	LinkTags []string `json:"link_tags,omitempty"`
-}
-
-func (h Hop) equal(other Hop) bool {
-	return h.Risk == other.Risk && h.Cost == other.Cost && h.Draining == other.Draining && h.MTU == other.MTU && slices.Equal(h.Tags, other.Tags) && slices.Equal(h.LinkTags, other.LinkTags)
 }
 
 // Chain is a segment, with a Hop for each of its domains.
@@ -46,26 +42,18 @@ func (c Chain) Withdrawn() bool { return !c.Expires.IsZero() }
 
 // Total returns the sum of some hops' costs, the least MTU, and all the tags, sorted.
 func Total(hops []Hop) (cost uint64, mtu int, tags []string) {
-	mtu = maxMTU
+	mtu = MaxMTU
 	for _, h := range hops {
 		cost, mtu, tags = cost+uint64(h.Cost), min(mtu, h.MTU), slices.Concat(tags, h.Tags, h.LinkTags)
 	}
-	return cost, mtu, union(tags)
+	return cost, mtu, tagSet(tags)
 }
 
-func union(lists ...[]string) []string {
-	tags := slices.Concat(lists...)
-	slices.Sort(tags)
-	return slices.Compact(tags)
-}
-
-func (c Chain) equal(other Chain) bool {
-	return c.Equal(other.Segment) && slices.EqualFunc(c.Hops, other.Hops, Hop.equal) && c.Expires.Equal(other.Expires) && c.Proof == other.Proof
-}
+func tagSet(tags []string) []string { return slices.Compact(slices.Sorted(slices.Values(tags))) }
 
 // Validate checks a chain that came from someone else.
 func (c Chain) Validate() error {
-	if err := errors.Join(c.Segment.Validate(), c.fits()); err != nil {
+	if err := errors.Join(c.Segment.Validate(), c.Fits()); err != nil {
 		return err
 	} else if len(c.Hops) != len(c.Path) {
 		return fmt.Errorf("the chain of %s has %d domains and %d hops", c.Prefix, len(c.Path), len(c.Hops))
@@ -78,14 +66,14 @@ func (c Chain) Validate() error {
 			return err
 		}
 	}
-	if mtu < minMTU {
+	if mtu < MinMTU {
 		return errors.New("a chain's MTU is under 1280")
 	}
 	return nil
 }
 
-// fits checks the limits that a chain can outgrow on its way down.
-func (c Chain) fits() error {
+// Fits checks the limits that a chain can outgrow on its way down.
+func (c Chain) Fits() error {
 	tags := 0
 	for _, h := range c.Hops {
 		tags += len(h.Tags) + len(h.LinkTags)

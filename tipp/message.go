@@ -2,9 +2,8 @@
 // prefixes down from providers to customers, and tells each domain and host
 // the state of the links on its up-graph.
 //
-// A Speaker is one domain's state machine, and a Subscriber is a host's.
-// Neither does I/O or reads a clock. A Session carries their messages over any
-// reliable stream. docs/tipp.md specifies the protocol.
+// A Session carries the messages over any reliable stream, and a Subscriber keeps
+// what a border tells a host. docs/tipp.md specifies the protocol.
 package tipp
 
 import (
@@ -24,20 +23,18 @@ const (
 	// maxMessage is the size of an encoded message, in bytes. It holds the
 	// largest offer that the other limits allow.
 	maxMessage = 2 << 20
-	// maxChains bounds the prefixes in an offer, a request, an allocation, or
+	// MaxChains bounds the prefixes in an offer, a request, an allocation, or
 	// either direction of a link record.
-	maxChains = 128
+	MaxChains = 128
 	// MaxHostChains bounds the prefixes that a host is given.
 	MaxHostChains = 64
 	// MaxTransits bounds the offers of transit in a message, and those that a domain keeps.
 	MaxTransits = 16
 	// MaxRecords bounds the link records that a neighbour has in force.
-	MaxRecords = maxChains * addressing.MaxPath
+	MaxRecords = MaxChains * addressing.MaxPath
 
 	maxTags = 64 // on one chain
 	maxTag  = 32 // bytes
-	// recordsPerMessage keeps a topology message under maxMessage.
-	recordsPerMessage = 64
 )
 
 // Relationship is what a neighbour is to us.
@@ -52,8 +49,8 @@ const (
 	Border   Relationship = "border"
 )
 
-// inverse returns what we are to a neighbour that is r to us.
-func (r Relationship) inverse() Relationship {
+// Inverse returns what we are to a neighbour that is r to us.
+func (r Relationship) Inverse() Relationship {
 	switch r {
 	case Provider:
 		return Customer
@@ -127,7 +124,7 @@ type Topology struct {
 	Forget []Link
 }
 
-// Services carries hosts' announcements up their chains, and receipts back. No Speaker or Subscriber takes it.
+// Services carries hosts' announcements up their chains, and receipts back. A Subscriber does not take it.
 type Services struct{ Body []byte }
 
 // kind is a message's type on the wire.
@@ -154,8 +151,3 @@ func (Assignment) kind() kind { return kindAssignment }
 func (Topology) kind() kind   { return kindTopology }
 func (Transits) kind() kind   { return kindTransits }
 func (Services) kind() kind   { return kindServices }
-
-// unexpected is the error for a message that its sender's role does not allow.
-func unexpected(m Message, from Relationship) error {
-	return fmt.Errorf("a %s may not send %T here", from, m)
-}

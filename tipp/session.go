@@ -67,14 +67,9 @@ func (s *Session) ReceiveHello(ours Hello) (Hello, error) {
 		err = fmt.Errorf("wrong name: %s expects %s, and found %s; correct the name in one configuration", ours.From, ours.To, theirs.From)
 	case theirs.To != "" && !theirs.To.Is(ours.From):
 		err = fmt.Errorf("wrong name: %s expects %s, and found %s; correct the name in one configuration", theirs.From, theirs.To, ours.From)
-	case theirs.Role != ours.Role.inverse():
+	case theirs.Role != ours.Role.Inverse():
 		err = fmt.Errorf("wrong relationship: %s lists %s as its %s, but %s lists %s as its %s; correct one configuration",
-			ours.From, theirs.From, ours.Role.inverse(), theirs.From, ours.From, theirs.Role.inverse())
+			ours.From, theirs.From, ours.Role.Inverse(), theirs.From, ours.From, theirs.Role.Inverse())
 	}
 	return theirs, err
-}
-
-// HelloTo returns the hello that opens a session with a neighbour.
-func (c Config) HelloTo(n Neighbour) Hello {
-	return Hello{From: c.Domain, To: n.Name, Role: n.Relationship.inverse()}
 }

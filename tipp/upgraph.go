@@ -1,7 +1,7 @@
 package tipp
 
 import (
-	"cmp"
+	"fmt"
 	"iter"
 	"net/netip"
 	"slices"
@@ -15,27 +15,17 @@ type Link struct {
 	To   addressing.Domain `json:"to"`
 }
 
-func (l Link) compare(other Link) int {
-	if order := compareNames(l.From, other.From); order != 0 {
+// Compare orders links by From and then To, whatever their case.
+func (l Link) Compare(other Link) int {
+	if order := l.From.Compare(other.From); order != 0 {
 		return order
 	}
-	return compareNames(l.To, other.To)
+	return l.To.Compare(other.To)
 }
 
-// compareNames orders names as if they were folded, without making copies.
-func compareNames(a, b addressing.Domain) int {
-	const lowerCase = 0x20 // which digits and hyphens have already
-	for i := range min(len(a), len(b)) {
-		if x, y := a[i]|lowerCase, b[i]|lowerCase; x != y {
-			return cmp.Compare(x, y)
-		}
-	}
-	return cmp.Compare(len(a), len(b))
-}
-
-// linkAt returns a segment's link at a depth from its holder: the holder's own
+// LinkAt returns a segment's link at a depth from its holder: the holder's own
 // link is 0, and the peering, if there is one, comes last.
-func linkAt(s addressing.Segment, depth int) (Link, bool) {
+func LinkAt(s addressing.Segment, depth int) (Link, bool) {
 	switch i := len(s.Path) - 1 - depth; {
 	case i > 0:
 		return Link{s.Path[i], s.Path[i-1]}, true
@@ -48,7 +38,7 @@ func linkAt(s addressing.Segment, depth int) (Link, bool) {
 func linksOf(s addressing.Segment) iter.Seq[Link] {
 	return func(yield func(Link) bool) {
 		for depth := 0; ; depth++ {
-			if l, ok := linkAt(s, depth); !ok || !yield(l) {
+			if l, ok := LinkAt(s, depth); !ok || !yield(l) {
 				return
 			}
 		}
@@ -71,15 +61,6 @@ type Record struct {
 	Proof Proof
 }
 
-func (r Record) equal(other Record) bool {
-	return r.Link == other.Link && r.Up == other.Up && r.Proof == other.Proof && slices.Equal(r.Forward, other.Forward) && slices.Equal(r.Back, other.Back)
-}
-
-// carries reports whether packets for prefix come back across the link.
-func (r Record) carries(prefix netip.Prefix) bool {
-	return r.Up && slices.ContainsFunc(r.Back, func(p netip.Prefix) bool { return addressing.Covers(p, prefix) })
-}
-
 // State is what is known of a link, a chain or a route.
 type State string
 
@@ -92,13 +73,58 @@ const (
 
 // UpGraph is a topology database. The zero value knows nothing, and a value
 // never changes once it has been handed out.
-type UpGraph struct{ records database }
+type UpGraph struct{ records []Record }
+
+// NewUpGraph makes a database of some records, which must not be modified
+// afterwards. Of two for one link, the last counts.
+func NewUpGraph(records []Record) UpGraph {
+	byLink := func(a, b Record) int { return a.Compare(b.Link) }
+	for i := 1; i < len(records); i++ {
+		if byLink(records[i-1], records[i]) >= 0 {
+			records = slices.Clone(records)
+			slices.Reverse(records)
+			slices.SortStableFunc(records, byLink)
+			return UpGraph{slices.CompactFunc(records, func(a, b Record) bool { return byLink(a, b) == 0 })}
+		}
+	}
+	return UpGraph{records}
+}
+
+// With returns the database after a message, unless it would then have more records than a limit.
+func (g UpGraph) With(m Topology, limit int) (UpGraph, error) {
+	next := NewUpGraph(m.Set)
+	if len(g.records) > 0 {
+		set, forget := next.records, slices.SortedFunc(slices.Values(m.Forget), Link.Compare)
+		merged := make([]Record, 0, len(g.records)+len(set))
+		for _, r := range g.records {
+			at, replaced := find(set, r.Link)
+			merged, set = append(merged, set[:at]...), set[at:]
+			if _, forgotten := slices.BinarySearchFunc(forget, r.Link, Link.Compare); !forgotten && !replaced {
+				merged = append(merged, r)
+			}
+		}
+		next.records = append(merged, set...)
+	}
+	if len(next.records) > limit {
+		return UpGraph{}, fmt.Errorf("%d link records; the limit is %d", len(next.records), limit)
+	}
+	return next, nil
+}
+
+func find(records []Record, l Link) (int, bool) {
+	return slices.BinarySearchFunc(records, l, func(r Record, l Link) int { return r.Compare(l) })
+}
 
 // Record returns the record of a link, if it is known.
-func (g UpGraph) Record(l Link) (Record, bool) { return g.records.get(l) }
+func (g UpGraph) Record(l Link) (Record, bool) {
+	if i, ok := find(g.records, l); ok {
+		return g.records[i], true
+	}
+	return Record{}, false
+}
 
-// Len returns the number of records.
-func (g UpGraph) Len() int { return len(g.records) }
+// Records returns every record, in order of link. The caller must not modify them.
+func (g UpGraph) Records() []Record { return g.records }
 
 // State returns what is known of a link.
 func (g UpGraph) State(l Link) State {

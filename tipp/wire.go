@@ -88,7 +88,7 @@ func encode(m Message, now time.Time) ([]byte, error) {
 	chain := func(c Chain) wireChain {
 		path := convert(c.Path, func(d addressing.Domain) string { return string(d) })
 		hops := convert(c.Hops, func(h Hop) wireHop {
-			return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, maxMTU)), h.LinkTags, h.Draining, h.Risk}
+			return wireHop{h.Tags, h.Cost, uint16(min(h.MTU, MaxMTU)), h.LinkTags, h.Draining, h.Risk}
 		})
 		return wireChain{packPrefix(c.Prefix), path, string(c.Peer), hops, until(c.Expires, now), []byte(c.Proof)}
 	}
@@ -177,12 +177,12 @@ func (d *decoder) message(e envelope) Message {
 		if e.To != "" {
 			h.To = d.domain(e.To)
 		}
-		if h.Role.inverse() == "" {
+		if h.Role.Inverse() == "" {
 			d.check(fmt.Errorf("unknown role %.20q", e.Role))
 		}
 		return h
 	case kindOffer:
-		return Offer{bounded(d, "prefixes", maxChains, e.Chains, d.chain)}
+		return Offer{bounded(d, "prefixes", MaxChains, e.Chains, d.chain)}
 	case kindRequest:
 		return Request{d.prefixes(e.Prefixes)}
 	case kindAllocation:
@@ -218,7 +218,7 @@ func (d *decoder) domain(s string) addressing.Domain {
 }
 
 func (d *decoder) prefixes(in [][]byte) []netip.Prefix {
-	return bounded(d, "prefixes", maxChains, in, d.prefix)
+	return bounded(d, "prefixes", MaxChains, in, d.prefix)
 }
 
 func (d *decoder) prefix(b []byte) netip.Prefix {
@@ -239,7 +239,7 @@ func (d *decoder) chain(w wireChain) Chain {
 	c := Chain{
 		Segment: addressing.Segment{Prefix: d.prefix(w.Prefix), Path: convert(w.Path, d.domain), Peer: addressing.Domain(w.Peer)},
 		Hops: convert(w.Hops, func(h wireHop) Hop {
-			return Hop{union(h.Tags), h.Risk, h.Cost, h.Draining, int(h.MTU), union(h.LinkTags)}
+			return Hop{tagSet(h.Tags), h.Risk, h.Cost, h.Draining, int(h.MTU), tagSet(h.LinkTags)}
 		}),
 		Expires: w.Expires.from(d.now),
 		Proof:   Proof(w.Proof),
@@ -261,6 +261,6 @@ func (d *decoder) statement(b []byte) Proof {
 
 func (d *decoder) transit(w [2]wireChain) Transit {
 	t := Transit{d.chain(w[0]), d.chain(w[1])}
-	d.check(t.validate())
+	d.check(t.Validate())
 	return t
 }

@@ -20,8 +20,8 @@ var epoch = time.Unix(1_000_000, 0)
 
 func samples() []Message {
 	prefix := netip.MustParsePrefix("3fff:1:1000::/36")
-	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: maxMTU}, {nil, 7, 3, false, 1400, []string{"fibre"}}}, epoch.Add(time.Minute), "\x00\xff"}
-	other := Chain{addressing.Segment{Prefix: netip.MustParsePrefix("3fff:2:1000::/36"), Path: addressing.Path{"B2", "R1"}}, []Hop{{MTU: maxMTU}, {Draining: true, MTU: 1500}}, time.Time{}, ""}
+	chain := Chain{addressing.Segment{Prefix: prefix, Path: addressing.Path{"B1", "R1"}}, []Hop{{Tags: []string{"eu"}, MTU: MaxMTU}, {nil, 7, 3, false, 1400, []string{"fibre"}}}, epoch.Add(time.Minute), "\x00\xff"}
+	other := Chain{addressing.Segment{Prefix: netip.MustParsePrefix("3fff:2:1000::/36"), Path: addressing.Path{"B2", "R1"}}, []Hop{{MTU: MaxMTU}, {Draining: true, MTU: 1500}}, time.Time{}, ""}
 	return []Message{
 		Hello{From: "R1", To: "B1", Role: Customer}, Offer{[]Chain{chain}}, Request{[]netip.Prefix{prefix}}, Allocation{}, Notice{epoch.Add(time.Hour), "word"},
 		Assignment{7, []Chain{chain}}, Topology{[]Record{{Link{"R1", "B1"}, true, []netip.Prefix{netip.MustParsePrefix("::/0")}, []netip.Prefix{prefix}, "word"}}, []Link{{"R2", "R3"}}},
@@ -66,7 +66,7 @@ func TestBadMessagesAreRefused(t *testing.T) {
 		"unknown message":    frame(object{0: 1, 1: 99}),
 		"unknown role":       frame(object{0: 1, 1: 1, 2: "R1", 4: "boss"}),
 		"is not valid":       frame(object{0: 1, 1: 1, 2: "R1\n", 4: "peer"}),
-		"the limit is 128":   frame(object{0: 1, 1: 3, 6: slices.Repeat([][]byte{{0}}, maxChains+1)}),
+		"the limit is 128":   frame(object{0: 1, 1: 3, 6: slices.Repeat([][]byte{{0}}, MaxChains+1)}),
 		"past its length":    frame(object{0: 1, 1: 3, 6: [][]byte{{4, 0xff}}}),
 		"at most 96 bits":    frame(object{0: 1, 1: 3, 6: [][]byte{append([]byte{104}, make([]byte, 13)...)}}),
 		"not a subdivision":  frame(object{0: 1, 1: 2, 5: []object{{1: []byte{8, 0xfe}, 2: []string{"B1", "R1"}, 4: []object{{3: 1500}, {3: 1500}}}}}),
@@ -99,7 +99,7 @@ func TestHellosMustAgree(t *testing.T) {
 	}
 }
 
-// Whatever decodes can be encoded to mean the same, and is safe to give to a speaker.
+// Whatever decodes can be encoded to mean the same, and is safe to give to a subscriber.
 func FuzzDecode(f *testing.F) {
 	for _, m := range samples() {
 		data, _ := encode(m, epoch)
@@ -113,11 +113,6 @@ func FuzzDecode(f *testing.F) {
 		again, _ := encode(m, epoch)
 		if got, err := decode(again, epoch); err != nil || !reflect.DeepEqual(got, m) {
 			t.Fatalf("%+v came back as %+v: %v", m, got, err)
-		}
-		for _, from := range []addressing.Domain{"B1", "N1", "R3"} {
-			s := regional(t)
-			_ = s.Receive(from, m)
-			s.Flush(epoch)
 		}
 		_ = new(Subscriber).Receive(m)
 	})

@@ -10,6 +10,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/exposure"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -118,7 +119,7 @@ type Neighbour struct {
 
 // NewNeighbour describes one that speaks TIPP. Its prefixes are those that a customer has
 // from us, or we from a provider.
-func NewNeighbour(s tipp.Status, device, reason string) Neighbour {
+func NewNeighbour(s speaker.Status, device, reason string) Neighbour {
 	n := Neighbour{s.Name, string(s.Relationship), device, StateOf(s.Up), reason, s.Slot, slices.Clone(s.Granted), s.Ends, s.Terms != nil && s.Terms.Draining, ""}
 	for _, c := range s.Held {
 		n.Prefixes = append(n.Prefixes, c.Prefix)

@@ -12,6 +12,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/transport"
 	"github.com/nira/nira/tipp"
 )
@@ -29,7 +30,7 @@ type standIns struct {
 
 type standIn struct {
 	mu      sync.Mutex
-	speaker *tipp.Speaker
+	speaker *speaker.Speaker
 	conn    *transport.Conn
 	working int
 }
@@ -46,8 +47,8 @@ func runStandIns(ctx context.Context, count int, keyFile string) error {
 	defer all.endpoint.Close()
 	byLink := map[string]*standIn{}
 	for i := range count {
-		s := &standIn{speaker: tipp.NewSpeaker(tipp.Config{Domain: addressing.Domain(customerName(i)), SlotBits: 4, Budget: tipp.Budget{Global: 8, Peering: 8}})}
-		if err := s.speaker.Add(tipp.Neighbour{Name: "R1", Relationship: tipp.Provider}, tipp.Memory{}); err != nil {
+		s := &standIn{speaker: speaker.New(speaker.Config{Domain: addressing.Domain(customerName(i)), SlotBits: 4, Budget: speaker.Budget{Global: 8, Peering: 8}})}
+		if err := s.speaker.Add(speaker.Neighbour{Name: "R1", Relationship: tipp.Provider}, speaker.Memory{}); err != nil {
 			return err
 		}
 		byLink[customerName(i)] = s
@@ -78,7 +79,7 @@ func (all *standIns) dial(ctx context.Context, s *standIn, border netip.AddrPort
 }
 
 func (all *standIns) converse(s *standIn, conn *transport.Conn) {
-	hello := s.speaker.Config().HelloTo(tipp.Neighbour{Name: "R1", Relationship: tipp.Provider})
+	hello := s.speaker.Config().HelloTo(speaker.Neighbour{Name: "R1", Relationship: tipp.Provider})
 	conn.Send(hello)
 	_, err := conn.Hello(hello)
 	if err == nil {

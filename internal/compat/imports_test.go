@@ -86,7 +86,7 @@ func TestNoDaemonIsReachedByWayOfAnotherPackage(t *testing.T) {
 }
 
 func TestStateMachinesDoNoIOAndReadNoClock(t *testing.T) {
-	machines := strings.Fields(`addressing algorithm forwarder tipp tipp/internal/selection
+	machines := strings.Fields(`addressing algorithm forwarder tipp internal/speaker internal/speaker/selection
 		internal/choice internal/delivery internal/exposure internal/damping internal/deadline internal/format internal/recent
 		internal/interior/advert internal/interior/discovery internal/interior/flood internal/interior/linkstate internal/interior/node`)
 	// These can read files or sockets too, but a machine takes only values and sums from them.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/textfile"
-	"github.com/nira/nira/tipp"
 )
 
 const (
@@ -67,8 +67,8 @@ func (f *Forwarding) UnmarshalText(text []byte) error {
 }
 
 // Speaker returns the part that configures TIPP.
-func (b *Border) Speaker() tipp.Config {
-	c := tipp.Config{
+func (b *Border) Speaker() speaker.Config {
+	c := speaker.Config{
 		Domain: b.Domain, SlotBits: b.SlotBits, Budget: b.Budget.OrDefault(),
 		Tags: Strings(b.Tags), Risk: uint32(b.Risk), Grace: b.Grace, MaxHoldDown: b.MaxHoldDown,
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -57,10 +58,10 @@ type BorderUplink struct {
 }
 
 // Contract returns what TIPP needs to know of the uplink.
-func (u BorderUplink) Contract(draining bool) tipp.Neighbour {
-	n := tipp.Neighbour{Name: u.Name, Relationship: tipp.Provider, Ordinary: true, Cost: uint32(or(u.Cost, 1)), Tags: Strings(u.Tags)}
+func (u BorderUplink) Contract(draining bool) speaker.Neighbour {
+	n := speaker.Neighbour{Name: u.Name, Relationship: tipp.Provider, Ordinary: true, Cost: uint32(or(u.Cost, 1)), Tags: Strings(u.Tags)}
 	if draining || len(u.ExposeTo) > 0 {
-		n.Terms = &tipp.Terms{ExposeTo: u.ExposeTo, Draining: draining}
+		n.Terms = &speaker.Terms{ExposeTo: u.ExposeTo, Draining: draining}
 	}
 	return n
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -43,8 +44,8 @@ type Neighbour struct {
 }
 
 // Contract returns what TIPP needs to know of the neighbour, but for its slot.
-func (n Neighbour) Contract() tipp.Neighbour {
-	return tipp.Neighbour{Name: n.Name, Relationship: tipp.Relationship(n.Relationship), Cost: uint32(or(n.Cost, 1)), Tags: Strings(n.Tags), Terms: n.TIPP()}
+func (n Neighbour) Contract() speaker.Neighbour {
+	return speaker.Neighbour{Name: n.Name, Relationship: tipp.Relationship(n.Relationship), Cost: uint32(or(n.Cost, 1)), Tags: Strings(n.Tags), Terms: n.TIPP()}
 }
 
 // Relationship is what a neighbour is to us.

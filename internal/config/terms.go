@@ -6,11 +6,12 @@ import (
 	"strings"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/tipp"
 )
 
-// Terms narrow a contract, as tipp.Terms says.
+// Terms narrow a contract, as speaker.Terms says.
 type Terms struct {
 	Upstreams addressing.Path `yaml:"upstreams,omitempty"`
 	ExposeTo  addressing.Path `yaml:"expose_to,omitempty"`
@@ -19,11 +20,11 @@ type Terms struct {
 }
 
 // TIPP returns nil if there are none.
-func (t Terms) TIPP() *tipp.Terms {
+func (t Terms) TIPP() *speaker.Terms {
 	if len(t.Upstreams)+len(t.ExposeTo)+len(t.Hide)+len(t.Scope) == 0 {
 		return nil
 	}
-	terms := &tipp.Terms{Upstreams: t.Upstreams, ExposeTo: t.ExposeTo, Scope: tipp.Scope(t.Scope)}
+	terms := &speaker.Terms{Upstreams: t.Upstreams, ExposeTo: t.ExposeTo, Scope: speaker.Scope(t.Scope)}
 	for _, h := range t.Hide {
 		from, to, _ := strings.Cut(string(h), "/")
 		terms.Hide = append(terms.Hide, tipp.Link{From: addressing.Domain(from), To: addressing.Domain(to)})
@@ -46,11 +47,11 @@ func (h *Hidden) UnmarshalText(text []byte) error {
 }
 
 // Scope is how far what a neighbour tells us is passed on.
-type Scope tipp.Scope
+type Scope speaker.Scope
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (s *Scope) UnmarshalText(text []byte) error {
-	if *s = Scope(text); *s != Scope(tipp.ScopeDomain) && *s != Scope(tipp.ScopeCustomers) {
+	if *s = Scope(text); *s != Scope(speaker.ScopeDomain) && *s != Scope(speaker.ScopeCustomers) {
 		return fmt.Errorf("%.70q is not valid; use domain or customers", text)
 	}
 	return nil

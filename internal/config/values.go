@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/tipp"
 )
@@ -98,8 +99,8 @@ type Budget struct {
 }
 
 // OrDefault returns the budget, with 8 for what is not set.
-func (b Budget) OrDefault() tipp.Budget {
-	return tipp.Budget{Global: or(b.Global, 8), Peering: or(b.Peering, 8)}
+func (b Budget) OrDefault() speaker.Budget {
+	return speaker.Budget{Global: or(b.Global, 8), Peering: or(b.Peering, 8)}
 }
 
 func or(value *int, fallback int) int {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -23,7 +24,7 @@ const (
 
 // Build returns the uphill, downhill and bridge tables. In the Core the caller
 // fills the routing table.
-func Build(s *tipp.Speaker) *forwarder.Tables {
+func Build(s *speaker.Speaker) *forwarder.Tables {
 	t := &forwarder.Tables{}
 	tables := [...]*forwarder.Table{Downhill: &t.Downhill, Uphill: &t.Uphill, Bridge: &t.Bridge}
 	Entries(s, func(table Table, prefix netip.Prefix, next forwarder.NextHop) { tables[table].Set(prefix, next) })
@@ -36,7 +37,7 @@ func Customers(t *forwarder.Tables) func(netip.Addr) addressing.Domain {
 }
 
 // Entries gives a function each entry of the tables, once.
-func Entries(s *tipp.Speaker, set func(Table, netip.Prefix, forwarder.NextHop)) {
+func Entries(s *speaker.Speaker, set func(Table, netip.Prefix, forwarder.NextHop)) {
 	config := s.Config()
 	towards := func(name addressing.Domain) forwarder.NextHop {
 		n, _ := s.Neighbour(name)

@@ -15,6 +15,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/tipp"
 )
@@ -164,7 +165,7 @@ func (f *files) customerTerms(l topology.Link) config.Terms {
 	customer := f.topology.Domains[slices.IndexFunc(f.topology.Domains, func(d topology.Domain) bool { return d.Name == l.Between[1] })]
 	for _, pair := range customer.Transit {
 		if pair.Contains(l.Between[0]) && slices.Contains(customer.Providers, pair[0]) && slices.Contains(customer.Providers, pair[1]) {
-			terms.Scope = config.Scope(tipp.ScopeCustomers)
+			terms.Scope = config.Scope(speaker.ScopeCustomers)
 		}
 	}
 	return terms

@@ -10,6 +10,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/sim/graph"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -23,7 +24,7 @@ type Network struct {
 	// Heard, if it is set, is told of each message that arrives.
 	Heard func(*Link, tipp.Message)
 	// Describe, if it is set, gives a link its cost, tags and MTU, as one end has them.
-	Describe func(own addressing.Domain, other tipp.Neighbour) tipp.Neighbour
+	Describe func(own addressing.Domain, other speaker.Neighbour) speaker.Neighbour
 
 	domains []domain
 	delay   func(*Link) time.Duration
@@ -32,7 +33,7 @@ type Network struct {
 }
 
 type domain struct {
-	speaker *tipp.Speaker
+	speaker *speaker.Speaker
 	name    addressing.Domain
 	ends    map[addressing.Domain]*end // by the neighbour's name
 	wakeAt  time.Time
@@ -86,8 +87,8 @@ type event struct {
 func New(g *graph.Graph, delay func(*Link) time.Duration) *Network {
 	n := &Network{Graph: g, domains: make([]domain, len(g.Domains)), delay: delay}
 	for i, d := range g.Domains {
-		config := tipp.Config{Domain: d.Name, Prefix: d.Prefix, SlotBits: d.SlotBits, Budget: d.Budget, Tags: d.Tags, Risk: d.Risk, Grace: time.Minute, MaxHoldDown: time.Minute}
-		n.domains[i] = domain{speaker: tipp.NewSpeaker(config), name: d.Name, ends: make(map[addressing.Domain]*end, len(d.Providers)+len(d.Peers))}
+		config := speaker.Config{Domain: d.Name, Prefix: d.Prefix, SlotBits: d.SlotBits, Budget: d.Budget, Tags: d.Tags, Risk: d.Risk, Grace: time.Minute, MaxHoldDown: time.Minute}
+		n.domains[i] = domain{speaker: speaker.New(config), name: d.Name, ends: make(map[addressing.Domain]*end, len(d.Providers)+len(d.Peers))}
 		n.flush(&n.domains[i])
 	}
 	return n
@@ -130,11 +131,11 @@ func (n *Network) joinProviders(i int) {
 
 func (n *Network) join(upper, lower int, upperIs, lowerIs tipp.Relationship, slot uint32) {
 	a, b, l := &n.domains[upper], &n.domains[lower], &Link{Number: len(n.Links)}
-	below, above := tipp.Neighbour{Name: b.name, Relationship: lowerIs, Slot: slot}, tipp.Neighbour{Name: a.name, Relationship: upperIs}
+	below, above := speaker.Neighbour{Name: b.name, Relationship: lowerIs, Slot: slot}, speaker.Neighbour{Name: a.name, Relationship: upperIs}
 	if n.Describe != nil {
 		below, above = n.Describe(a.name, below), n.Describe(b.name, above)
 	}
-	if err := errors.Join(a.speaker.Add(below, tipp.Memory{}), b.speaker.Add(above, tipp.Memory{})); err != nil {
+	if err := errors.Join(a.speaker.Add(below, speaker.Memory{}), b.speaker.Add(above, speaker.Memory{})); err != nil {
 		n.err = cmp.Or(n.err, err)
 		return
 	}
@@ -144,7 +145,7 @@ func (n *Network) join(upper, lower int, upperIs, lowerIs tipp.Relationship, slo
 }
 
 // Speaker returns a domain's state machine, to be read.
-func (n *Network) Speaker(domain int) *tipp.Speaker { return n.domains[domain].speaker }
+func (n *Network) Speaker(domain int) *speaker.Speaker { return n.domains[domain].speaker }
 
 // SetLink fails or restores a link. A failure loses the messages in flight.
 func (n *Network) SetLink(l *Link, up bool) {

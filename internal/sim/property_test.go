@@ -19,6 +19,7 @@ import (
 	"github.com/nira/nira/internal/fib"
 	"github.com/nira/nira/internal/sim/census"
 	"github.com/nira/nira/internal/sim/graph"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/tipp"
 )
@@ -41,7 +42,7 @@ func newWorld(t *rapid.T, budget int) world {
 	if err != nil {
 		t.Fatal(err)
 	}
-	g, err := file.Graph(0, &tipp.Budget{Global: cmp.Or(budget, 64), Peering: cmp.Or(budget, 64)})
+	g, err := file.Graph(0, &speaker.Budget{Global: cmp.Or(budget, 64), Peering: cmp.Or(budget, 64)})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -202,8 +203,8 @@ func (w world) checkUpGraphs() {
 				}
 			}
 		}
-		if speaker.UpGraph().Len() != len(reachable) {
-			w.t.Fatalf("%s has %d link records, and can reach %d links", d.Name, speaker.UpGraph().Len(), len(reachable))
+		if len(speaker.UpGraph().Records()) != len(reachable) {
+			w.t.Fatalf("%s has %d link records, and can reach %d links", d.Name, len(speaker.UpGraph().Records()), len(reachable))
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/tipp"
 )
@@ -30,20 +31,20 @@ type Contract struct {
 	Interface    string            `json:"interface"`
 	Address      netip.Addr        `json:"address"`
 	MoreLinks    []config.Link     `json:"more_links,omitempty"`
-	Terms        *tipp.Terms       `json:"terms,omitempty"`
+	Terms        *speaker.Terms    `json:"terms,omitempty"`
 	Key          keys.Public       `json:"key,omitzero"`
 	Cost         uint32            `json:"cost"`
 	Tags         []string          `json:"tags,omitempty"`
 	Slot         uint32            `json:"slot,omitempty"`
 	// Since is when the border chose the slot. It is zero for one that is configured.
-	Since  time.Time   `json:"since,omitzero"`
-	Ends   time.Time   `json:"ends,omitzero"`
-	Memory tipp.Memory `json:"memory"`
+	Since  time.Time      `json:"since,omitzero"`
+	Ends   time.Time      `json:"ends,omitzero"`
+	Memory speaker.Memory `json:"memory"`
 }
 
 // Neighbour returns the part that TIPP needs.
-func (c Contract) Neighbour() tipp.Neighbour {
-	return tipp.Neighbour{Name: c.Name, Relationship: c.Relationship, Slot: c.Slot, Cost: c.Cost, Tags: c.Tags, Ends: c.Ends, Terms: c.Terms}
+func (c Contract) Neighbour() speaker.Neighbour {
+	return speaker.Neighbour{Name: c.Name, Relationship: c.Relationship, Slot: c.Slot, Cost: c.Cost, Tags: c.Tags, Ends: c.Ends, Terms: c.Terms}
 }
 
 // Links returns them all, the preferred one first.
@@ -52,7 +53,7 @@ func (c Contract) Links() []config.Link {
 }
 
 // lapse gives what narrower terms take away its grace period.
-func (c *Contract) lapse(old *tipp.Terms, ends time.Time) {
+func (c *Contract) lapse(old *speaker.Terms, ends time.Time) {
 	if c.Terms == nil {
 		return
 	} else if c.Terms.Lapses = ends; old != nil && old.Upstreams.Equal(c.Terms.Upstreams) && old.ExposeTo.Equal(c.Terms.ExposeTo) {

@@ -12,6 +12,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/notary"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -27,12 +28,12 @@ type Claims map[uint32]Claim
 // Beat reports whether a contract must give up its slot. Every router judges alike: a configured slot wins, and then the older.
 func (all Claims) Beat(c Contract) bool {
 	other, claimed := all[c.Slot]
-	return claimed && !other.Name.Is(c.Name) && !c.Since.IsZero() && cmp.Or(other.Since.Compare(c.Since), cmp.Compare(other.Name.Fold(), c.Name.Fold())) < 0
+	return claimed && !other.Name.Is(c.Name) && !c.Since.IsZero() && cmp.Or(other.Since.Compare(c.Since), other.Name.Compare(c.Name)) < 0
 }
 
 func (c *Contract) setSlot(slot uint32, since time.Time) {
 	if c.Since = since; slot != c.Slot {
-		c.Slot, c.Memory = slot, tipp.Memory{}
+		c.Slot, c.Memory = slot, speaker.Memory{}
 	}
 }
 

@@ -9,20 +9,21 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
 )
 
 // twoExits prefers the fibre, and requires the cable for the names in hard.test.
 func twoExits() *choices {
-	now, speaker := time.Unix(1e9, 0), tipp.NewSpeaker(tipp.Config{Domain: "office", SlotBits: 8})
+	now, office := time.Unix(1e9, 0), speaker.New(speaker.Config{Domain: "office", SlotBits: 8})
 	for i, name := range []addressing.Domain{"cable", "fibre"} {
-		_ = speaker.Add(tipp.Neighbour{Name: name, Relationship: tipp.Provider, Ordinary: true}, tipp.Memory{})
-		speaker.SetUplink(now, name, []netip.Prefix{netip.MustParsePrefix(fmt.Sprintf("3fff:%d::/56", i+1))}, true)
+		_ = office.Add(speaker.Neighbour{Name: name, Relationship: tipp.Provider, Ordinary: true}, speaker.Memory{})
+		office.SetUplink(now, name, []netip.Prefix{netip.MustParsePrefix(fmt.Sprintf("3fff:%d::/56", i+1))}, true)
 	}
-	speaker.Flush(now)
+	office.Flush(now)
 	t := newChoices()
-	t.setSite(Site{SlotBits: 8, Chains: speaker.Chains(), UpGraph: speaker.UpGraph(), RouteServer: config.RouteServer{
+	t.setSite(Site{SlotBits: 8, Chains: office.Chains(), UpGraph: office.UpGraph(), RouteServer: config.RouteServer{
 		Prefer:   addressing.Path{"fibre"},
 		Profiles: config.SiteProfiles{{Match: config.Match{Names: []config.Pattern{"*.hard.test"}}, Rule: choice.Rule{Require: choice.Terms{Domains: addressing.Path{"cable"}}}}},
 	}})

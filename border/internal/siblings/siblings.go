@@ -16,7 +16,7 @@ import (
 	"github.com/nira/nira/border/internal/contracts"
 	"github.com/nira/nira/internal/deadline"
 	"github.com/nira/nira/internal/interior"
-	"github.com/nira/nira/tipp"
+	"github.com/nira/nira/internal/speaker"
 )
 
 // forgetAfter is how long a router that can be reached must be silent about a neighbour, before that is gone.
@@ -88,7 +88,7 @@ type Outcome struct {
 }
 
 // Update brings a speaker in line with a view.
-func (s *Siblings) Update(now time.Time, view *interior.View, own Own, speaker *tipp.Speaker) (out Outcome) {
+func (s *Siblings) Update(now time.Time, view *interior.View, own Own, speaker *speaker.Speaker) (out Outcome) {
 	heard := s.read(view, own, &out)
 	for name := range s.Neighbours {
 		if heard[name] == nil {
@@ -170,7 +170,7 @@ func (s *Siblings) addRoute(name string, body []byte, reachable bool) {
 }
 
 // mirror keeps the last word that made sense, with its link down, in place of one that makes none.
-func (n *Neighbour) mirror(speaker *tipp.Speaker, name addressing.Domain, old *Neighbour) {
+func (n *Neighbour) mirror(speaker *speaker.Speaker, name addressing.Domain, old *Neighbour) {
 	n.mirrored = true
 	if n.problem = json.Unmarshal(n.Body, &n.Shared); n.problem == nil && n.TIPP != nil {
 		n.problem = speaker.Mirror(name, n.TIPP, n.Reachable)
@@ -187,7 +187,7 @@ func (n *Neighbour) mirror(speaker *tipp.Speaker, name addressing.Domain, old *N
 }
 
 // Yield forgets a neighbour, as when it has become this router's own.
-func (s *Siblings) Yield(speaker *tipp.Speaker, name addressing.Domain) {
+func (s *Siblings) Yield(speaker *speaker.Speaker, name addressing.Domain) {
 	if s != nil && s.Neighbours[name.Fold()] != nil {
 		if delete(s.Neighbours, name.Fold()); isRemote(speaker, name) {
 			speaker.Remove(name)
@@ -195,7 +195,7 @@ func (s *Siblings) Yield(speaker *tipp.Speaker, name addressing.Domain) {
 	}
 }
 
-func isRemote(speaker *tipp.Speaker, name addressing.Domain) bool {
+func isRemote(speaker *speaker.Speaker, name addressing.Domain) bool {
 	status, _ := speaker.Neighbour(name)
 	return status.Remote
 }

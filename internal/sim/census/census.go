@@ -8,6 +8,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/sim/graph"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -108,8 +109,8 @@ func (h *Holding) inherit(from *Holding, provider *graph.Domain, name addressing
 }
 
 // Of returns the holding that a speaker has, less its forwarding entries.
-func Of(s *tipp.Speaker) Holding {
-	h := Holding{All: int64(len(s.Chains())), Records: int64(s.UpGraph().Len())}
+func Of(s *speaker.Speaker) Holding {
+	h := Holding{All: int64(len(s.Chains())), Records: int64(len(s.UpGraph().Records()))}
 	for _, c := range s.Chains() {
 		if c.Peering() {
 			break

@@ -9,8 +9,8 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/textfile"
-	"github.com/nira/nira/tipp"
 )
 
 // This file reads CAIDA's format: a line "PROVIDER|CUSTOMER|-1" or "PEER|PEER|0"
@@ -111,7 +111,7 @@ func fromRelationships(path string, all []relationship, clique []asNumber) *File
 	for i, as := range slices.Sorted(maps.Keys(place)) {
 		place[as], f.names = i, append(f.names, addressing.Domain(strconv.FormatUint(uint64(as), 10)))
 	}
-	f.budgets = slices.Repeat([]tipp.Budget{config.Budget{}.OrDefault()}, len(f.names))
+	f.budgets = slices.Repeat([]speaker.Budget{config.Budget{}.OrDefault()}, len(f.names))
 	for _, r := range all {
 		if ends := (link{place[r.ends[0]], place[r.ends[1]]}); r.peering {
 			f.peerings = append(f.peerings, ends)

@@ -11,9 +11,9 @@ import (
 	"regexp"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/internal/topology"
-	"github.com/nira/nira/tipp"
 )
 
 // maxSize is the largest file, once unpacked. That of 2025 has 11 MB.
@@ -26,7 +26,7 @@ type File struct {
 
 	path              string
 	names             []addressing.Domain
-	budgets           []tipp.Budget
+	budgets           []speaker.Budget
 	transit, peerings []link // a provider comes before its customer
 	clique            []int
 }

@@ -10,8 +10,8 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/topology"
-	"github.com/nira/nira/tipp"
 )
 
 // maxDepth is the longest chain of providers.
@@ -29,7 +29,7 @@ type Domain struct {
 	// Prefix is set in the Core.
 	Prefix    netip.Prefix
 	SlotBits  int
-	Budget    tipp.Budget
+	Budget    speaker.Budget
 	Tags      []string
 	Risk      uint32
 	Providers []Contract
@@ -49,7 +49,7 @@ func (d *Domain) Core() bool { return d.Prefix.IsValid() }
 // Graph applies a choice of Core, whose domains ignore their providers and their
 // peers. A budget that is not nil overrides the file's. As in a lab, Core prefixes
 // and slots follow the order of the file's domains.
-func (f *File) Graph(choice Core, budget *tipp.Budget) (*Graph, error) {
+func (f *File) Graph(choice Core, budget *speaker.Budget) (*Graph, error) {
 	core, err := f.core(choice)
 	if err != nil {
 		return nil, err

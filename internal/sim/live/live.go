@@ -17,6 +17,7 @@ import (
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/sim"
 	"github.com/nira/nira/internal/sim/graph"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/internal/topology"
 	"github.com/nira/nira/tipp"
 )
@@ -42,7 +43,7 @@ type node struct {
 	handler http.Handler
 
 	// A domain has these. The tables are nil until they are needed.
-	speaker  *tipp.Speaker
+	speaker  *speaker.Speaker
 	verified func(tipp.Chain) bool
 	tables   *forwarder.Tables
 	hosts    []*node
@@ -58,7 +59,7 @@ type node struct {
 func New(ctx context.Context, g *graph.Graph, t *topology.Topology, seed uint64, sign bool) (*Internet, error) {
 	n := &Internet{random: rand.New(rand.NewPCG(seed, 0)), byName: map[addressing.Domain]*node{}}
 	n.network = sim.New(g, func(l *sim.Link) time.Duration { return n.between(l.Ends()).delay })
-	n.network.Describe = func(own addressing.Domain, other tipp.Neighbour) tipp.Neighbour {
+	n.network.Describe = func(own addressing.Domain, other speaker.Neighbour) speaker.Neighbour {
 		w := n.between(own, other.Name)
 		other.Cost, other.Tags, other.MTU = uint32(*w.spec.Cost), config.Strings(w.spec.Tags), w.spec.MTU
 		if other.Relationship == tipp.Customer {

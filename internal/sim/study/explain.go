@@ -13,6 +13,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/sim"
 	"github.com/nira/nira/internal/sim/census"
+	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/tipp"
 )
 
@@ -30,7 +31,7 @@ type Holder struct {
 	Segments []Segment         `json:"segments"`
 }
 
-func holder(s *tipp.Speaker) Holder {
+func holder(s *speaker.Speaker) Holder {
 	h := Holder{s.Config().Domain, []Segment{}}
 	for _, c := range s.Chains() {
 		h.Segments = append(h.Segments, Segment{c.Prefix, c.Path, c.Peering(), c.Peer})
@@ -136,7 +137,7 @@ func listed(w census.Weak) census.Weak {
 }
 
 // upGraph lists links by the first chain that crosses each.
-func upGraph(s *tipp.Speaker) []UpLink {
+func upGraph(s *speaker.Speaker) []UpLink {
 	links, place := []UpLink{}, map[tipp.Link]int{}
 	for _, c := range s.Chains() {
 		for depth, l := range tipp.Links(c.Segment) {

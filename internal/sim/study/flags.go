@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/nira/nira/tipp"
+	"github.com/nira/nira/internal/speaker"
 )
 
 // Budget is how many prefixes of each kind every domain keeps. Zero leaves each
@@ -46,11 +46,11 @@ func (b Budget) String() string {
 // Type names the flag's value in the help.
 func (Budget) Type() string { return "N|all" }
 
-func (b Budget) ofDomains() *tipp.Budget {
+func (b Budget) ofDomains() *speaker.Budget {
 	if b == 0 {
 		return nil
 	}
-	return &tipp.Budget{Global: int(b), Peering: int(b)}
+	return &speaker.Budget{Global: int(b), Peering: int(b)}
 }
 
 // Size is an amount of memory, in bytes.

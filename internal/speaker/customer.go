@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"cmp"
@@ -9,7 +9,8 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/deadline"
-	"github.com/nira/nira/tipp/internal/selection"
+	"github.com/nira/nira/internal/speaker/selection"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is a domain as a customer: which prefixes it requests and holds.
@@ -20,10 +21,10 @@ const settleTime = 10 * time.Second
 
 // lease is a prefix that we have requested.
 type lease struct {
-	Chain     // as offered
-	allocated bool
-	since     time.Time // zero if it was held before a restart
-	released  time.Time // when we let go of it, having chosen another
+	tipp.Chain // as offered
+	allocated  bool
+	since      time.Time // zero if it was held before a restart
+	released   time.Time // when we let go of it, having chosen another
 }
 
 func (l *lease) expires() time.Time { return deadline.Earliest(l.Expires, l.released) }
@@ -39,7 +40,7 @@ func (n *neighbour) lease(prefix netip.Prefix) *lease {
 	return nil
 }
 
-func (s *Speaker) considerOffer(n *neighbour, m Offer) error {
+func (s *Speaker) considerOffer(n *neighbour, m tipp.Offer) error {
 	for _, c := range m.Chains {
 		last := len(c.Path) - 1
 		if last < 1 || !c.Path[last].Is(s.config.Domain) || !c.Path[last-1].Is(n.Name) {
@@ -47,7 +48,7 @@ func (s *Speaker) considerOffer(n *neighbour, m Offer) error {
 		}
 	}
 	// In order of address, a prefix that overlaps any overlaps the next.
-	prefixes := convert(m.Chains, func(c Chain) netip.Prefix { return c.Prefix })
+	prefixes := convert(m.Chains, func(c tipp.Chain) netip.Prefix { return c.Prefix })
 	slices.SortFunc(prefixes, func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) })
 	for i := 1; i < len(prefixes); i++ {
 		if prefixes[i].Overlaps(prefixes[i-1]) {
@@ -69,14 +70,14 @@ func (s *Speaker) considerOffer(n *neighbour, m Offer) error {
 
 // renew takes a chain's new description. A deadline travels as time remaining,
 // so the same one arrives a little different each time, which is no news.
-func (l *lease) renew(c Chain) {
+func (l *lease) renew(c tipp.Chain) {
 	if c.Withdrawn() && l.Withdrawn() && c.Expires.Sub(l.Expires).Abs() < time.Second {
 		c.Expires = l.Expires
 	}
 	l.Chain = c
 }
 
-func (n *neighbour) acceptAllocation(m Allocation) {
+func (n *neighbour) acceptAllocation(m tipp.Allocation) {
 	prefixes := sorted(m.Prefixes)
 	for _, l := range n.leases {
 		l.allocated = has(prefixes, l.Prefix)
@@ -84,7 +85,7 @@ func (n *neighbour) acceptAllocation(m Allocation) {
 }
 
 // request returns the message that asks for our leases, if that is news.
-func (n *neighbour) request() []Message {
+func (n *neighbour) request() []tipp.Message {
 	if n.session == nil || !n.session.offered {
 		return nil
 	}
@@ -93,12 +94,12 @@ func (n *neighbour) request() []Message {
 		return nil
 	}
 	n.session.wanted, n.session.asked = wanted, true
-	return []Message{Request{wanted}}
+	return []tipp.Message{tipp.Request{Prefixes: wanted}}
 }
 
 // option is a chain that we could keep.
 type option struct {
-	*Chain
+	*tipp.Chain
 	provider *neighbour
 	lease    *lease // nil if it is not requested
 }
@@ -189,10 +190,10 @@ func (s *Speaker) collides(prefix netip.Prefix) bool {
 
 // collectChains lists what the domain holds, and reports whether that changed.
 func (s *Speaker) collectChains(now time.Time) bool {
-	chains := make([]Chain, 0, 16) // on the stack
+	chains := make([]tipp.Chain, 0, 16) // on the stack
 	if s.config.Prefix.IsValid() && !deadline.Due(s.config.PrefixEnds, now) {
 		root := addressing.Segment{Prefix: s.config.Prefix, Path: addressing.Path{s.config.Domain}}
-		chains = append(chains, Chain{Segment: root, Hops: []Hop{{Tags: union(s.config.Tags), Risk: s.config.Risk, MTU: maxMTU}}, Expires: s.config.PrefixEnds})
+		chains = append(chains, tipp.Chain{Segment: root, Hops: []tipp.Hop{{Tags: tagSet(s.config.Tags), Risk: s.config.Risk, MTU: tipp.MaxMTU}}, Expires: s.config.PrefixEnds})
 	}
 	for _, peering := range []bool{false, true} {
 		for _, n := range s.providers {
@@ -203,7 +204,7 @@ func (s *Speaker) collectChains(now time.Time) bool {
 			}
 		}
 	}
-	changed := !slices.EqualFunc(chains, s.inherited(), Chain.equal)
+	changed := !slices.EqualFunc(chains, s.inherited(), sameChain)
 	if changed = s.peerings.update(now, s.config) || changed; changed {
 		s.held = slices.Concat(chains, s.peerings.chains)
 		s.peerings.chains = s.held[len(chains):]
@@ -212,14 +213,14 @@ func (s *Speaker) collectChains(now time.Time) bool {
 }
 
 // describe adds what only we know to a chain: our spelling, our tags and risk, and our end of the link.
-func (s *Speaker) describe(n *neighbour, l *lease) Chain {
+func (s *Speaker) describe(n *neighbour, l *lease) tipp.Chain {
 	c, last := l.Chain, len(l.Path)-1
 	if c.Expires = deadline.Earliest(l.expires(), n.Ends); c.Path[last] != s.config.Domain {
 		c.Path = extended(c.Path[:last], s.config.Domain)
 	}
 	hop := c.Hops[last]
 	hop.Draining = hop.Draining || n.terms().Draining
-	if hop.MTU, hop.Tags, hop.Risk = min(hop.MTU, n.MTU), union(s.config.Tags), s.config.Risk; !hop.equal(c.Hops[last]) {
+	if hop.MTU, hop.Tags, hop.Risk = min(hop.MTU, n.MTU), tagSet(s.config.Tags), s.config.Risk; !sameHop(hop, c.Hops[last]) {
 		c.Hops = extended(c.Hops[:last], hop)
 	}
 	return c

@@ -1,16 +1,18 @@
-package tipp
+package speaker
 
 import (
 	"fmt"
 	"net/netip"
 	"testing"
 	"time"
+
+	"github.com/nira/nira/tipp"
 )
 
 func TestAnOrdinaryUplinkIsSubdividedAndItsStateIsPassedDown(t *testing.T) {
 	l := newLine(t)
 	r1, n1 := l.speakers["R1"], l.speakers["N1"]
-	if err := r1.Add(Neighbour{Name: "isp", Relationship: Provider, Ordinary: true, Cost: 7, MTU: 1492}, Memory{}); err != nil {
+	if err := r1.Add(Neighbour{Name: "isp", Relationship: tipp.Provider, Ordinary: true, Cost: 7, MTU: 1492}, Memory{}); err != nil {
 		t.Fatal(err)
 	}
 	set := func(works bool, prefixes ...string) {

@@ -1,9 +1,10 @@
-package tipp
+package speaker
 
 import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is changes to a domain that is running. None of them fails a link.
@@ -33,7 +34,7 @@ func (s *Speaker) Update(contract Neighbour) {
 
 // reconsiderCustomers follows a change to the terms of a provider or a peer.
 func (s *Speaker) reconsiderCustomers(changed *neighbour) {
-	for i := 0; changed.Relationship != Customer && i < len(s.customers); i++ {
+	for i := 0; changed.Relationship != tipp.Customer && i < len(s.customers); i++ {
 		s.reconsider(s.customers[i])
 	}
 }
@@ -64,6 +65,6 @@ func (s *Speaker) Resume(now time.Time, name addressing.Domain) {
 }
 
 // ownWord is the record by which a neighbour says that its link to us is up.
-func (n *neighbour) ownWord(self addressing.Domain) Record {
-	return Record{Link: Link{n.Name, self}, Up: true}
+func (n *neighbour) ownWord(self addressing.Domain) tipp.Record {
+	return tipp.Record{Link: tipp.Link{From: n.Name, To: self}, Up: true}
 }

@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"flag"
@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
 )
 
 // split is a small internet in which each neighbour of R2 is on one of its routers.
@@ -27,17 +28,17 @@ type split struct {
 var splitLinks = [][2]addressing.Domain{{"B1", "R1"}, {"R1", "R2"}, {"B1", "R2"}, {"B2", "R2"}, {"R2", "N1"}, {"R2", "N2"}, {"R2", "R3"}}
 
 func newSplit(t interface{ Fatal(...any) }, borders map[addressing.Domain]addressing.Domain) *split {
-	s := &split{t: t, now: epoch, borders: borders, speakers: map[addressing.Domain]*Speaker{"B1": speaker("B1", "3fff:1::/32"), "B2": speaker("B2", "3fff:2::/32")}}
+	s := &split{t: t, now: epoch, borders: borders, speakers: map[addressing.Domain]*Speaker{"B1": domain("B1", "3fff:1::/32"), "B2": domain("B2", "3fff:2::/32")}}
 	for _, name := range []addressing.Domain{"R1", "R3", "N1", "N2"} {
-		s.speakers[name] = speaker(name, "")
+		s.speakers[name] = domain(name, "")
 	}
 	for _, router := range borders {
-		s.speakers[router] = speaker("R2", "")
+		s.speakers[router] = domain("R2", "")
 	}
 	for i, l := range splitLinks {
-		below, above := Neighbour{Name: l[1], Relationship: Customer, Slot: uint32(1 + i), Cost: uint32(i)}, Neighbour{Name: l[0], Relationship: Provider}
+		below, above := Neighbour{Name: l[1], Relationship: tipp.Customer, Slot: uint32(1 + i), Cost: uint32(i)}, Neighbour{Name: l[0], Relationship: tipp.Provider}
 		if l[1] == "R3" {
-			below.Relationship, below.Slot, above.Relationship = Peer, 0, Peer
+			below.Relationship, below.Slot, above.Relationship = tipp.Peer, 0, tipp.Peer
 		}
 		_, _ = s.end(l[0], l[1]).Add(below, Memory{}), s.end(l[1], l[0]).Add(above, Memory{})
 	}
@@ -86,7 +87,7 @@ func (s *split) settle() {
 func (s *split) knows(name addressing.Domain) string {
 	var lines []string
 	for _, c := range s.speakers[name].Chains() {
-		cost, _, _ := Total(c.Hops)
+		cost, _, _ := tipp.Total(c.Hops)
 		lines = append(lines, fmt.Sprint(c.Prefix, " ", c.Path.Join("/"), " ", cost, " ", s.speakers[name].UpGraph().SegmentState(c.Segment)))
 	}
 	return strings.Join(lines, "\n")
@@ -145,7 +146,7 @@ func FuzzMirror(f *testing.F) {
 		f.Add(string(name), s.speakers["a"].Share(name))
 	}
 	f.Fuzz(func(t *testing.T, name string, body []byte) {
-		r2 := speaker("R2", "")
+		r2 := domain("R2", "")
 		if r2.Mirror(addressing.Domain(name), body, true) == nil {
 			r2.Flush(epoch)
 		}

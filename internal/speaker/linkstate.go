@@ -1,25 +1,26 @@
-package tipp
+package speaker
 
 import (
 	"net/netip"
 	"slices"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
 )
 
 // hear stores a neighbour's link records. This is scope enforcement: a
 // customer or a peer speaks only for the link between us, so link state flows
 // down the provider hierarchy and nowhere else.
-func (s *Speaker) hear(n *neighbour, m Topology) (err error) {
+func (s *Speaker) hear(n *neighbour, m tipp.Topology) (err error) {
 	s.touch(n)
-	if n.Relationship == Provider {
+	if n.Relationship == tipp.Provider {
 		s.search = true
-	} else if beyond := func(r Record) bool { return r.compare(Link{n.Name, s.config.Domain}) != 0 }; slices.ContainsFunc(m.Set, beyond) {
+	} else if beyond := func(r tipp.Record) bool { return r.Compare(tipp.Link{From: n.Name, To: s.config.Domain}) != 0 }; slices.ContainsFunc(m.Set, beyond) {
 		m.Set = slices.DeleteFunc(slices.Clone(m.Set), beyond)
 	}
 	// The rest of a first word may be in the next message, so the link itself stays as it was.
 	if n.session.resuming {
-		own, known := n.session.heard.get(Link{n.Name, s.config.Domain})
+		own, known := n.session.heard.get(tipp.Link{From: n.Name, To: s.config.Domain})
 		if n.session.heard, n.session.resuming = nil, false; known {
 			n.session.heard = database{own}
 		}
@@ -42,42 +43,42 @@ func (s *Speaker) hear(n *neighbour, m Topology) (err error) {
 func (s *Speaker) updateTopology() bool {
 	inherited := s.searchChains(make(database, 0, 48)) // on the stack
 	main := s.peerings.records(s.config.Domain, len(inherited)).insert(inherited)
-	if slices.EqualFunc(main, s.upGraph, Record.equal) {
+	if slices.EqualFunc(main, s.upGraph.Records(), sameRecord) {
 		return false
 	}
-	s.upGraph = main
+	s.upGraph = tipp.NewUpGraph(main)
 	return true
 }
 
 // searchChains adds the records of the inherited chains to an empty database.
 func (s *Speaker) searchChains(found database) database {
 	type search struct {
-		*Chain
+		*tipp.Chain
 		provider *neighbour
 	}
 	queue := make([]search, 0, 16)
 	for i := range s.inherited() {
-		if first, ok := linkAt(s.held[i].Segment, 0); ok {
+		if first, ok := tipp.LinkAt(s.held[i].Segment, 0); ok {
 			queue = append(queue, search{&s.held[i], s.neighbours[first.To.Fold()]})
 		}
 	}
 	for depth := 0; len(queue) > 0; depth++ {
 		deeper := queue[:0]
 		for _, c := range queue {
-			link, ok := linkAt(c.Segment, depth)
+			link, ok := tipp.LinkAt(c.Segment, depth)
 			if !ok {
 				continue
 			}
 			i, known := found.find(link)
 			if !known {
-				var record Record
+				var record tipp.Record
 				if record, known = c.provider.report(link, depth); known {
 					found = append(found, record)
 					copy(found[i+1:], found[i:])
 					found[i] = record
 				}
 			}
-			if known && found[i].carries(c.Prefix) {
+			if known && carries(found[i], c.Prefix) {
 				deeper = append(deeper, c)
 			}
 		}
@@ -86,9 +87,14 @@ func (s *Speaker) searchChains(found database) database {
 	return found
 }
 
+// carries reports whether packets for prefix come back across a link.
+func carries(r tipp.Record, prefix netip.Prefix) bool {
+	return r.Up && slices.ContainsFunc(r.Back, func(p netip.Prefix) bool { return addressing.Covers(p, prefix) })
+}
+
 // report returns what a provider says of a link on a chain through it. Past
 // depth 0 the link to the provider is up.
-func (n *neighbour) report(link Link, depth int) (Record, bool) {
+func (n *neighbour) report(link tipp.Link, depth int) (tipp.Record, bool) {
 	if depth > 0 {
 		return n.told().records.get(link)
 	}
@@ -99,26 +105,26 @@ func (n *neighbour) report(link Link, depth int) (Record, bool) {
 			prefixes = append(prefixes, l.Prefix)
 		}
 	}
-	return Record{Link: link, Up: n.up, Forward: prefixes[:1:1], Back: prefixes[1:]}, true
+	return tipp.Record{Link: link, Up: n.up, Forward: prefixes[:1:1], Back: prefixes[1:]}, true
 }
 
 // export returns the topology messages that a neighbour is due. This is
 // information hiding: a customer hears of the links on the chains that it
 // holds through us, less any that our terms hide, and a provider or a peer only of the link between us.
-func (s *Speaker) export(n *neighbour) []Message {
+func (s *Speaker) export(n *neighbour) []tipp.Message {
 	if n.session == nil || !n.session.ready {
 		return nil
 	}
 	var visible database
 	if len(n.granted) > 0 {
-		visible = s.upGraph.along(n.session.offer, func(c *Chain) bool { return has(n.granted, c.Prefix) && s.tells(c) })
+		visible = database(s.upGraph.Records()).along(n.session.offer, func(c *tipp.Chain) bool { return has(n.granted, c.Prefix) && s.tells(c) })
 		if n.Terms != nil {
 			visible = slices.DeleteFunc(visible, n.Terms.hides)
 		}
 	} else if len(n.session.told) == 1 {
 		return nil
 	}
-	visible = visible.insert(database{{Link: Link{s.config.Domain, n.Name}, Up: true}})
+	visible = visible.insert(database{{Link: tipp.Link{From: s.config.Domain, To: n.Name}, Up: true}})
 	messages := n.session.told.changesTo(visible)
 	if messages != nil {
 		n.session.told = visible

@@ -1,6 +1,7 @@
-package tipp
+package speaker
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -9,17 +10,20 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
 )
 
-func speaker(name addressing.Domain, prefix string) *Speaker {
+var epoch = time.Unix(1_000_000, 0)
+
+func domain(name addressing.Domain, prefix string) *Speaker {
 	own, _ := netip.ParsePrefix(prefix)
-	return NewSpeaker(Config{Domain: name, Prefix: own, SlotBits: 4, Budget: Budget{8, 8}, Grace: time.Minute, MaxHoldDown: 4 * time.Second})
+	return New(Config{Domain: name, Prefix: own, SlotBits: 4, Budget: Budget{8, 8}, Grace: time.Minute, MaxHoldDown: 4 * time.Second})
 }
 
 // regional is R1, in session with the provider B1, the customer N1 and the peer R3.
 func regional(t testing.TB) *Speaker {
-	s := speaker("R1", "")
-	for _, n := range []Neighbour{{Name: "B1", Relationship: Provider}, {Name: "N1", Relationship: Customer, Slot: 1}, {Name: "R3", Relationship: Peer}} {
+	s := domain("R1", "")
+	for _, n := range []Neighbour{{Name: "B1", Relationship: tipp.Provider}, {Name: "N1", Relationship: tipp.Customer, Slot: 1}, {Name: "R3", Relationship: tipp.Peer}} {
 		if err := s.Add(n, Memory{}); err != nil {
 			t.Fatal(err)
 		}
@@ -36,10 +40,10 @@ type line struct {
 }
 
 func newLine(t *testing.T) *line {
-	l := &line{t, epoch, map[addressing.Domain]*Speaker{"B1": speaker("B1", "3fff:1::/32"), "R1": speaker("R1", ""), "N1": speaker("N1", "")}}
+	l := &line{t, epoch, map[addressing.Domain]*Speaker{"B1": domain("B1", "3fff:1::/32"), "R1": domain("R1", ""), "N1": domain("N1", "")}}
 	for _, pair := range [][2]addressing.Domain{{"B1", "R1"}, {"R1", "N1"}} {
-		_ = l.speakers[pair[0]].Add(Neighbour{Name: pair[1], Relationship: Customer, Slot: 1, Cost: 5, MTU: 1400, Tags: []string{string(pair[0])}}, Memory{})
-		_ = l.speakers[pair[1]].Add(Neighbour{Name: pair[0], Relationship: Provider, MTU: 1500}, Memory{})
+		_ = l.speakers[pair[0]].Add(Neighbour{Name: pair[1], Relationship: tipp.Customer, Slot: 1, Cost: 5, MTU: 1400, Tags: []string{string(pair[0])}}, Memory{})
+		_ = l.speakers[pair[1]].Add(Neighbour{Name: pair[0], Relationship: tipp.Provider, MTU: 1500}, Memory{})
 		l.set(pair[0], pair[1], true)
 	}
 	return l
@@ -74,14 +78,14 @@ func (l *line) pass(d time.Duration) {
 // restart replaces B1 with one that has its memory, and the given end of R1's contract.
 func (l *line) restart(ends time.Time) {
 	old, _ := l.speakers["B1"].Neighbour("R1")
-	old.Ends, l.speakers["B1"] = ends, speaker("B1", "3fff:1::/32")
+	old.Ends, l.speakers["B1"] = ends, domain("B1", "3fff:1::/32")
 	_ = l.speakers["B1"].Add(old.Neighbour, old.Memory)
 	l.set("B1", "R1", true)
 }
 
 func TestAChainGathersCostMTUAndTags(t *testing.T) {
 	chains := newLine(t).speakers["N1"].Chains()
-	cost, mtu, tags := Total(chains[0].Hops)
+	cost, mtu, tags := tipp.Total(chains[0].Hops)
 	if got := fmt.Sprint(chains[0].Prefix, chains[0].Path, cost, mtu, tags); got != "3fff:1:1100::/40 [B1 R1 N1] 10 1400 [B1 R1]" {
 		t.Errorf("got %s", got)
 	}
@@ -92,13 +96,13 @@ func TestOnlyAnEndedContractWithdrawsAddresses(t *testing.T) {
 	n1 := l.speakers["N1"]
 	l.set("B1", "R1", false)
 	l.pass(1000 * time.Hour)
-	if len(n1.Chains()) != 1 || n1.UpGraph().SegmentState(n1.Chains()[0].Segment) != Down {
+	if len(n1.Chains()) != 1 || n1.UpGraph().SegmentState(n1.Chains()[0].Segment) != tipp.Down {
 		t.Fatalf("after a failure N1 holds %v", n1.Chains())
 	}
 	ends := l.now.Add(time.Minute)
 	l.restart(ends)
 	l.pass(time.Minute - time.Millisecond)
-	if len(n1.Chains()) != 1 || !n1.Chains()[0].Expires.Equal(ends) || n1.UpGraph().SegmentState(n1.Chains()[0].Segment) != Up {
+	if len(n1.Chains()) != 1 || !n1.Chains()[0].Expires.Equal(ends) || n1.UpGraph().SegmentState(n1.Chains()[0].Segment) != tipp.Up {
 		t.Fatalf("in the grace period N1 holds %v", n1.Chains())
 	}
 	if l.pass(time.Millisecond); len(n1.Chains()) != 0 {
@@ -117,12 +121,12 @@ func TestARenewedContractKeepsItsAddresses(t *testing.T) {
 
 func TestAFlappingLinkComesBackEverMoreSlowly(t *testing.T) {
 	l := newLine(t)
-	state := func() State { return l.speakers["N1"].UpGraph().State(Link{"R1", "B1"}) }
+	state := func() tipp.State { return l.speakers["N1"].UpGraph().State(tipp.Link{From: "R1", To: "B1"}) }
 	flap := func() (wait time.Duration) {
-		if l.set("B1", "R1", false); state() != Down {
+		if l.set("B1", "R1", false); state() != tipp.Down {
 			t.Fatal("the link is not down at once")
 		}
-		for l.set("B1", "R1", true); state() != Up; wait += 50 * time.Millisecond {
+		for l.set("B1", "R1", true); state() != tipp.Up; wait += 50 * time.Millisecond {
 			l.pass(50 * time.Millisecond)
 		}
 		return wait
@@ -139,30 +143,30 @@ func TestAFlappingLinkComesBackEverMoreSlowly(t *testing.T) {
 
 func TestACustomerSpeaksOnlyForItsOwnLink(t *testing.T) {
 	l := newLine(t)
-	if err := l.speakers["R1"].Receive("N1", Topology{Set: []Record{{Link: Link{"R1", "B1"}}}}); err != nil {
+	if err := l.speakers["R1"].Receive("N1", tipp.Topology{Set: []tipp.Record{{Link: tipp.Link{From: "R1", To: "B1"}}}}); err != nil {
 		t.Fatal(err)
 	}
-	if l.pass(0); l.speakers["R1"].UpGraph().State(Link{"R1", "B1"}) != Up {
+	if l.pass(0); l.speakers["R1"].UpGraph().State(tipp.Link{From: "R1", To: "B1"}) != tipp.Up {
 		t.Error("R1 believed its customer about its provider")
 	}
 }
 
 func TestANeighbourMayNotOverstep(t *testing.T) {
-	offer := func(prefix string, path ...addressing.Domain) Chain {
-		return Chain{Segment: addressing.Segment{Prefix: netip.MustParsePrefix(prefix), Path: path}, Hops: make([]Hop, 2)}
+	offer := func(prefix string, path ...addressing.Domain) tipp.Chain {
+		return tipp.Chain{Segment: addressing.Segment{Prefix: netip.MustParsePrefix(prefix), Path: path}, Hops: make([]tipp.Hop, 2)}
 	}
-	var flood Topology
-	for i := range MaxRecords + 1 {
-		flood.Set = append(flood.Set, Record{Link: Link{"a", addressing.Domain(fmt.Sprint(i))}})
+	var flood tipp.Topology
+	for i := range tipp.MaxRecords + 1 {
+		flood.Set = append(flood.Set, tipp.Record{Link: tipp.Link{From: "a", To: addressing.Domain(fmt.Sprint(i))}})
 	}
 	for want, c := range map[string]struct {
 		from addressing.Domain
-		m    Message
+		m    tipp.Message
 	}{
-		"a customer may not send": {"N1", Offer{}},
-		"a peer may not send":     {"R3", Request{}},
-		"does not end in B1/R1":   {"B1", Offer{[]Chain{offer("3fff::/36", "B2", "R1")}}},
-		"overlaps":                {"B1", Offer{[]Chain{offer("3fff::/36", "B1", "R1"), offer("3fff::/40", "B1", "R1")}}},
+		"a customer may not send": {"N1", tipp.Offer{}},
+		"a peer may not send":     {"R3", tipp.Request{}},
+		"does not end in B1/R1":   {"B1", tipp.Offer{Chains: []tipp.Chain{offer("3fff::/36", "B2", "R1")}}},
+		"overlaps":                {"B1", tipp.Offer{Chains: []tipp.Chain{offer("3fff::/36", "B1", "R1"), offer("3fff::/40", "B1", "R1")}}},
 		"the limit is 2560":       {"B1", flood},
 	} {
 		if err := regional(t).Receive(c.from, c.m); err == nil || !strings.Contains(err.Error(), want) {
@@ -174,7 +178,7 @@ func TestANeighbourMayNotOverstep(t *testing.T) {
 func TestOnlyWhatIsOfferedIsAllocated(t *testing.T) {
 	l := newLine(t)
 	wanted := []netip.Prefix{netip.MustParsePrefix("3fff:1:1000::/36"), netip.MustParsePrefix("3fff:1:2000::/36")}
-	_ = l.speakers["B1"].Receive("R1", Request{wanted})
+	_ = l.speakers["B1"].Receive("R1", tipp.Request{Prefixes: wanted})
 	l.pass(0)
 	if status, _ := l.speakers["B1"].Neighbour("R1"); !slices.Equal(status.Granted, wanted[:1]) {
 		t.Errorf("granted %v", status.Granted)
@@ -182,7 +186,7 @@ func TestOnlyWhatIsOfferedIsAllocated(t *testing.T) {
 }
 
 func TestAHostFollowsItsBorder(t *testing.T) {
-	l, feed, host := newLine(t), NewFeed(3), Subscriber{}
+	l, feed, host := newLine(t), NewFeed(3), tipp.Subscriber{}
 	update := func() {
 		for _, m := range feed.Update(l.speakers["N1"]) {
 			if err := host.Receive(m); err != nil {
@@ -190,11 +194,39 @@ func TestAHostFollowsItsBorder(t *testing.T) {
 			}
 		}
 	}
-	if update(); host.Assignment.Block != 3 || host.Assignment.Chains[0].Prefix.String() != "3fff:1:1100::/64" || host.UpGraph.Len() != 2 {
+	if update(); host.Assignment.Block != 3 || host.Assignment.Chains[0].Prefix.String() != "3fff:1:1100::/64" || len(host.UpGraph.Records()) != 2 {
 		t.Fatalf("got %+v", host)
 	}
 	l.set("R1", "N1", false)
-	if update(); host.UpGraph.State(Link{"N1", "R1"}) != Down || host.UpGraph.State(Link{"R1", "B1"}) != Unknown {
+	if update(); host.UpGraph.State(tipp.Link{From: "N1", To: "R1"}) != tipp.Down || host.UpGraph.State(tipp.Link{From: "R1", To: "B1"}) != tipp.Unknown {
 		t.Errorf("a link beyond a failure must be unknown: %+v", host.UpGraph)
 	}
+}
+
+// Whatever a session delivers is safe to give to a speaker.
+func FuzzReceive(f *testing.F) {
+	prefixes := []netip.Prefix{netip.MustParsePrefix("3fff:1:1000::/36")}
+	chain := func(top addressing.Domain) tipp.Chain {
+		return tipp.Chain{Segment: addressing.Segment{Prefix: prefixes[0], Path: addressing.Path{top, "R1"}}, Hops: []tipp.Hop{{MTU: tipp.MaxMTU}, {MTU: 1500}}}
+	}
+	for _, m := range []tipp.Message{
+		tipp.Offer{Chains: []tipp.Chain{chain("B1")}}, tipp.Request{Prefixes: prefixes}, tipp.Allocation{Prefixes: prefixes}, tipp.Notice{Proof: "word"},
+		tipp.Topology{Set: []tipp.Record{{Link: tipp.Link{From: "B1", To: "R1"}, Up: true, Back: prefixes}}, Forget: []tipp.Link{{From: "R2", To: "R3"}}},
+		tipp.Transits{Offers: []tipp.Transit{{Near: chain("B1"), Far: chain("B2")}}},
+	} {
+		var wire bytes.Buffer
+		_ = tipp.NewSession(&wire).Send(m)
+		f.Add(wire.Bytes())
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		m, err := tipp.NewSession(bytes.NewBuffer(data)).Receive()
+		if err != nil {
+			return
+		}
+		for _, from := range []addressing.Domain{"B1", "N1", "R3"} {
+			s := regional(t)
+			_ = s.Receive(from, m)
+			s.Flush(epoch)
+		}
+	})
 }

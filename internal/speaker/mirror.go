@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"cmp"
@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is a domain of several routers. Each has a Speaker, which speaks with that
@@ -18,7 +19,7 @@ import (
 // shared is all that one router knows of a neighbour, and that the others need.
 type shared struct {
 	Name         addressing.Domain `json:"name"`
-	Relationship Relationship      `json:"relationship"`
+	Relationship tipp.Relationship `json:"relationship"`
 	Slot         uint32            `json:"slot,omitempty"`
 	Cost         uint32            `json:"cost,omitempty"`
 	Tags         []string          `json:"tags,omitempty"`
@@ -29,15 +30,15 @@ type shared struct {
 	Memory
 	Notice   time.Time      `json:"notice,omitzero"`
 	Records  []sharedRecord `json:"records,omitempty"`
-	Transits []Transit      `json:"transits,omitempty"`
+	Transits []tipp.Transit `json:"transits,omitempty"`
 }
 
 type sharedRecord struct {
-	Link
+	tipp.Link
 	Up      bool           `json:"up,omitempty"`
 	Forward []netip.Prefix `json:"forward,omitempty"`
 	Back    []netip.Prefix `json:"back,omitempty"`
-	Proof   Proof          `json:"proof,omitempty"`
+	Proof   tipp.Proof     `json:"proof,omitempty"`
 }
 
 // Share returns what the domain's other routers need to know of one of our own neighbours, as of the last Flush.
@@ -54,7 +55,7 @@ func (s *Speaker) Share(name addressing.Domain) []byte {
 		own.Notice = n.peering.notice
 	}
 	if n.session != nil {
-		own.Records = convert(n.session.heard.along(own.Held, func(*Chain) bool { return true }), func(r Record) sharedRecord { return sharedRecord(r) })
+		own.Records = convert(n.session.heard.along(own.Held, func(*tipp.Chain) bool { return true }), func(r tipp.Record) sharedRecord { return sharedRecord(r) })
 		own.Transits = n.session.transits
 	}
 	body, _ := json.Marshal(own) // has nothing that could fail
@@ -87,17 +88,17 @@ func (s *Speaker) Mirror(name addressing.Domain, body []byte, reachable bool) er
 	if n.Slot = theirs.Slot; theirs.Terms != nil || n.Terms != nil || !n.Ends.Equal(theirs.Ends) || n.Cost != theirs.Cost || !slices.Equal(n.Tags, theirs.Tags) {
 		s.Update(contract)
 	}
-	n.MTU, n.uplink.works, n.granted = min(max(theirs.MTU, minMTU), maxMTU), theirs.Up && reachable, sorted(theirs.Granted)
-	n.leases = convert(theirs.Held, func(c Chain) *lease { return &lease{Chain: c, allocated: true} })
+	n.MTU, n.uplink.works, n.granted = min(max(theirs.MTU, tipp.MinMTU), tipp.MaxMTU), theirs.Up && reachable, sorted(theirs.Granted)
+	n.leases = convert(theirs.Held, func(c tipp.Chain) *lease { return &lease{Chain: c, allocated: true} })
 	slices.SortFunc(n.leases, func(a, b *lease) int { return a.Prefix.Compare(b.Prefix) })
-	n.mirrored = told{inOrder(convert(theirs.Records, func(r sharedRecord) Record { return Record(r) })), theirs.Transits}
+	n.mirrored = told{tipp.NewUpGraph(convert(theirs.Records, func(r sharedRecord) tipp.Record { return tipp.Record(r) })).Records(), theirs.Transits}
 	if n.peering != nil {
-		s.peerings.hear(n, Notice{theirs.Notice, theirs.Peering})
+		s.peerings.hear(n, tipp.Notice{Ends: theirs.Notice, Proof: theirs.Peering})
 	}
 	if len(theirs.Transits) > 0 && !slices.Contains(s.offering, n) {
 		s.offering = insertByName(s.offering, n)
 	}
-	s.search = s.search || n.Relationship != Customer
+	s.search = s.search || n.Relationship != tipp.Customer
 	s.reconsider(n)
 	return nil
 }
@@ -105,15 +106,15 @@ func (s *Speaker) Mirror(name addressing.Domain, body []byte, reachable bool) er
 // checkShared keeps a router to the neighbour that it may speak for.
 func (s *Speaker) checkShared(name addressing.Domain, theirs shared) (err error) {
 	switch is := theirs.Relationship; {
-	case theirs.Name == "" || !theirs.Name.Is(name) || is != Provider && is != Customer && is != Peer:
+	case theirs.Name == "" || !theirs.Name.Is(name) || is != tipp.Provider && is != tipp.Customer && is != tipp.Peer:
 		return errors.New("it has another name, or no relationship")
-	case len(theirs.Held) > 0 && is != Provider, len(theirs.Granted) > 0 && is != Customer, (theirs.Slot > 0) != (is == Customer):
+	case len(theirs.Held) > 0 && is != tipp.Provider, len(theirs.Granted) > 0 && is != tipp.Customer, (theirs.Slot > 0) != (is == tipp.Customer):
 		return fmt.Errorf("it has prefixes or a slot that no %s has", is)
-	case len(theirs.Held) > maxChains || len(theirs.Granted) > maxChains || len(theirs.Records) > MaxRecords || len(theirs.Transits) > MaxTransits:
+	case len(theirs.Held) > tipp.MaxChains || len(theirs.Granted) > tipp.MaxChains || len(theirs.Records) > tipp.MaxRecords || len(theirs.Transits) > tipp.MaxTransits:
 		return errors.New("a list is longer than its limit")
 	}
 	for _, c := range theirs.Held {
-		if first, _ := linkAt(c.Segment, 0); len(c.Path) < 2 || first.compare(Link{s.config.Domain, name}) != 0 {
+		if first, _ := tipp.LinkAt(c.Segment, 0); len(c.Path) < 2 || first.Compare(tipp.Link{From: s.config.Domain, To: name}) != 0 {
 			return fmt.Errorf("the chain of %s does not end in %s/%s", c.Prefix, name, s.config.Domain)
 		}
 		err = cmp.Or(err, c.Validate())
@@ -125,10 +126,10 @@ func (s *Speaker) checkShared(name addressing.Domain, theirs shared) (err error)
 		}
 	}
 	for _, t := range theirs.Transits {
-		err = cmp.Or(err, t.Near.Validate(), t.Far.Validate(), t.validate())
+		err = cmp.Or(err, t.Validate())
 	}
 	for _, tag := range theirs.Tags {
-		err = cmp.Or(err, CheckTag(tag))
+		err = cmp.Or(err, tipp.CheckTag(tag))
 	}
 	return err
 }
@@ -136,7 +137,7 @@ func (s *Speaker) checkShared(name addressing.Domain, theirs shared) (err error)
 // told is what a neighbour has in force.
 type told struct {
 	records  database
-	transits []Transit
+	transits []tipp.Transit
 }
 
 // told is for a neighbour whose link is up.

@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"slices"
@@ -6,6 +6,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is what a contract narrows: which prefixes a customer is offered, and
@@ -30,8 +31,8 @@ type Terms struct {
 	// Lapses is when a prefix that these terms no longer allow stops working.
 	Lapses time.Time `json:"lapses,omitzero"`
 	// Hide has links whose state a customer is not told. One with no To is every link of From.
-	Hide  []Link `json:"hide,omitempty"`
-	Scope Scope  `json:"scope,omitempty"`
+	Hide  []tipp.Link `json:"hide,omitempty"`
+	Scope Scope       `json:"scope,omitempty"`
 	// Draining asks hosts to leave the link.
 	Draining bool `json:"draining,omitempty"`
 }
@@ -45,12 +46,12 @@ func (n Neighbour) terms() Terms {
 
 // upstreamOf returns the provider or peer that one of our chains comes through, or nil.
 func (s *Speaker) upstreamOf(c addressing.Segment) *neighbour {
-	first, _ := linkAt(c, 0)
+	first, _ := tipp.LinkAt(c, 0)
 	return s.neighbours[first.To.Fold()]
 }
 
 // lapse returns when a customer loses its part of one of our chains, if it may not have that.
-func (s *Speaker) lapse(c Chain, customer *neighbour) (at time.Time, barred bool) {
+func (s *Speaker) lapse(c tipp.Chain, customer *neighbour) (at time.Time, barred bool) {
 	if s.narrowed == 0 {
 		return at, false
 	}
@@ -73,7 +74,7 @@ func (s *Speaker) lapse(c Chain, customer *neighbour) (at time.Time, barred bool
 }
 
 // tells reports whether a customer hears of the links on its part of a chain.
-func (s *Speaker) tells(c *Chain) bool {
+func (s *Speaker) tells(c *tipp.Chain) bool {
 	if s.narrowed == 0 {
 		return true
 	}
@@ -83,8 +84,8 @@ func (s *Speaker) tells(c *Chain) bool {
 	return upstream == nil || upstream.terms().Scope != ScopeDomain
 }
 
-func (t Terms) hides(r Record) bool {
-	return slices.ContainsFunc(t.Hide, func(l Link) bool {
+func (t Terms) hides(r tipp.Record) bool {
+	return slices.ContainsFunc(t.Hide, func(l tipp.Link) bool {
 		return l.From.Is(r.From) && (l.To == "" || l.To.Is(r.To)) || l.From.Is(r.To) && (l.To == "" || l.To.Is(r.From))
 	})
 }

@@ -1,10 +1,11 @@
-package tipp
+package speaker
 
 import (
 	"testing"
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/tipp"
 )
 
 func (l *line) amend(at, name addressing.Domain, terms *Terms) {
@@ -18,21 +19,21 @@ func TestScopeAndHidingKeepALinkFromACustomer(t *testing.T) {
 	for name, c := range map[string]struct {
 		neighbour addressing.Domain
 		terms     Terms
-		want      State
+		want      tipp.State
 	}{
-		"a hidden link":           {"N1", Terms{Hide: []Link{{"b1", "r1"}}}, Unknown},
-		"a hidden domain":         {"N1", Terms{Hide: []Link{{From: "B1"}}}, Unknown},
-		"another hidden link":     {"N1", Terms{Hide: []Link{{"R1", "B2"}}}, Down},
-		"the scope of the domain": {"B1", Terms{Scope: ScopeDomain}, Unknown},
+		"a hidden link":           {"N1", Terms{Hide: []tipp.Link{{From: "b1", To: "r1"}}}, tipp.Unknown},
+		"a hidden domain":         {"N1", Terms{Hide: []tipp.Link{{From: "B1"}}}, tipp.Unknown},
+		"another hidden link":     {"N1", Terms{Hide: []tipp.Link{{From: "R1", To: "B2"}}}, tipp.Down},
+		"the scope of the domain": {"B1", Terms{Scope: ScopeDomain}, tipp.Unknown},
 	} {
 		l := newLine(t)
 		l.amend("R1", c.neighbour, &c.terms)
 		l.set("B1", "R1", false)
 		n1 := l.speakers["N1"]
-		if got := n1.UpGraph().State(Link{"R1", "B1"}); got != c.want || len(n1.Chains()) != 1 || n1.UpGraph().State(Link{"N1", "R1"}) != Up {
+		if got := n1.UpGraph().State(tipp.Link{From: "R1", To: "B1"}); got != c.want || len(n1.Chains()) != 1 || n1.UpGraph().State(tipp.Link{From: "N1", To: "R1"}) != tipp.Up {
 			t.Errorf("with %s, the link is %s, and N1 holds %v", name, got, n1.Chains())
 		}
-		if l.amend("R1", c.neighbour, nil); n1.UpGraph().State(Link{"R1", "B1"}) != Down {
+		if l.amend("R1", c.neighbour, nil); n1.UpGraph().State(tipp.Link{From: "R1", To: "B1"}) != tipp.Down {
 			t.Errorf("without %s, N1 still does not hear", name)
 		}
 	}
@@ -77,7 +78,7 @@ func TestAResumedSessionKeepsWhatTheLastOneSaid(t *testing.T) {
 	l.speakers["B1"].SessionDown(l.now, "R1")
 	l.speakers["R1"].Resume(l.now, "N1")
 	n1.Resume(l.now, "R1")
-	if l.pass(0); n1.UpGraph().State(Link{"R1", "B1"}) != Down || n1.UpGraph().State(Link{"N1", "R1"}) != Up {
+	if l.pass(0); n1.UpGraph().State(tipp.Link{From: "R1", To: "B1"}) != tipp.Down || n1.UpGraph().State(tipp.Link{From: "N1", To: "R1"}) != tipp.Up {
 		t.Errorf("N1 has %+v", n1.UpGraph())
 	}
 }

@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"cmp"
@@ -10,6 +10,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is a domain as a peer. One at an exchange point has thousands of
@@ -23,7 +24,7 @@ const minOffered = 16
 type peering struct {
 	halves [2]netip.Prefix // theirs, then ours
 	notice time.Time       // when the peer says that it ends
-	proof  Proof           // its word that there is one
+	proof  tipp.Proof      // its word that there is one
 	chain  int             // its index in peerings.chains, or -1 once it has ended
 }
 
@@ -32,7 +33,7 @@ type peerings struct {
 	peers    []*neighbour // in order of name
 	byPrefix map[uint64]*neighbour
 	stale    bool // the rest is out of date
-	chains   []Chain
+	chains   []tipp.Chain
 	// offered indexes the chains with the lowest prefixes. Both sides of a peering
 	// rank it alike, so their customers tend to hold its two halves.
 	offered []int
@@ -74,24 +75,24 @@ func (p *peerings) update(now time.Time, config Config) bool {
 	if !p.stale {
 		return false
 	}
-	old, self, hops := p.chains, addressing.Path{config.Domain}, []Hop(nil)
-	p.chains, p.offered, p.stale = make([]Chain, 0, len(p.peers)), nil, false
+	old, self, hops := p.chains, addressing.Path{config.Domain}, []tipp.Hop(nil)
+	p.chains, p.offered, p.stale = make([]tipp.Chain, 0, len(p.peers)), nil, false
 	for _, n := range p.peers {
 		ends := deadline.Earliest(n.Ends, n.peering.notice)
 		if n.peering.chain = -1; deadline.Due(ends, now) {
 			continue
 		}
-		if hop := n.hop(config.Tags, config.Risk); hops == nil || !hop.equal(hops[0]) {
-			hops = []Hop{hop}
+		if hop := n.hop(config.Tags, config.Risk); hops == nil || !sameHop(hop, hops[0]) {
+			hops = []tipp.Hop{hop}
 		}
 		if n.peering.chain = len(p.chains); ends.IsZero() {
 			p.offered = append(p.offered, len(p.chains))
 		}
-		p.chains = append(p.chains, Chain{addressing.Segment{Prefix: n.peering.halves[1], Path: self, Peer: n.Name}, hops, ends, n.peering.proof})
+		p.chains = append(p.chains, tipp.Chain{Segment: addressing.Segment{Prefix: n.peering.halves[1], Path: self, Peer: n.Name}, Hops: hops, Expires: ends, Proof: n.peering.proof})
 	}
 	slices.SortFunc(p.offered, func(a, b int) int { return cmp.Compare(peeringKey(p.chains[a].Prefix), peeringKey(p.chains[b].Prefix)) })
 	p.offered = slices.Clone(p.offered[:min(len(p.offered), max(minOffered, config.Budget.Peering))])
-	return !slices.EqualFunc(old, p.chains, Chain.equal)
+	return !slices.EqualFunc(old, p.chains, sameChain)
 }
 
 // records returns our records of the peering links, with room for so many more.
@@ -99,23 +100,23 @@ func (p *peerings) records(self addressing.Domain, room int) database {
 	records := make(database, 0, len(p.chains)+room)
 	for _, n := range p.peers {
 		if halves := &n.peering.halves; n.peering.chain >= 0 {
-			records = append(records, Record{Link: Link{self, n.Name}, Up: n.up, Forward: halves[:1:1], Back: halves[1:]})
+			records = append(records, tipp.Record{Link: tipp.Link{From: self, To: n.Name}, Up: n.up, Forward: halves[:1:1], Back: halves[1:]})
 		}
 	}
 	return records
 }
 
-func (p *peerings) hear(n *neighbour, m Notice) {
+func (p *peerings) hear(n *neighbour, m tipp.Notice) {
 	p.stale = p.stale || !m.Ends.Equal(n.peering.notice) || m.Proof != n.peering.proof
 	n.peering.notice, n.peering.proof = m.Ends, m.Proof
 }
 
 // giveNotice tells a peer, once in each session, whether the contract ends. A
 // customer learns the same from its offer.
-func (n *neighbour) giveNotice() []Message {
+func (n *neighbour) giveNotice() []tipp.Message {
 	if n.session == nil || n.session.settled {
 		return nil
 	}
 	n.session.settled = true
-	return []Message{Notice{Ends: n.Ends}}
+	return []tipp.Message{tipp.Notice{Ends: n.Ends}}
 }

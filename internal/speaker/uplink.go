@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"net/netip"
@@ -7,6 +7,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is a provider that does not speak TIPP. The caller reports what a session
@@ -60,7 +61,7 @@ func (s *Speaker) delegate(now time.Time, n *neighbour, prefixes []netip.Prefix)
 	for _, prefix := range prefixes {
 		if !s.collides(prefix) {
 			segment := addressing.Segment{Prefix: prefix, Path: addressing.Path{n.Name, s.config.Domain}}
-			n.leases = append(n.leases, &lease{Chain: Chain{Segment: segment, Hops: []Hop{{MTU: maxMTU}, n.hop(nil, 0)}}, allocated: true})
+			n.leases = append(n.leases, &lease{Chain: tipp.Chain{Segment: segment, Hops: []tipp.Hop{{MTU: tipp.MaxMTU}, n.hop(nil, 0)}}, allocated: true})
 		}
 	}
 	slices.SortFunc(n.leases, func(a, b *lease) int { return a.Prefix.Compare(b.Prefix) })

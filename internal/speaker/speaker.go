@@ -1,4 +1,7 @@
-package tipp
+// Package speaker is a domain's side of TIPP: which prefixes it offers, requests and
+// allocates, and which link records it believes and passes on. It does no I/O and reads
+// no clock, so that the border and the simulator run the same code.
+package speaker
 
 import (
 	"fmt"
@@ -9,6 +12,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
 )
 
 // Config describes a domain.
@@ -30,8 +34,13 @@ type Config struct {
 	Transit [][2]addressing.Domain
 }
 
+// HelloTo returns the hello that opens a session with a neighbour.
+func (c Config) HelloTo(n Neighbour) tipp.Hello {
+	return tipp.Hello{From: c.Domain, To: n.Name, Role: n.Relationship.Inverse()}
+}
+
 // Budget is how many of its providers' prefixes a domain keeps. Its own
-// peerings are outside the budget. One past maxChains lifts that limit too, which
+// peerings are outside the budget. One past MaxChains lifts that limit too, which
 // only a simulator can use.
 type Budget struct{ Global, Peering int }
 
@@ -45,11 +54,11 @@ type Speaker struct {
 	peerings   peerings
 	narrowed   int // how many neighbours have Terms
 
-	held    []Chain // global first, then inherited peerings, then our own
-	upGraph database
+	held    []tipp.Chain // global first, then inherited peerings, then our own
+	upGraph tipp.UpGraph
 
-	offering         []*neighbour // those that have told us of transits, in order of name
-	transits, passed []Transit    // for our hosts, and for our customers
+	offering         []*neighbour   // those that have told us of transits, in order of name
+	transits, passed []tipp.Transit // for our hosts, and for our customers
 
 	// Flush works only on what events have touched, so that an event from one
 	// customer costs the same however many others there are.
@@ -61,7 +70,7 @@ type Speaker struct {
 // Envelope is a message and its recipient.
 type Envelope struct {
 	To      addressing.Domain
-	Message Message
+	Message tipp.Message
 }
 
 // Output is what a Speaker asks of its caller.
@@ -81,15 +90,15 @@ type Output struct {
 	Deadline time.Time
 }
 
-// NewSpeaker returns a domain with no neighbours.
-func NewSpeaker(config Config) *Speaker {
+// New returns a domain with no neighbours.
+func New(config Config) *Speaker {
 	return &Speaker{config: config, neighbours: map[addressing.Domain]*neighbour{}, timed: map[*neighbour]bool{}, choose: true}
 }
 
-func (s *Speaker) chainLimit() int { return max(maxChains, s.config.Budget.Global) }
+func (s *Speaker) chainLimit() int { return max(tipp.MaxChains, s.config.Budget.Global) }
 
 // inherited returns the held chains, less our own peerings.
-func (s *Speaker) inherited() []Chain { return s.held[:len(s.held)-len(s.peerings.chains)] }
+func (s *Speaker) inherited() []tipp.Chain { return s.held[:len(s.held)-len(s.peerings.chains)] }
 
 // Add introduces a neighbour, with what was remembered of it.
 func (s *Speaker) Add(contract Neighbour, memory Memory) error {
@@ -98,9 +107,9 @@ func (s *Speaker) Add(contract Neighbour, memory Memory) error {
 	}
 	n := newNeighbour(contract, memory)
 	switch n.Relationship {
-	case Provider:
+	case tipp.Provider:
 		s.providers, s.choose = insertByName(s.providers, n), true
-	case Customer:
+	case tipp.Customer:
 		s.customers = append(s.customers, n)
 	default:
 		if err := s.peerings.add(s.config.Domain, n); err != nil {
@@ -114,8 +123,8 @@ func (s *Speaker) Add(contract Neighbour, memory Memory) error {
 
 // SetMTU records the MTU of the link to a neighbour.
 func (s *Speaker) SetMTU(name addressing.Domain, mtu int) {
-	if n := s.neighbours[name.Fold()]; n != nil && n.MTU != max(mtu, minMTU) {
-		n.MTU = max(mtu, minMTU)
+	if n := s.neighbours[name.Fold()]; n != nil && n.MTU != max(mtu, tipp.MinMTU) {
+		n.MTU = max(mtu, tipp.MinMTU)
 		s.reconsider(n)
 	}
 }
@@ -140,44 +149,44 @@ func (s *Speaker) SessionDown(now time.Time, name addressing.Domain) {
 
 // Receive takes a neighbour's message. After an error the caller must end
 // that session, and report it with SessionDown.
-func (s *Speaker) Receive(from addressing.Domain, m Message) error {
+func (s *Speaker) Receive(from addressing.Domain, m tipp.Message) error {
 	n := s.neighbours[from.Fold()]
 	if n == nil || n.session == nil {
 		return fmt.Errorf("there is no session with %s", from)
 	}
-	if topology, ok := m.(Topology); ok {
+	if topology, ok := m.(tipp.Topology); ok {
 		return s.hear(n, topology)
 	}
 	s.touch(n)
 	switch m := m.(type) {
-	case Offer:
-		if n.Relationship == Provider {
+	case tipp.Offer:
+		if n.Relationship == tipp.Provider {
 			s.choose = true
 			return s.considerOffer(n, m)
 		}
-	case Allocation:
-		if n.Relationship == Provider {
+	case tipp.Allocation:
+		if n.Relationship == tipp.Provider {
 			n.acceptAllocation(m)
 			s.collect = true
 			return nil
 		}
-	case Request:
-		if n.Relationship == Customer {
+	case tipp.Request:
+		if n.Relationship == tipp.Customer {
 			// Every request is answered, even if the answer is the same.
 			n.session.wanted, n.session.asked, n.session.settled = sorted(m.Prefixes), true, false
 			return nil
 		}
-	case Hello:
+	case tipp.Hello:
 		return nil
-	case Transits:
+	case tipp.Transits:
 		return s.hearTransits(n, m)
-	case Notice:
-		if n.Relationship == Peer {
+	case tipp.Notice:
+		if n.Relationship == tipp.Peer {
 			s.peerings.hear(n, m)
 			return nil
 		}
 	}
-	return unexpected(m, n.Relationship)
+	return fmt.Errorf("a %s may not send %T here", n.Relationship, m)
 }
 
 func (s *Speaker) touch(n *neighbour) {
@@ -189,8 +198,8 @@ func (s *Speaker) touch(n *neighbour) {
 // reconsider is touch for an event that may change the chains held through a neighbour.
 func (s *Speaker) reconsider(n *neighbour) {
 	s.touch(n)
-	s.choose, n.reoffer = s.choose || n.Relationship == Provider, true
-	s.peerings.stale = s.peerings.stale || n.Relationship == Peer
+	s.choose, n.reoffer = s.choose || n.Relationship == tipp.Provider, true
+	s.peerings.stale = s.peerings.stale || n.Relationship == tipp.Peer
 }
 
 // Flush works out the consequences of the events since the last call, and of
@@ -215,7 +224,7 @@ func (s *Speaker) Flush(now time.Time) Output {
 			out.Ended = append(out.Ended, n.Name)
 		} else if n.updateLink(now, s.config.Domain) {
 			out.Forwarding = true
-			s.search = s.search || n.Relationship != Customer
+			s.search = s.search || n.Relationship != tipp.Customer
 		}
 		return ended
 	})
@@ -258,12 +267,12 @@ func (s *Speaker) Flush(now time.Time) Output {
 // update brings one neighbour up to date. Address messages go before topology
 // messages, so that a link is never up with stale prefixes behind it.
 func (s *Speaker) update(now time.Time, n *neighbour, addresses bool, out *Output) {
-	var messages []Message
+	var messages []tipp.Message
 	if addresses {
 		switch n.Relationship {
-		case Provider:
+		case tipp.Provider:
 			messages = n.request()
-		case Customer:
+		case tipp.Customer:
 			messages = s.allocate(now, n)
 		default:
 			messages = n.giveNotice()
@@ -288,7 +297,7 @@ func (s *Speaker) remove(n *neighbour) {
 	delete(s.timed, n)
 	s.offering, s.narrowed, s.dropped = without(s.offering, n), s.narrowed-countTerms(n.Neighbour), true
 	s.providers, s.customers = without(s.providers, n), without(s.customers, n)
-	if s.choose = s.choose || n.Relationship == Provider; n.peering != nil {
+	if s.choose = s.choose || n.Relationship == tipp.Provider; n.peering != nil {
 		s.peerings.remove(n)
 	}
 }
@@ -298,10 +307,10 @@ func (s *Speaker) Config() Config { return s.config }
 
 // Chains returns the prefixes that the domain holds. The caller must not
 // modify them.
-func (s *Speaker) Chains() []Chain { return s.held }
+func (s *Speaker) Chains() []tipp.Chain { return s.held }
 
 // UpGraph returns the main topology database.
-func (s *Speaker) UpGraph() UpGraph { return UpGraph{s.upGraph} }
+func (s *Speaker) UpGraph() tipp.UpGraph { return s.upGraph }
 
 // Neighbour returns a neighbour's status as of the last Flush.
 func (s *Speaker) Neighbour(name addressing.Domain) (Status, bool) {

@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"net/netip"
@@ -8,12 +8,13 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/damping"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
 )
 
 // Neighbour is the contract with an adjacent domain.
 type Neighbour struct {
 	Name         addressing.Domain
-	Relationship Relationship
+	Relationship tipp.Relationship
 	// Ordinary marks a provider that does not speak TIPP. See Speaker.SetUplink.
 	Ordinary bool
 	// Remote marks one that is another router's. See Speaker.Mirror.
@@ -34,15 +35,15 @@ type Neighbour struct {
 // Memory is what must outlive a restart for nobody to be renumbered.
 type Memory struct {
 	// Held is what a provider has allocated to us.
-	Held []Chain `json:"held,omitempty"`
+	Held []tipp.Chain `json:"held,omitempty"`
 	// Granted is what we have allocated to a customer.
 	Granted []netip.Prefix `json:"granted,omitempty"`
 	// Peering is a peer's word that it peers with us.
-	Peering Proof `json:"peering,omitempty"`
+	Peering tipp.Proof `json:"peering,omitempty"`
 }
 
 func (m Memory) equal(other Memory) bool {
-	return slices.EqualFunc(m.Held, other.Held, Chain.equal) && slices.Equal(m.Granted, other.Granted) && m.Peering == other.Peering
+	return slices.EqualFunc(m.Held, other.Held, sameChain) && slices.Equal(m.Granted, other.Granted) && m.Peering == other.Peering
 }
 
 // Status is a neighbour's present state.
@@ -86,11 +87,11 @@ type session struct {
 	ready   bool // past the hold-down
 
 	heard, told            database
-	transits, toldTransits []Transit
+	transits, toldTransits []tipp.Transit
 	// These are set while what was heard is an earlier session's.
 	resuming, oldTransits bool
 
-	offer   []Chain // the provider's last, whichever end that is
+	offer   []tipp.Chain // the provider's last, whichever end that is
 	offered bool
 	wanted  []netip.Prefix // the customer's last request, likewise
 	asked   bool
@@ -99,7 +100,7 @@ type session struct {
 
 func newNeighbour(contract Neighbour, memory Memory) *neighbour {
 	n := &neighbour{Neighbour: contract, granted: sorted(memory.Granted), remembered: memory}
-	n.MTU = max(n.MTU, minMTU)
+	n.MTU = max(n.MTU, tipp.MinMTU)
 	for _, c := range memory.Held {
 		n.leases = append(n.leases, &lease{Chain: c, allocated: true})
 	}
@@ -114,7 +115,7 @@ func (n *neighbour) updateLink(now time.Time, self addressing.Domain) bool {
 	n.up = n.uplink.works && !n.uplink.readyAt.After(now)
 	if n.session != nil {
 		n.session.ready = !n.session.readyAt.After(now)
-		theirs, _ := n.session.heard.get(Link{n.Name, self})
+		theirs, _ := n.session.heard.get(tipp.Link{From: n.Name, To: self})
 		n.up = n.session.ready && theirs.Up
 	}
 	return n.up != was
@@ -155,11 +156,17 @@ func (n *neighbour) status() Status {
 }
 
 // hop describes the link, and the domain below it.
-func (n *neighbour) hop(tags []string, risk uint32) Hop {
-	return Hop{union(tags), risk, n.Cost, n.terms().Draining, n.MTU, union(n.Tags)}
+func (n *neighbour) hop(tags []string, risk uint32) tipp.Hop {
+	return tipp.Hop{Tags: tagSet(tags), Risk: risk, Cost: n.Cost, Draining: n.terms().Draining, MTU: n.MTU, LinkTags: tagSet(n.Tags)}
 }
 
-func byName(a, b *neighbour) int { return compareNames(a.Name, b.Name) }
+func tagSet(tags []string) []string {
+	tags = slices.Concat(tags) // a copy, or nil
+	slices.Sort(tags)
+	return slices.Compact(tags)
+}
+
+func byName(a, b *neighbour) int { return a.Name.Compare(b.Name) }
 
 func insertByName(list []*neighbour, n *neighbour) []*neighbour {
 	at, _ := slices.BinarySearchFunc(list, n, byName)

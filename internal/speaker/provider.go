@@ -1,4 +1,4 @@
-package tipp
+package speaker
 
 import (
 	"net/netip"
@@ -7,12 +7,13 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/deadline"
+	"github.com/nira/nira/tipp"
 )
 
 // This file is a domain as a provider: what it offers and allocates.
 
 // allocate settles what a customer has, and returns the messages that tell it.
-func (s *Speaker) allocate(now time.Time, n *neighbour) []Message {
+func (s *Speaker) allocate(now time.Time, n *neighbour) []tipp.Message {
 	if n.Remote {
 		return nil
 	}
@@ -21,7 +22,7 @@ func (s *Speaker) allocate(now time.Time, n *neighbour) []Message {
 	if n.session != nil && n.session.asked {
 		wanted = n.session.wanted
 	}
-	var offer []Chain
+	var offer []tipp.Chain
 	if n.session != nil && n.session.offered && !n.reoffer {
 		offer = n.session.offer
 	} else {
@@ -44,21 +45,21 @@ func (s *Speaker) allocate(now time.Time, n *neighbour) []Message {
 		return nil
 	}
 
-	var messages []Message
-	if !n.session.offered || !slices.EqualFunc(offer, n.session.offer, Chain.equal) {
+	var messages []tipp.Message
+	if !n.session.offered || !slices.EqualFunc(offer, n.session.offer, sameChain) {
 		n.session.offer, n.session.offered = offer, true
-		messages = append(messages, Offer{offer})
+		messages = append(messages, tipp.Offer{Chains: offer})
 	}
 	if n.session.asked && (changed || !n.session.settled) {
 		n.session.settled = true
-		messages = append(messages, Allocation{granted})
+		messages = append(messages, tipp.Allocation{Prefixes: granted})
 	}
 	return messages
 }
 
 // passable returns a copy of the chains that a customer may have a part of. A
 // new peering of ours never displaces one that the customer holds.
-func (s *Speaker) passable(n *neighbour) []Chain {
+func (s *Speaker) passable(n *neighbour) []tipp.Chain {
 	own := slices.Clip(s.peerings.offered)
 	add := func(p *peering) {
 		if p != nil && p.chain >= 0 && !slices.Contains(own, p.chain) {
@@ -73,7 +74,7 @@ func (s *Speaker) passable(n *neighbour) []Chain {
 			add(upstream.peering)
 		}
 	}
-	chains := append(make([]Chain, 0, len(s.inherited())+len(own)), s.inherited()...)
+	chains := append(make([]tipp.Chain, 0, len(s.inherited())+len(own)), s.inherited()...)
 	for _, i := range own {
 		chains = append(chains, s.peerings.chains[i])
 	}
@@ -81,7 +82,7 @@ func (s *Speaker) passable(n *neighbour) []Chain {
 }
 
 // offerTo returns the customer's slot in each prefix that we may pass on.
-func (s *Speaker) offerTo(now time.Time, n *neighbour) []Chain {
+func (s *Speaker) offerTo(now time.Time, n *neighbour) []tipp.Chain {
 	n.unfit = nil
 	chains := s.passable(n)
 	offer := chains[:0]
@@ -112,23 +113,31 @@ func (s *Speaker) offerTo(now time.Time, n *neighbour) []Chain {
 }
 
 // extend adds the link to a customer to a chain.
-func (s *Speaker) extend(c Chain, n *neighbour) (Chain, error) {
+func (s *Speaker) extend(c tipp.Chain, n *neighbour) (tipp.Chain, error) {
 	prefix, err := addressing.Subdivide(c.Prefix, s.config.SlotBits, n.Slot)
 	if err != nil {
-		return Chain{}, err
+		return tipp.Chain{}, err
 	}
-	sub := Chain{
+	sub := tipp.Chain{
 		Segment: addressing.Segment{Prefix: prefix, Path: extended(c.Path, n.Name), Peer: c.Peer},
 		Hops:    extended(c.Hops, n.hop(nil, 0)),
 		Expires: deadline.Earliest(c.Expires, n.Ends),
 		Proof:   c.Proof,
 	}
-	return sub, sub.fits()
+	return sub, sub.Fits()
 }
 
 // extended is append, but always to a copy, and with no room to spare.
 func extended[S ~[]E, E any](list S, last E) S {
 	return append(append(make(S, 0, len(list)+1), list...), last)
+}
+
+func convert[From, To any](in []From, f func(From) To) []To {
+	out := slices.Grow([]To(nil), len(in))
+	for _, v := range in {
+		out = append(out, f(v))
+	}
+	return out
 }
 
 func sorted(prefixes []netip.Prefix) []netip.Prefix {
