@@ -19,7 +19,7 @@ import (
 const (
 	// A peer in use is looked up again after recheck: in the cache, unless its
 	// routes have failed. One under a hard rule that has no agent to tell us of a
-	// new address is followed even when idle.
+	// new address is followed even when idle, and so is an answer that is outdated.
 	recheck, follow = 2 * time.Second, 30 * time.Second
 	// resolveTime bounds how long a lookup waits for probes, which a peer may
 	// simply not answer; and meetTime, how long for a first word with its agent.
@@ -33,7 +33,7 @@ func (p *peer) refreshAt() time.Time {
 		return time.Time{}
 	case p.usedAt.Sub(p.lookedUp) >= recheck:
 		return p.usedAt
-	case p.terms.Hard() && (!p.met() || p.failure != nil):
+	case p.terms.Hard() && (!p.met() || p.failure != nil), p.outdated && p.met() && !p.stranger:
 		return p.lookedUp.Add(follow)
 	}
 	return time.Time{}

@@ -30,6 +30,8 @@ type peer struct {
 	stranger bool
 	// refusal is set while NRLS has a key for it that is not believed.
 	refusal error
+	// outdated means that host has a segment which its agent has given up. A hard rule covers that address until the next answer.
+	outdated bool
 
 	chosen choice.Rule   // by "nira use"
 	terms  choice.Policy // all that we ask of every route to it
@@ -100,6 +102,14 @@ func (p *peer) everyEnd() (ends []choice.End) {
 	return reach.AddEnds(ends, reach.Ends(p.host)...)
 }
 
+// hasGivenUp reports whether its agent no longer tells of an address that NRLS has with a segment. An
+// address without one may be another's doing, and stay for good.
+func (p *peer) hasGivenUp() bool {
+	return slices.ContainsFunc(reach.Ends(nrls.Host{Segments: p.host.Segments}), func(published choice.End) bool {
+		return !slices.ContainsFunc(p.far.Addresses, func(told session.Address) bool { return told.Addr == published.Addr })
+	})
+}
+
 func (a *agent) ownEnds() []choice.End {
 	own := make([]choice.End, len(a.own))
 	for i, address := range a.own {
@@ -111,6 +121,7 @@ func (a *agent) ownEnds() []choice.End {
 
 // reroute derives a peer's routes. An agent that answers is more up to date than NRLS.
 func (a *agent) reroute(p *peer) {
+	p.outdated = p.hasGivenUp()
 	if p.ends = p.everyEnd(); len(p.far.Addresses) > 0 && p.failure == nil {
 		p.ends = p.ends[:min(len(p.ends), len(p.far.Addresses))]
 	}
