@@ -36,7 +36,7 @@ func routesCommand() *cobra.Command {
 	var watch bool
 	c := clientCommand("routes NAME", "Probe every route to a name", 1, func(c *cobra.Command, agent *api.Client, args []string) error {
 		if watch {
-			if err := agent.WatchRoutes(c.Context(), args[0], profile, func(r api.Routes) { showLive(c, agent, r) }); c.Context().Err() == nil {
+			if err := agent.WatchRoutes(c.Context(), args[0], profile, func(r api.Routes) { showLive(c, r) }); c.Context().Err() == nil {
 				return err
 			}
 			return nil
@@ -45,7 +45,7 @@ func routesCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := show(c, routes, routesText(c, agent)); err != nil || routes.Problem == "" {
+		if err := show(c, routes, report.Routes); err != nil || routes.Problem == "" {
 			return err
 		}
 		return errors.New(routes.Problem)
@@ -60,17 +60,8 @@ It fails if no allowed route works.`
 	return c
 }
 
-// routesText writes routes with what only their channel knows: whether another rule than the choice seals it.
-func routesText(c *cobra.Command, agent *api.Client) func(io.Writer, api.Routes) {
-	return func(w io.Writer, routes api.Routes) {
-		status, _ := agent.Status(c.Context()) // the routes stand without it
-		report.Routes(w, routes)
-		report.Sealing(w, routes, status.Channels)
-	}
-}
-
 // showLive redraws a terminal, and appends to anything else.
-func showLive(c *cobra.Command, agent *api.Client, routes api.Routes) {
+func showLive(c *cobra.Command, routes api.Routes) {
 	out := c.OutOrStdout()
 	if wantsJSON(c) {
 		_ = json.NewEncoder(out).Encode(routes) // a closed pipe ends the program
@@ -80,7 +71,7 @@ func showLive(c *cobra.Command, agent *api.Client, routes api.Routes) {
 		fmt.Fprint(out, "\x1b[H\x1b[2J")
 	}
 	fmt.Fprintln(out, time.Now().Format(time.TimeOnly))
-	routesText(c, agent)(out, routes)
+	report.Routes(out, routes)
 	fmt.Fprintln(out, report.Plain(routes.Problem))
 }
 
@@ -130,7 +121,7 @@ func useCommand() *cobra.Command {
 		if routes.Problem != "" {
 			defer fmt.Fprintln(c.ErrOrStderr(), "nira: the choice is in force, but there is a problem:", report.Plain(routes.Problem))
 		}
-		return show(c, routes, routesText(c, agent))
+		return show(c, routes, report.Routes)
 	})
 	c.Long = c.Short + ", for everyone on this host. Each use replaces the last, and outlives a restart." + coreCaveat
 	c.Example = `  nira use alice --via R1

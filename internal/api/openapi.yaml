@@ -677,6 +677,7 @@ components:
         key_trust: {$ref: "#/components/schemas/KeyTrust"}
         profile: {type: string}
         routes: {type: array, items: {$ref: "#/components/schemas/Route"}}
+        sealed_by: {type: array, description: "Each rule that has the channel sealed, this host's or the peer's. The key sealed is only the choice", items: {type: string}}
         why: {type: string, description: Why the active route won}
         unknown_domains: {$ref: "#/components/schemas/Strings"}
         refused: &refused {type: array, description: Ports that the peer has refused this host in the last minute, items: {type: string}}

@@ -20,6 +20,8 @@ type Routes struct {
 	KeyTrust string  `json:"key_trust,omitempty"`
 	Profile  string  `json:"profile,omitempty"`
 	Routes   []Route `json:"routes"`
+	// SealedBy names each rule that has the channel sealed, be it this host's or the peer's.
+	SealedBy []string `json:"sealed_by,omitempty"`
 	// Why says why the active route won.
 	Why string `json:"why,omitempty"`
 	// Unknown has the domains of this host's rules that no route crosses.

@@ -1,6 +1,7 @@
 package choice
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -159,6 +160,16 @@ func (p Policy) Redundant() bool {
 // Sealed reports whether packets must be encrypted, and look alike.
 func (p Policy) Sealed() bool {
 	return slices.ContainsFunc(p, func(r Rule) bool { return r.Sealed })
+}
+
+// SealedBy returns the sources of the rules that ask for that, each once.
+func (p Policy) SealedBy() (sources []string) {
+	for _, r := range p {
+		if source := cmp.Or(r.Source, "a rule"); r.Sealed && !slices.Contains(sources, source) {
+			sources = append(sources, source)
+		}
+	}
+	return sources
 }
 
 func (p Policy) misses(r Route) []int {

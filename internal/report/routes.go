@@ -46,15 +46,8 @@ func Routes(w io.Writer, r api.Routes) {
 	if len(r.Avoid) > 0 && slices.ContainsFunc(r.Routes, func(route api.Route) bool { return route.AcrossCore && route.Forbidden == "" }) {
 		fmt.Fprintln(w, "Some allowed routes cross the Core. Unless that is a full mesh, BGP may pass them through a domain that you avoid.")
 	}
-}
-
-// Sealing says so if the routes' channel is sealed, though the choice does not ask for that.
-func Sealing(w io.Writer, r api.Routes, channels []api.Channel) {
-	carries := func(c api.Channel) bool {
-		return c.Name == r.Name && c.Ours && c.Profile == r.Profile && (c.Profile != "" || c.Rule.IsZero())
-	}
-	if i := slices.IndexFunc(channels, carries); i >= 0 && channels[i].Sealed && !r.Sealed {
-		fmt.Fprintf(w, "Sealed: a rule of %s, or a profile of this host's, has every packet encrypted and padded.\n", r.Name)
+	if len(r.SealedBy) > 0 && !r.Sealed { // the heading has the choice
+		fmt.Fprintf(w, "Sealed: every packet is encrypted and padded, by %s.\n", Plain(strings.Join(r.SealedBy, " and ")))
 	}
 }
 

@@ -8,23 +8,18 @@ import (
 )
 
 func TestRoutesSayThatAnotherRuleHasSealedTheirChannel(t *testing.T) {
-	const name = "alice.nira.test"
-	auto, chosen := api.Routes{Choice: api.Choice{Name: name}}, api.Routes{Choice: api.Choice{Name: name, Sealed: true}}
+	const line = "Sealed: every packet is encrypted and padded, by a rule of alice.nira.test.\n"
+	peers := []string{"a rule of alice.nira.test"}
 	for what, c := range map[string]struct {
-		routes  api.Routes
-		channel api.Channel
-		says    bool
+		routes api.Routes
+		says   bool
 	}{
-		"sealed by the peer":      {auto, api.Channel{Name: name, Ours: true, Sealed: true}, true},
-		"sealed by the choice":    {chosen, api.Channel{Name: name, Ours: true, Sealed: true}, false},
-		"not sealed":              {auto, api.Channel{Name: name, Ours: true}, false},
-		"another name's channel":  {auto, api.Channel{Name: "carol.nira.test", Ours: true, Sealed: true}, false},
-		"the peer's own channel":  {auto, api.Channel{Name: name, Sealed: true}, false},
-		"a profile's own channel": {auto, api.Channel{Name: name, Ours: true, Sealed: true, Profile: "bank"}, false},
-		"a program's own channel": {auto, api.Channel{Name: name, Ours: true, Sealed: true, Rule: chosen.Rule()}, false},
+		"sealed by the peer":       {api.Routes{SealedBy: peers}, true},
+		"sealed by the choice too": {api.Routes{Choice: api.Choice{Sealed: true}, SealedBy: peers}, false},
+		"not sealed":               {api.Routes{}, false},
 	} {
 		var out strings.Builder
-		if Sealing(&out, c.routes, []api.Channel{c.channel}); strings.HasPrefix(out.String(), "Sealed: a rule of "+name) != c.says {
+		if Routes(&out, c.routes); strings.HasSuffix(out.String(), line) != c.says {
 			t.Errorf("%s: got %q", what, out.String())
 		}
 	}

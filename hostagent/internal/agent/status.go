@@ -35,7 +35,9 @@ func (a *agent) choices() []api.Choice {
 func (a *agent) describe(p *peer, c *channel) api.Routes {
 	routes := api.NewRoutes(p.choice(), &c.chooser, p.ends, slices.Concat(a.down, p.far.Down), a.mtu)
 	routes.Identity, routes.KeyTrust, routes.Profile = p.identity, keyTrust(p.host), c.profile()
-	routes.Refused = p.refusals()
+	if routes.Refused = p.refusals(); p.hasAgent() {
+		routes.SealedBy = c.policy.SealedBy()
+	}
 	routes.ExplainUnverified(a.verdicts.Unverified, p.verdicts.Unverified)
 	routes.Unknown = a.unknown(append(choice.Policy{c.Rule}, p.terms...), p)
 	if problem := a.problem(p, c); problem != nil {
