@@ -2,7 +2,6 @@ package nrls
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -13,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/singleflight"
 
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/nrls/internal/validator"
 )
 
@@ -27,7 +27,7 @@ const (
 )
 
 // ErrUnknownName means that a name does not exist, or has no IPv6 address.
-var ErrUnknownName = errors.New("unknown name")
+var ErrUnknownName = api.ErrUnknownName
 
 // Client resolves names, and caches the answers. Set its fields before use; it is
 // then safe for concurrent use.

@@ -172,14 +172,6 @@ func (n *AgentNRLS) checkScope(doc *textfile.Document) {
 	n.Anchors = loadAnchors(doc, &n.TrustAnchor, n.Scope, n.RootHints == "" && len(n.Resolvers) == 0)
 }
 
-// Complete takes a bare label to be in the zone.
-func (n AgentNRLS) Complete(name string) Name {
-	if !strings.Contains(name, ".") {
-		name += "." + string(n.Zone)
-	}
-	return Name(name)
-}
-
 // Addresses converts servers for the NRLS client.
 func Addresses(servers []Server) (list []netip.AddrPort) {
 	for _, s := range servers {

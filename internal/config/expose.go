@@ -41,7 +41,7 @@ func (a *Agent) checkExpose(doc *textfile.Document) {
 
 // CheckRule says why the agent could not keep one.
 func (a *Agent) CheckRule(rule exposure.Rule) error {
-	if i := slices.IndexFunc(rule.Names(), func(s exposure.Source) bool { return !a.NRLS.Complete(string(s.Fold())).In(a.NRLS.Scope) }); i >= 0 {
+	if i := slices.IndexFunc(rule.Names(), func(s exposure.Source) bool { return !a.NRLS.Zone.Complete(string(s.Fold())).In(a.NRLS.Scope) }); i >= 0 {
 		return fmt.Errorf("%s is outside the zone %s; check the spelling, or give a prefix", rule.Names()[i], a.NRLS.Scope)
 	} else if len(rule.Through) > 0 && a.Interface == "" {
 		return errors.New("a region needs a border, since ordinary uplinks do not say which domains they cross; leave it out")

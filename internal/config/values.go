@@ -42,6 +42,14 @@ func (n *Name) UnmarshalText(text []byte) (err error) {
 // In reports whether the name is zone, or below it.
 func (n Name) In(zone Name) bool { return n == zone || strings.HasSuffix(string(n), "."+string(zone)) }
 
+// Complete takes a bare label to be in this zone. It checks nothing.
+func (n Name) Complete(name string) Name {
+	if !strings.Contains(name, ".") {
+		name += "." + string(n)
+	}
+	return Name(name)
+}
+
 // Tag is a label for policy.
 type Tag string
 

@@ -175,23 +175,11 @@ func (s *Server) resolve(ctx context.Context, name config.Name) (addr netip.Addr
 // named adapts a handler of one name. A bare label is taken to be in the zone.
 func (s *Server) named(handle func(*gin.Context, config.Name) (any, error)) gin.HandlerFunc {
 	return api.Handle(func(c *gin.Context) (any, error) {
-		text, zone := c.Param("name"), s.names.Load().Zone
+		zone := s.names.Load().Zone
 		if zone == "" {
 			return nil, api.Errorf(http.StatusNotFound, "this route server looks no names up; give it route_server.nrls")
-		} else if !strings.Contains(text, ".") {
-			text += "." + string(zone)
 		}
-		name, err := config.ParseName(text)
-		if err != nil {
-			return nil, api.Errorf(http.StatusBadRequest, "%v", err)
-		} else if !name.In(zone) {
-			return nil, api.Errorf(http.StatusNotFound, "unknown name %s: it is outside the zone %s; check the spelling", name, zone)
-		}
-		value, err := handle(c, name)
-		if errors.Is(err, nrls.ErrUnknownName) {
-			return nil, api.Errorf(http.StatusNotFound, "%v", err)
-		}
-		return value, err
+		return api.ServeName(c, zone, zone, handle)
 	})
 }
 

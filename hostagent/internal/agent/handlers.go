@@ -2,7 +2,6 @@ package agent
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -19,7 +18,6 @@ import (
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/store"
 	"github.com/nira/nira/internal/textfile"
-	"github.com/nira/nira/nrls"
 )
 
 const (
@@ -46,20 +44,11 @@ func (a *agent) addHandlers() {
 	a.api.V1.GET("/traceroute/:name", a.named(a.serveTraceroute))
 }
 
-// named adapts a handler of one name. A bare label is taken to be in the zone.
+// named adapts a handler of one name.
 func (a *agent) named(handle func(*gin.Context, config.Name) (any, error)) gin.HandlerFunc {
 	return api.Handle(func(c *gin.Context) (any, error) {
-		zone := a.config.NRLS.Scope
-		name, err := config.ParseName(string(a.config.NRLS.Complete(c.Param("name"))))
-		if err != nil {
-			return nil, api.Errorf(http.StatusBadRequest, "%v", err)
-		} else if !name.In(zone) {
-			return nil, api.Errorf(http.StatusNotFound, "unknown name %s: it is outside the zone %s; check the spelling", name, zone)
-		}
-		value, err := handle(c, name)
-		if errors.Is(err, nrls.ErrUnknownName) {
-			return nil, api.Errorf(http.StatusNotFound, "%v", err)
-		} else if isRefusal(err) {
+		value, err := api.ServeName(c, a.config.NRLS.Zone, a.config.NRLS.Scope, handle)
+		if isRefusal(err) {
 			return nil, api.Errorf(http.StatusConflict, "%v", err)
 		}
 		return value, err

@@ -26,7 +26,7 @@ func (e *Exposed) LookUp(ctx context.Context, client *nrls.Client, names []expos
 	lookups.SetLimit(maxLookups)
 	for _, name := range names {
 		lookups.Go(func() error {
-			full := string(e.config.NRLS.Complete(string(name.Fold())))
+			full := string(e.config.NRLS.Zone.Complete(string(name.Fold())))
 			client.Expire(full)
 			h, err := client.Lookup(ctx, full)
 			mu.Lock()
