@@ -111,7 +111,7 @@ func (rule Rule) Validate() error {
 	if both := rule.Avoid.filter(wanted, true); len(both) > 0 {
 		return fmt.Errorf("%s is both wanted and avoided; name it once", both[0])
 	}
-	return checkGamma(rule.Gamma)
+	return exposure.CheckGamma(rule.Gamma)
 }
 
 // objection says what the rule has against a route. What cannot be checked is refused.

@@ -54,13 +54,6 @@ func (r *Route) declare(ends ...End) {
 	}
 }
 
-func checkGamma(gamma *float64) error {
-	if gamma != nil && (math.IsNaN(*gamma) || *gamma < 0 || *gamma > 1) {
-		return fmt.Errorf("gamma is %v; use from 0, for risk alone, to 1, for cost alone", *gamma)
-	}
-	return nil
-}
-
 // balance is γ·cost + (1 − γ)·risk. Neither sum passes 2^38, so nothing overflows.
 func balance(rule Rule) criterion {
 	weight := int64(math.Round(*rule.Gamma * gammaSteps))

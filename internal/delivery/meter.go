@@ -32,20 +32,14 @@ const (
 
 // Meter follows what one channel sends. Call Restart first. It is not safe for concurrent use.
 type Meter struct {
-	accounts map[Flow]*account
-	judge
+	ledger
 
-	restarted bool // the next reading has flows that began on another route
-	moving    bool // the counts may have changed since the last reading
-	readAt    time.Time
-	askedAt   time.Time
-	period    time.Duration
+	readAt  time.Time
+	askedAt time.Time
+	period  time.Duration
 
 	serial      uint32
-	open        []question // the oldest first
-	canaries    canaries
 	reportedAt  time.Time
-	detours     int // since then
 	excusedAt   time.Time
 	late        bool          // the last report was not prompt
 	rtt         time.Duration // the least, which has no queue in it
@@ -53,6 +47,21 @@ type Meter struct {
 	queue       time.Duration // the longest wait in this spell of congestion
 	congestedAt time.Time
 }
+
+// ledger is what a Meter has counted and asked. It begins again on another route, and after an outage on the same one.
+type ledger struct {
+	accounts map[Flow]*account
+	judge
+
+	restarted bool // the next reading has flows that began before it
+	moving    bool // the counts may have changed since the last reading
+
+	open     []question // the oldest first
+	canaries canaries
+	detours  int // since the last report
+}
+
+func newLedger() ledger { return ledger{restarted: true, moving: true} }
 
 // question is a query, and what had been sent by then.
 type question struct {
@@ -63,7 +72,7 @@ type question struct {
 }
 
 // Restart says that packets now take another route, or that the peer has begun to count again.
-func (m *Meter) Restart() { *m = Meter{serial: m.serial, restarted: true, moving: true} }
+func (m *Meter) Restart() { *m = Meter{ledger: newLedger(), serial: m.serial} }
 
 // Sent reports that packets have gone.
 func (m *Meter) Sent(now time.Time) {
@@ -219,9 +228,8 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 	if i < 0 {
 		return Verdict{}
 	}
-	if m.detours > outageAfter && now.Sub(m.excusedAt) > forgetAfter { // the counts begin again, on the same route
-		m.accounts, m.judge, m.open, m.canaries, m.detours = nil, judge{}, nil, nil, 0
-		m.restarted, m.moving, m.excusedAt = true, true, now
+	if m.detours > outageAfter && now.Sub(m.excusedAt) > forgetAfter {
+		m.ledger, m.excusedAt = newLedger(), now
 		return Verdict{}
 	}
 	q := m.open[i]

@@ -15,6 +15,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/identity"
+	"github.com/nira/nira/internal/kernel"
 )
 
 const tunnelAdvice = `ask your provider for IPv6; or join a border by a tunnel, which works over IPv4: run "nira tunnel invite" there, and "nira tunnel accept" here, and restart the agent`
@@ -71,9 +72,8 @@ func (e *exam) uplinks() {
 	var working []netip.Prefix
 	routed := defaultRoutes(unix.AF_INET6)
 	for _, a := range addresses {
-		addr, _ := netip.AddrFromSlice(a.IP)
-		bits, _ := a.Mask.Size()
-		prefix := netip.PrefixFrom(addr, bits).Masked()
+		held := kernel.PrefixOf(a.IPNet)
+		addr, prefix := held.Addr(), held.Masked()
 		device, err := net.InterfaceByIndex(a.LinkIndex)
 		if err != nil || device.Flags&net.FlagLoopback != 0 || !addressing.Global().Contains(addr) || identity.Space().Contains(addr) ||
 			a.Flags&(unix.IFA_F_DEPRECATED|unix.IFA_F_DADFAILED) != 0 || slices.Contains(working, prefix) {

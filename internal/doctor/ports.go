@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	agentPort, bgpPort = 6473, 179
+	bgpPort = 179
 	// anyPort stands for the traffic of a border's customers.
 	anyPort = 443
 	// mostDevices bounds the work on a border with thousands of neighbours.
@@ -47,8 +47,8 @@ func (e *exam) packets() (list []firewall.Packet) {
 		}
 	}
 	if outside := e.outside(); e.isHost() {
-		add(outside, unix.IPPROTO_TCP, agentPort, firewall.Input, firewall.Output)
-		add(outside, unix.IPPROTO_UDP, agentPort, firewall.Input, firewall.Output)
+		add(outside, unix.IPPROTO_TCP, exposure.AgentPort, firewall.Input, firewall.Output)
+		add(outside, unix.IPPROTO_UDP, exposure.AgentPort, firewall.Input, firewall.Output)
 	}
 	if e.border != nil {
 		devices := e.borderDevices()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -94,10 +95,18 @@ func (r Rule) Validate() error {
 		return fmt.Errorf("%s has %d sources; the limit is %d", r.Port, len(r.From), maxFrom)
 	case len(r.Through) > 0 && len(r.Names()) >= MaxRegion:
 		return fmt.Errorf("the region of %s has %d domains and named sources; the limit is %d", r.Port, len(r.Names()), MaxRegion-1)
-	case r.Gamma != nil && !(*r.Gamma >= 0 && *r.Gamma <= 1):
-		return fmt.Errorf("gamma is %v; use 0, for the least risk, to 1, for the least cost", *r.Gamma)
+	case CheckGamma(r.Gamma) != nil:
+		return CheckGamma(r.Gamma)
 	case r.Steers() && r.Port.First != r.Port.Last:
 		return fmt.Errorf("%s is a range, and a region or a gamma is for one port; give each port a rule", r.Port)
+	}
+	return nil
+}
+
+// CheckGamma takes that of a service, or of any other rule. It may be nil.
+func CheckGamma(gamma *float64) error {
+	if gamma != nil && (math.IsNaN(*gamma) || *gamma < 0 || *gamma > 1) {
+		return fmt.Errorf("gamma is %v; use from 0, for risk alone, to 1, for cost alone", *gamma)
 	}
 	return nil
 }

@@ -12,12 +12,10 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/lab/namespace"
 	"github.com/nira/nira/internal/lab/wire"
 )
-
-// blockBits is the prefix length of an agent's block, which has its plain address and its locators.
-const blockBits = 112
 
 // blackhole is a domain's harm, and what carries it out.
 type blackhole struct {
@@ -149,7 +147,7 @@ func (l Lab) prefixesOf(n *node) (prefixes []netip.Prefix, err error) {
 	}
 	for _, a := range status.Addresses {
 		if n.Kind == api.KindHost {
-			a.Prefix = netip.PrefixFrom(a.Address, blockBits).Masked()
+			a.Prefix = netip.PrefixFrom(a.Address, exposure.BlockBits).Masked()
 		}
 		prefixes = append(prefixes, a.Prefix)
 	}
