@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -35,7 +34,7 @@ func auditCommand() *cobra.Command {
 		} else if err := show(c, verdict, report.Audit); err != nil {
 			return err
 		} else if *proofFile != "" && len(verdict.Contradictions) > 0 {
-			if err := writeNew(*proofFile, verdict.Proof()); err != nil {
+			if err := verdict.SaveProof(*proofFile); err != nil {
 				return errors.Join(verdict.Err(), fmt.Errorf("the proof is not written: %w; give --proof a new file", err))
 			}
 		}
@@ -44,13 +43,4 @@ func auditCommand() *cobra.Command {
 	c := parent("audit", "Export signed statements, and find a domain that has lied", export, verify)
 	c.Example = "  nira audit export > N1.json\n  nira audit verify N1.json N2.json --proof lie.json"
 	return c
-}
-
-func writeNew(path string, value any) error {
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	return json.NewEncoder(file).Encode(value)
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/report"
 	"github.com/nira/nira/nrls"
 )
@@ -139,42 +137,21 @@ func dsCommand() *cobra.Command {
 	return c
 }
 
-func enrol(c *cobra.Command, server *api.Client, args []string) (err error) {
+func enrol(c *cobra.Command, server *api.Client, args []string) error {
 	name, err := config.ParseName(args[0])
 	if err != nil {
 		return err
 	}
 	path := append(args, string(name)+".key")[1]
-	if _, missing := os.Stat(path); errors.Is(missing, fs.ErrNotExist) {
-		if _, err := keys.CreateTSIG(path, string(name)); err != nil {
-			return err
-		}
-		defer func() {
-			if err != nil {
-				_ = os.Remove(path) // it is of no use
-			}
-		}()
-	}
-	list, err := keys.LoadTSIG(path)
-	if err != nil {
-		return err
-	} else if len(list) != 1 || list[0].Name != string(name)+"." {
-		return fmt.Errorf("%s is not the one key of %s; name a new file", path, name)
-	} else if err := server.Enrol(c.Context(), string(name), api.Key{Algorithm: list[0].Algorithm, Secret: list[0].Secret}); err != nil {
+	if err := server.EnrolFile(c.Context(), name, path); err != nil {
 		return err
 	}
 	return showDone(c, done{string(name), path}, "%s is enrolled. Give it %s, as nrls.key_file or for nsupdate -k.", name, path)
 }
 
 func backUp(c *cobra.Command, server *api.Client, args []string) error {
-	file, err := os.OpenFile(args[0], os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("%s exists, and a backup replaces nothing; choose another file", args[0])
-	} else if err != nil {
+	if err := server.BackupFile(c.Context(), args[0]); err != nil {
 		return err
-	}
-	if err := errors.Join(server.Backup(c.Context(), file), file.Sync(), file.Close()); err != nil {
-		return errors.Join(err, os.Remove(args[0]))
 	}
 	return showDone(c, done{File: args[0]}, "%s has the updates and the keys. Keep the zone files with it.", args[0])
 }

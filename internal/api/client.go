@@ -109,6 +109,27 @@ func call[T any](ctx context.Context, c *Client, method, path string, body any) 
 	return result, err
 }
 
+// upload is call for a body that is not JSON.
+func upload[T any](ctx context.Context, c *Client, method, path string, body io.Reader) (result T, err error) {
+	answer, err := c.do(ctx, method, path, body)
+	if err != nil {
+		return result, err
+	}
+	defer answer.Close()
+	err = json.NewDecoder(answer).Decode(&result)
+	return result, err
+}
+
+func (c *Client) download(ctx context.Context, path string, w io.Writer) error {
+	body, err := c.do(ctx, http.MethodGet, path, nil)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.Copy(w, body)
+	return err
+}
+
 // do returns the body of a response that is no error.
 func (c *Client) do(ctx context.Context, method, path string, body io.Reader) (io.ReadCloser, error) {
 	request, err := http.NewRequestWithContext(ctx, method, "http://nira"+path, body)

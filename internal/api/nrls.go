@@ -2,11 +2,18 @@ package api
 
 import (
 	"context"
-	"encoding/json"
+	"errors"
+	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"net/url"
+	"os"
 	"time"
+
+	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/keys"
+	"github.com/nira/nira/internal/textfile"
 )
 
 // Key is a TSIG key's secret, for a name.
@@ -74,6 +81,27 @@ func (c *Client) Enrol(ctx context.Context, name string, key Key) error {
 	return err
 }
 
+// EnrolFile enrols the key in a file. If there is none it makes one, which it keeps only if the server takes it.
+func (c *Client) EnrolFile(ctx context.Context, name config.Name, path string) (err error) {
+	if _, missing := os.Stat(path); errors.Is(missing, fs.ErrNotExist) {
+		if _, err := keys.CreateTSIG(path, string(name)); err != nil {
+			return err
+		}
+		defer func() {
+			if err != nil {
+				_ = os.Remove(path) // it is of no use
+			}
+		}()
+	}
+	list, err := keys.LoadTSIG(path)
+	if err != nil {
+		return err
+	} else if len(list) != 1 || list[0].Name != string(name)+"." {
+		return fmt.Errorf("%s is not the one key of %s; name a new file", path, name)
+	}
+	return c.Enrol(ctx, string(name), Key{Algorithm: list[0].Algorithm, Secret: list[0].Secret})
+}
+
 // Revoke ends a name's key, and undoes its updates.
 func (c *Client) Revoke(ctx context.Context, name string) error {
 	_, err := call[Zones](ctx, c, http.MethodDelete, "/v1/keys/"+url.PathEscape(name), nil)
@@ -90,22 +118,16 @@ func (c *Client) Backup(ctx context.Context, w io.Writer) error {
 	return c.download(ctx, "/v1/backup", w)
 }
 
-func (c *Client) download(ctx context.Context, path string, w io.Writer) error {
-	body, err := c.do(ctx, http.MethodGet, path, nil)
-	if err != nil {
-		return err
+// BackupFile writes it to a new file.
+func (c *Client) BackupFile(ctx context.Context, path string) error {
+	err := textfile.Create(path, 0o600, func(file *os.File) error { return errors.Join(c.Backup(ctx, file), file.Sync()) })
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists, and a backup replaces nothing; choose another file", path)
 	}
-	defer body.Close()
-	_, err = io.Copy(w, body)
 	return err
 }
 
 // Restore replaces a name server's updates and keys with a backup's.
-func (c *Client) Restore(ctx context.Context, backup io.Reader) (zones Zones, err error) {
-	body, err := c.do(ctx, http.MethodPut, "/v1/backup", backup)
-	if err != nil {
-		return zones, err
-	}
-	defer body.Close()
-	return zones, json.NewDecoder(body).Decode(&zones)
+func (c *Client) Restore(ctx context.Context, backup io.Reader) (Zones, error) {
+	return upload[Zones](ctx, c, http.MethodPut, "/v1/backup", backup)
 }

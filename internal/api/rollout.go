@@ -3,7 +3,6 @@ package api
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"net/http"
 	"net/url"
 )
@@ -125,12 +124,6 @@ func (c *Client) Inject(ctx context.Context, signed []byte) (SignedOrder, error)
 }
 
 // StoreModule gives a router a signed one.
-func (c *Client) StoreModule(ctx context.Context, signed []byte) (stored StoredModule, err error) {
-	answer, err := c.do(ctx, http.MethodPost, "/v1/interior/modules", bytes.NewReader(signed))
-	if err != nil {
-		return stored, err
-	}
-	defer answer.Close()
-	err = json.NewDecoder(answer).Decode(&stored)
-	return stored, err
+func (c *Client) StoreModule(ctx context.Context, signed []byte) (StoredModule, error) {
+	return upload[StoredModule](ctx, c, http.MethodPost, "/v1/interior/modules", bytes.NewReader(signed))
 }

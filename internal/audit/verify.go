@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 
 	"github.com/nira/nira/addressing"
@@ -57,6 +58,11 @@ func (r Report) Proof() Export {
 		proof.Entries = append(proof.Entries, c.Proof[0].Entry, c.Proof[1].Entry)
 	}
 	return proof
+}
+
+// SaveProof writes that ring to a new file.
+func (r Report) SaveProof(path string) error {
+	return textfile.Create(path, 0o644, func(file *os.File) error { return json.NewEncoder(file).Encode(r.Proof()) })
 }
 
 // Err is nil if every statement is genuine, and no two contradict each other.

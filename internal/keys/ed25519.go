@@ -122,12 +122,9 @@ func Blocks(text []byte) (blocks []*pem.Block, err error) {
 
 // writeSecret makes a file for its owner alone, and never replaces one.
 func writeSecret(path string, data []byte) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	err := textfile.Create(path, 0o600, func(file *os.File) error { _, err := file.Write(data); return err })
 	if errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists, and a key is never overwritten; choose another file", path)
-	} else if err != nil {
-		return err
 	}
-	_, err = f.Write(data)
-	return errors.Join(err, f.Close())
+	return err
 }

@@ -41,12 +41,16 @@ func NewZone() (string, error) {
 		return "", err
 	}
 	der, err := x509.MarshalPKCS8PrivateKey(private)
-	return string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})), err
+	return string(pem.EncodeToMemory(&pem.Block{Type: keyBlock, Bytes: der})), err
 }
 
 // ParseZone reads one key or more. Its errors quote nothing of the text.
 func ParseZone(zone, text string) (list []Zone, err error) {
-	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
+	blocks, err := Blocks([]byte(text))
+	if err != nil {
+		return nil, errors.New("one of its keys is damaged")
+	}
+	for _, block := range blocks {
 		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes) // what fails is no key
 		private, ok := parsed.(*ecdsa.PrivateKey)
 		if !ok || private.Curve != elliptic.P256() {
@@ -64,8 +68,6 @@ func ParseZone(zone, text string) (list []Zone, err error) {
 	switch {
 	case len(list) == 0:
 		return nil, errors.New("it has no key in PEM")
-	case len(list) != strings.Count(text, "-----BEGIN"): // the library passes over such a key
-		return nil, errors.New("one of its keys is damaged")
 	case len(list) > maxZoneKeys:
 		return nil, fmt.Errorf("it has more than %d keys, which is the limit", maxZoneKeys)
 	}

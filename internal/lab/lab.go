@@ -18,6 +18,7 @@ import (
 	"github.com/nira/nira/internal/cgroup"
 	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/lab/namespace"
+	"github.com/nira/nira/internal/textfile"
 )
 
 const (
@@ -138,11 +139,7 @@ func (l Lab) save(p *plan) error {
 	if err != nil {
 		return err
 	}
-	path := filepath.Join(l.folder, planFile)
-	if err := os.WriteFile(path+".new", data, 0o644); err != nil {
-		return err
-	}
-	return os.Rename(path+".new", path)
+	return textfile.Replace(filepath.Join(l.folder, planFile), data, 0o644)
 }
 
 // change runs f on the plan, alone, and stores the result.

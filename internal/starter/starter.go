@@ -159,12 +159,7 @@ func (w *writer) fill(name, templateName string) error {
 		return err
 	}
 	return w.file(name, func(path string) error {
-		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-		if err != nil {
-			return err
-		}
-		_, err = text.WriteTo(f)
-		return errors.Join(err, f.Close())
+		return textfile.Create(path, 0o644, func(file *os.File) error { _, err := text.WriteTo(file); return err })
 	})
 }
 

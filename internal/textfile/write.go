@@ -31,3 +31,15 @@ func Replace(path string, text []byte, mode fs.FileMode) error {
 	}
 	return os.Rename(file.Name(), path)
 }
+
+// Create has a function write a new file, and leaves none if that fails. It never replaces one: the error is then fs.ErrExist.
+func Create(path string, mode fs.FileMode, write func(*os.File) error) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(write(file), file.Close()); err != nil {
+		return errors.Join(err, os.Remove(path))
+	}
+	return nil
+}
