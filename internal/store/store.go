@@ -189,7 +189,10 @@ func Put(bucket, key string, value any) Change { return Change{bucket, key, valu
 func Delete(bucket, key string) Change { return Change{bucket, key, nil} }
 
 // Clear removes every key.
-func Clear(bucket string) Change { return Change{bucket: bucket} }
+func Clear(bucket string) Change { return Change{bucket, "", everyKey{}} }
+
+// everyKey is the value of a Clear, so that the deletion of an empty key is not one.
+type everyKey struct{}
 
 // Write makes all the changes or none, and returns once they are on disk.
 func (db *DB) Write(changes ...Change) error {
@@ -216,10 +219,9 @@ func (c Change) apply(tx *bolt.Tx) error {
 		return err
 	}
 	switch value := c.value.(type) {
+	case everyKey:
+		return tx.DeleteBucket([]byte(c.bucket))
 	case nil:
-		if c.key == "" {
-			return tx.DeleteBucket([]byte(c.bucket))
-		}
 		return b.Delete([]byte(c.key))
 	case Raw:
 		return b.Put([]byte(c.key), value)

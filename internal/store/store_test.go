@@ -30,3 +30,17 @@ func TestAFileThatCannotBeUsedIsLeftAlone(t *testing.T) {
 		db.Close()
 	}
 }
+
+func TestOnlyAClearEmptiesABucket(t *testing.T) {
+	db, err := Open(t.TempDir(), "agent")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	for change, want := range map[Change]int{Delete("peers", ""): 1, Clear("peers"): 0} {
+		writeErr := db.Write(Put("peers", "alice", 1), change)
+		if left, err := Load[int](db, "peers"); writeErr != nil || err != nil || len(left) != want {
+			t.Errorf("%#v leaves %v, with the errors %v and %v", change, left, writeErr, err)
+		}
+	}
+}
