@@ -12,7 +12,7 @@ import (
 // addresses, routes and rules stay in the kernel, where connections go on using
 // them until the next run takes over.
 func Run(ctx context.Context, configFile string, log *slog.Logger) error {
-	cfg, err := config.Load(configFile, config.DecodeAgent)
+	cfg, err := config.LoadAgent(ctx, configFile)
 	if err != nil {
 		return err
 	}

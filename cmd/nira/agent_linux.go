@@ -7,11 +7,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nira/nira/hostagent"
+	"github.com/nira/nira/internal/config"
 )
 
 func agentCommand() *cobra.Command {
 	var file string
-	var host hostagent.Host
+	var host config.AgentFlags
 	c := command("agent", "Run a host's agent", 0, 0, func(c *cobra.Command, _ []string) error {
 		switch {
 		case reflect.ValueOf(host).IsZero():
@@ -21,7 +22,7 @@ func agentCommand() *cobra.Command {
 		case host.Name == "" || len(host.Servers) == 0 || host.KeyFile == "":
 			return usageError(c, errors.New("with no configuration, give --name NAME, --nrls ADDR and --key-file FILE"))
 		}
-		return host.Run(c.Context(), logger(c))
+		return hostagent.Run(host.In(c.Context()), "", logger(c))
 	})
 	c.Example = "  nira agent --name laptop.example.org --nrls 2001:db8::53 --key-file tsig.key --metered wwan0"
 	flags := c.Flags()

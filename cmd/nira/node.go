@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/report"
+	"github.com/nira/nira/internal/textfile"
 )
 
 // clientCommand makes a command that asks this node's daemon about some names.
@@ -60,13 +61,7 @@ func statusCommand() *cobra.Command {
 }
 
 func domains(names []string) (addressing.Path, error) {
-	path := make(addressing.Path, len(names))
-	for i, name := range names {
-		if err := path[i].UnmarshalText([]byte(name)); err != nil {
-			return nil, err
-		}
-	}
-	return path, nil
+	return textfile.ParseEach[addressing.Domain](names)
 }
 
 func pingCommand() *cobra.Command {

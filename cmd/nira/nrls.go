@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/report"
+	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/nrls"
 )
 
@@ -31,12 +32,10 @@ func nrlsCommand() *cobra.Command {
 		} else if len(listen) == 0 || server.Data == "" {
 			return usageError(c, errors.New("--zone needs --listen ADDR and --data DIR"))
 		}
-		parse := func(texts []string) (list []netip.AddrPort) {
-			for _, text := range texts {
-				var s config.Server
-				err, list = cmp.Or(err, s.UnmarshalText([]byte(text))), append(list, s.AddrPort)
-			}
-			return list
+		parse := func(texts []string) []netip.AddrPort {
+			servers, invalid := textfile.ParseEach[config.Server](texts)
+			err = cmp.Or(err, invalid)
+			return config.Addresses(servers)
 		}
 		if server.Listen, server.QUIC, server.Secondaries = parse(listen), parse(quic), parse(secondaries); err != nil {
 			return err

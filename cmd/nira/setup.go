@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/manual"
 	"github.com/nira/nira/internal/starter"
 )
@@ -30,7 +31,7 @@ func initCommand() *cobra.Command {
 	})
 	c.Long = c.Short + ".\n\nROLE is agent, border or nrls. No file is ever replaced: a key or a zone that is there is used,\nand a configuration that is there is an error."
 	c.Example = "  nira init agent --name laptop.example.org --nrls 2001:db8::53\n  nira init border --name Acme\n  nira init nrls --name example.org"
-	c.ValidArgs = starter.Roles()
+	c.ValidArgs = config.Roles()
 	flags := c.Flags()
 	flags.StringVar(&o.Folder, "dir", "/etc/nira", "write in this `DIR`")
 	flags.StringVar(&o.Name, "name", "", "the host's DNS `NAME`, the border's domain, or the zone (default from this machine's name, in nira.test)")

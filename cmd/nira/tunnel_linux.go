@@ -14,6 +14,7 @@ import (
 	"github.com/nira/nira/internal/overlay/hostside"
 	"github.com/nira/nira/internal/overlay/protect"
 	"github.com/nira/nira/internal/report"
+	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/tipp"
 )
 
@@ -44,9 +45,9 @@ func inviteCommand() *cobra.Command {
 		if c.Flags().Changed("loss-limit") {
 			invite.LossLimit = &lossLimit
 		}
-		if invite.Addresses, err = parseEach[config.Endpoint](addresses); err != nil {
+		if invite.Addresses, err = textfile.ParseEach[config.Endpoint](addresses); err != nil {
 			return err
-		} else if invite.Tags, err = parseEach[config.Tag](tags); err != nil {
+		} else if invite.Tags, err = textfile.ParseEach[config.Tag](tags); err != nil {
 			return err
 		}
 		invited, err := borderOf(c).Invite(c.Context(), invite)
@@ -65,19 +66,6 @@ func inviteCommand() *cobra.Command {
 	c.Flags().IntVar(&lossLimit, "loss-limit", protect.DefaultLimit, "take a protected tunnel down while its path loses more than this `PERCENT`, from 10 to 50")
 	exclusive(c, "host", "peer")
 	return c
-}
-
-func parseEach[T any, P interface {
-	*T
-	UnmarshalText([]byte) error
-}](texts []string) ([]T, error) {
-	values := make([]T, len(texts))
-	for i, text := range texts {
-		if err := P(&values[i]).UnmarshalText([]byte(text)); err != nil {
-			return nil, err
-		}
-	}
-	return values, nil
 }
 
 // withHost adds the flags that say where a host's files are.
@@ -111,7 +99,7 @@ func acceptCommand() *cobra.Command {
 		invitation, err := overlay.ParseInvitation(accept.Invitation)
 		if err != nil {
 			return err
-		} else if accept.Addresses, err = parseEach[config.Endpoint](addresses); err != nil {
+		} else if accept.Addresses, err = textfile.ParseEach[config.Endpoint](addresses); err != nil {
 			return err
 		}
 		var made api.Tunnel

@@ -5,7 +5,6 @@ import (
 	"crypto/ed25519"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -111,20 +110,14 @@ func DecodeAgent(doc *textfile.Document) (*Agent, error) {
 	a.check(doc)
 	a.prepareTunnel(doc)
 	doc.Resolve(&a.PolicyFile, &a.Resolver.ResolvConf)
-	if _, parent, _ := strings.Cut(string(a.Name), "."); a.NRLS.Zone == "" {
-		a.NRLS.Zone = Name(parent)
-	}
-	if a.NRLS.Zone == "" || !a.Name.In(a.NRLS.Zone) {
+	if a.NRLS.Zone = cmp.Or(a.NRLS.Zone, a.Name.Parent()); a.NRLS.Zone == "" || !a.Name.In(a.NRLS.Zone) {
 		doc.Failf(&a.Name, "%s is not in the zone %q; give the full name, as in alice.nira.test", a.Name, a.NRLS.Zone)
 	}
 	a.NRLS.checkScope(doc)
 	a.checkUplinks(doc)
 	a.checkTrust(doc)
 	a.checkExpose(doc)
-	if len(a.NRLS.Servers) == 0 {
-		doc.Failf(&a.NRLS.Servers, "there are no servers; list at least one address")
-	}
-	atMost(doc, &a.NRLS.Servers, "servers", maxServers)
+	checkServers(doc, &a.NRLS.Servers)
 	atMost(doc, &a.Resolver.Listen, "addresses", maxServers)
 	atMost(doc, &a.Resolver.Upstream, "servers", maxServers)
 	atMost(doc, &a.Prefer, "preferred domains", maxPreferred)
@@ -152,9 +145,7 @@ func (a *Agent) checkUplinks(doc *textfile.Document) {
 		} else if u.Interface == "" {
 			doc.Failf(u, "an uplink needs an interface or a prefix; add one")
 		}
-		if r := u.Router; r.IsValid() && (!r.Is6() || r.Is4In6() || r.Zone() != "" || !r.IsGlobalUnicast() && !r.IsLinkLocalUnicast()) {
-			doc.Failf(&u.Router, "%s is not valid here; use the router's IPv6 address without a zone, such as fe80::1", r)
-		}
+		checkRouter(doc, &u.Router)
 	}
 }
 

@@ -78,6 +78,19 @@ func describeItems(list reflect.Value) string {
 	return "[" + strings.Join(items, ", ") + "]"
 }
 
+// describeNamed writes each struct of a list as its Name, and then its other keys in braces.
+func describeNamed[T any](list []T) string {
+	var items []string
+	for _, item := range reflect.ValueOf(list).Seq2() {
+		given := Settings{}
+		given.add("", item)
+		delete(given, "name")
+		pairs := strings.TrimSuffix(strings.TrimPrefix(fmt.Sprint(map[string]string(given)), "map["), "]")
+		items = append(items, item.FieldByName("Name").String()+" {"+pairs+"}")
+	}
+	return strings.Join(items, ", ")
+}
+
 // Change is a difference between two configurations. For a whole neighbour, From or To is its name.
 type Change struct {
 	Key  string `json:"key"`

@@ -2,14 +2,12 @@ package config
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
-	"reflect"
-	"strings"
 	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/speaker"
+	"github.com/nira/nira/internal/textfile"
 	"github.com/nira/nira/tipp"
 )
 
@@ -70,13 +68,7 @@ func (u BorderUplink) Contract(draining bool) speaker.Neighbour {
 type Uplinks []BorderUplink
 
 // String is what a reload compares.
-func (all Uplinks) String() string {
-	var lines []string
-	for _, u := range all {
-		lines = append(lines, string(u.Name)+inBraces(u))
-	}
-	return strings.Join(lines, ", ")
-}
+func (all Uplinks) String() string { return describeNamed(all) }
 
 func (b *Border) checkEdge(used uses) {
 	doc := used.doc
@@ -128,9 +120,7 @@ func (b *Border) checkUplink(used uses, i int) {
 			doc.Failf(u, "a delegated prefix could be that of %s or of %s; give one of them its provider's range, as delegated_from", other.Name, u.Name)
 		}
 	}
-	if u.Router.IsValid() && !unicast6(u.Router) {
-		doc.Failf(&u.Router, "%s is not valid here; use the router's IPv6 address without a zone, such as fe80::1", u.Router)
-	}
+	checkRouter(doc, &u.Router)
 	for j, addr := range u.Check {
 		if !addressing.Global().Contains(addr) {
 			doc.Failf(&u.Check[j], "%s is not a global IPv6 address; use one beyond the provider's router", addr)
@@ -138,14 +128,13 @@ func (b *Border) checkUplink(used uses, i int) {
 	}
 }
 
-func unicast6(addr netip.Addr) bool {
-	return addr.Is6() && !addr.Is4In6() && addr.Zone() == "" && (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast())
+// checkRouter takes that of an uplink, which may be left out.
+func checkRouter(doc *textfile.Document, router *netip.Addr) {
+	if router.IsValid() && !unicast6(*router) {
+		doc.Failf(router, "%s is not valid here; use the router's IPv6 address without a zone, such as fe80::1", *router)
+	}
 }
 
-// inBraces writes the keys of a part of a configuration, but for its name.
-func inBraces(part any) string {
-	settings := Settings{}
-	settings.add("", reflect.ValueOf(part))
-	delete(settings, "name")
-	return " {" + strings.TrimSuffix(strings.TrimPrefix(fmt.Sprint(map[string]string(settings)), "map["), "]") + "}"
+func unicast6(addr netip.Addr) bool {
+	return addr.Is6() && !addr.Is4In6() && addr.Zone() == "" && (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast())
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/nira/nira/internal/keys"
@@ -27,14 +26,11 @@ func (n *BorderNRLS) check(doc *textfile.Document) {
 	if n == nil {
 		return
 	}
-	_, parent, _ := strings.Cut(string(n.Name), ".")
-	n.Zone, n.Lease = cmp.Or(n.Zone, Name(parent)), cmp.Or(n.Lease, time.Hour)
+	n.Zone, n.Lease = cmp.Or(n.Zone, n.Name.Parent()), cmp.Or(n.Lease, time.Hour)
 	if n.Zone == "" || !n.Name.In(n.Zone) {
 		doc.Failf(&n.Name, "%s is not in the zone %q; give the full name, as in n1.nira.test", n.Name, n.Zone)
 	}
-	if atMost(doc, &n.Servers, "servers", maxServers); len(n.Servers) == 0 {
-		doc.Failf(&n.Servers, "there are no servers; list at least one address")
-	}
+	checkServers(doc, &n.Servers)
 	n.Key = loadUpdateKey(doc, &n.KeyFile, n.Name)
 }
 

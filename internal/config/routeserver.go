@@ -36,13 +36,7 @@ type SiteNRLS struct {
 type SiteProfiles []Profile
 
 // String is what a reload compares.
-func (all SiteProfiles) String() string {
-	var lines []string
-	for _, p := range all {
-		lines = append(lines, string(p.Name)+inBraces(p))
-	}
-	return strings.Join(lines, ", ")
-}
+func (all SiteProfiles) String() string { return describeNamed(all) }
 
 func (b *Border) checkRouteServer(doc *textfile.Document) {
 	s := b.RouteServer
@@ -61,9 +55,7 @@ func (b *Border) checkRouteServer(doc *textfile.Document) {
 	}
 	atMost(doc, &s.Prefer, "preferred domains", maxPreferred)
 	if s.NRLS != nil {
-		if atMost(doc, &s.NRLS.Servers, "servers", maxServers); len(s.NRLS.Servers) == 0 {
-			doc.Failf(&s.NRLS.Servers, "there are no servers; list at least one address")
-		}
+		checkServers(doc, &s.NRLS.Servers)
 		s.NRLS.Anchors = loadAnchors(doc, &s.NRLS.TrustAnchor, s.NRLS.Zone, true)
 	}
 	atMost(doc, (*[]Profile)(&s.Profiles), "profiles", maxProfiles)

@@ -75,13 +75,7 @@ type TunnelShare struct {
 type TunnelShares []TunnelShare
 
 // String is what a reload compares.
-func (all TunnelShares) String() string {
-	var lines []string
-	for _, t := range all {
-		lines = append(lines, string(t.Name)+inBraces(t))
-	}
-	return strings.Join(lines, ", ")
-}
+func (all TunnelShares) String() string { return describeNamed(all) }
 
 // Sharings returns what the file says of each neighbour, uplink and tunnel, by folded name. It leaves out those of which it says nothing.
 func (b *Border) Sharings() map[addressing.Domain]Sharing {

@@ -42,6 +42,12 @@ func (n *Name) UnmarshalText(text []byte) (err error) {
 // In reports whether the name is zone, or below it.
 func (n Name) In(zone Name) bool { return n == zone || strings.HasSuffix(string(n), "."+string(zone)) }
 
+// Parent returns the name without its first label.
+func (n Name) Parent() Name {
+	_, parent, _ := strings.Cut(string(n), ".")
+	return Name(parent)
+}
+
 // Complete takes a bare label to be in this zone. It checks nothing.
 func (n Name) Complete(name string) Name {
 	if !strings.Contains(name, ".") {
@@ -99,6 +105,12 @@ func (s *Server) UnmarshalText(text []byte) (err error) {
 	return nil
 }
 
+func checkServers(doc *textfile.Document, servers *[]Server) {
+	if atMost(doc, servers, "servers", maxServers); len(*servers) == 0 {
+		doc.Failf(servers, "there are no servers; list at least one address")
+	}
+}
+
 // Budget is how many prefixes of each kind a domain keeps. Together they leave
 // a host room for the domain's own peerings.
 type Budget struct {
@@ -124,6 +136,9 @@ type Daemon struct {
 	Data   string `yaml:"data,omitempty"`
 	Socket string `yaml:"socket,omitempty"`
 }
+
+// Roles lists the daemons.
+func Roles() []string { return []string{"agent", "border", "nrls"} }
 
 // DefaultSocket returns where a role serves its API unless configured.
 func DefaultSocket(role string) string { return "/run/nira/" + role + ".sock" }

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 )
 
@@ -37,7 +38,7 @@ func (e *exam) rights(context.Context) {
 			e.note(Problem, "run: sudo chmod 600 "+path, "every user can get at the key %s", path)
 		}
 	}
-	for _, role := range roles() {
+	for _, role := range config.Roles() {
 		if daemon, configured := e.configured()[role]; configured && !e.isRunning(role) {
 			if err := mayWrite(daemon.Data); err != nil {
 				e.note(Problem, "run nira as root, or give data another folder", "nira %s cannot keep its data in %s: %v", role, daemon.Data, err)

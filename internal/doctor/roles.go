@@ -20,11 +20,9 @@ import (
 // patience bounds each question to a daemon or a server.
 const patience = 3 * time.Second
 
-func roles() []string { return []string{"agent", "border", "nrls"} }
-
 func (e *exam) configurations(ctx context.Context) {
 	files := e.Files
-	for _, role := range roles() {
+	for _, role := range config.Roles() {
 		path := "/etc/nira/" + role + ".yaml"
 		if _, err := os.Lstat(path); len(e.Files) == 0 && e.Socket == "" && !errors.Is(err, fs.ErrNotExist) {
 			files = append(files, path)
@@ -86,7 +84,7 @@ func (e *exam) daemons(ctx context.Context) {
 			e.note(Problem, "start the daemon, or correct --socket or $"+api.SocketVariable, "nothing answers at %s", e.Socket)
 		}
 	}
-	for _, role := range roles() {
+	for _, role := range config.Roles() {
 		daemon, configured := e.configured()[role]
 		switch {
 		case e.isRunning(role):
@@ -96,7 +94,7 @@ func (e *exam) daemons(ctx context.Context) {
 			e.note(Warning, "run: sudo systemctl enable --now nira-"+role, "nira %s is not running", role)
 		}
 	}
-	for _, role := range roles() {
+	for _, role := range config.Roles() {
 		if e.isRunning(role) {
 			e.health(ctx, role)
 		}

@@ -98,7 +98,7 @@ func (p *plan) delegation(zone config.Name) string {
 func (f *files) writeNameServer(n *node) {
 	text := fmt.Sprintf("$ORIGIN %s.\n$TTL 300\n@ SOA %s hostmaster 1 3600 600 86400 1\n", n.zone, n.Name) + f.delegation(n.zone)
 	for _, child := range f.topology.Zones {
-		if _, parent, _ := strings.Cut(string(child.Name), "."); f.topology.ZoneOf(config.Name(parent)) == n.zone {
+		if f.topology.ZoneOf(child.Name.Parent()) == n.zone {
 			text += f.delegation(child.Name) + f.zoneKeys[child.Name].ds
 		}
 	}

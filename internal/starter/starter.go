@@ -30,9 +30,6 @@ const (
 	unitsFolder = "/etc/nira"
 )
 
-// Roles lists the daemons.
-func Roles() []string { return []string{"agent", "border", "nrls"} }
-
 // Options is what the user has said. All but Folder may be empty.
 type Options struct {
 	Folder, Name, Interface string
@@ -56,7 +53,7 @@ type writer struct {
 
 // Write replaces no file, and after an error leaves none of its own.
 func Write(role string, o Options) (Result, error) {
-	if !slices.Contains(Roles(), role) {
+	if !slices.Contains(config.Roles(), role) {
 		return Result{}, fmt.Errorf("%.70q is not a role; use agent, border or nrls", role)
 	} else if err := o.complete(role); err != nil {
 		return Result{}, err

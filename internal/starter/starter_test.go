@@ -8,13 +8,14 @@ import (
 	"testing"
 
 	"github.com/nira/nira/internal/check"
+	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/testbed"
 )
 
 func TestEachRoleIsValidWithAndWithoutItsComments(t *testing.T) {
 	folder := filepath.Join(t.TempDir(), "new") // which they share
-	for _, role := range Roles() {
+	for _, role := range config.Roles() {
 		r, err := Write(role, Options{Folder: folder})
 		if err != nil {
 			t.Fatal(err)

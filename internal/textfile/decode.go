@@ -212,3 +212,17 @@ func setText(v reflect.Value, text string) error {
 	}
 	return nil
 }
+
+// ParseEach reads a list that flags have given, as Decode reads one of a file.
+func ParseEach[T any, P interface {
+	*T
+	encoding.TextUnmarshaler
+}](texts []string) ([]T, error) {
+	values := make([]T, len(texts))
+	for i, text := range texts {
+		if err := P(&values[i]).UnmarshalText([]byte(text)); err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
