@@ -54,6 +54,12 @@ func (e *exam) secrets() (paths []string) {
 	}
 	if e.border != nil {
 		paths = append(paths, e.border.KeyFile)
+		if e.border.NRLS != nil {
+			paths = append(paths, e.border.NRLS.KeyFile)
+		}
+		if e.border.Interior != nil {
+			paths = append(paths, e.border.Interior.KeyFile)
+		}
 	}
 	if e.server != nil {
 		paths = append(paths, e.server.KeyFile, e.server.QUIC.KeyFile)
