@@ -124,12 +124,7 @@ func previewCommand() *cobra.Command {
 		} else if err := show(c, tables, report.ClassTables); err != nil {
 			return err
 		}
-		for _, class := range tables.Classes {
-			if len(class.Loops) > 0 {
-				return fmt.Errorf("the class %s has a loop; mend its module, and load the program again", class.Name)
-			}
-		}
-		return nil
+		return tables.Err()
 	}
 	return c
 }

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -19,8 +17,9 @@ const maxRuns = 1000
 
 type simFlags struct {
 	study.Options
-	domain, dump, plots string
-	extract             []string
+	study.Outputs
+	domain  string
+	extract []string
 }
 
 func simCommand() *cobra.Command {
@@ -38,8 +37,8 @@ func simCommand() *cobra.Command {
 	flags.BoolVar(&f.NoSignatures, "no-signatures", false, "leave signatures out, as a run of over 200 domains always does")
 	flags.StringVar(&f.domain, "domain", "", "explain what one `AS` gets")
 	flags.StringSliceVar(&f.extract, "extract", nil, "print the up-graphs of `AS,AS` as a topology file")
-	flags.StringVar(&f.dump, "dump", "", "write each domain's segments to a `FILE`, as lines of JSON")
-	flags.StringVar(&f.plots, "plots", "", "write the paper's figures to a `DIR`, as SVG")
+	flags.StringVar(&f.Dump, "dump", "", "write each domain's segments to a `FILE`, as lines of JSON")
+	flags.StringVar(&f.Plots, "plots", "", "write the paper's figures to a `DIR`, as SVG")
 	flags.String("web", "", listenUsage+"; without a FILE, of the paper's example")
 	c.PersistentFlags().Uint64Var(&f.Seed, "seed", 1, "the `N` that decides all that is random")
 	c.AddCommand(command("generate DOMAINS", "Print a relationship file of an Internet-like topology", 1, 1, func(c *cobra.Command, args []string) error {
@@ -59,15 +58,15 @@ func (f *simFlags) run(c *cobra.Command, args []string) error {
 	}
 	if args = append(args, ""); args[0] == "" && !page {
 		return usageError(c, errors.New("name a FILE, or give --web ADDR"))
-	} else if page && (explain || extract || f.plots+f.dump != "") {
+	} else if page && (explain || extract || f.Plots+f.Dump != "") {
 		return usageError(c, errors.New("--web goes with none of --domain, --extract, --plots and --dump"))
 	} else if f.Runs < 0 || f.Runs > maxRuns {
 		return usageError(c, fmt.Errorf("--runs is %d; give 0 to %d", f.Runs, maxRuns))
 	} else if extract && len(f.extract) == 0 {
 		return usageError(c, errors.New("--extract names no domain"))
-	} else if explain && extract || (explain || extract) && f.plots != "" {
+	} else if explain && extract || (explain || extract) && f.Plots != "" {
 		return usageError(c, errors.New("give only one of --domain, --extract and --plots"))
-	} else if err := f.checkOutputs(args[0]); err != nil {
+	} else if err := f.Check(args[0]); err != nil {
 		return err
 	}
 	f.Progress = report.Progress(c.ErrOrStderr())
@@ -79,11 +78,11 @@ func (f *simFlags) run(c *cobra.Command, args []string) error {
 		return err
 	}
 	domains, err := s.Find(f.extract...)
-	if err == nil && (len(domains) == 0 || f.dump != "") {
+	if err == nil && (len(domains) == 0 || f.Dump != "") {
 		err = s.Run(c.Context())
 	}
-	if err == nil && f.dump != "" {
-		err = f.writeDump(s)
+	if err == nil && f.Dump != "" {
+		err = f.WriteDump(s)
 	}
 	switch {
 	case err != nil:
@@ -105,44 +104,5 @@ func (f *simFlags) run(c *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(show(c, r, report.Simulation), f.writePlots(r))
-}
-
-// checkOutputs refuses what would fail, or do harm, only after a long run.
-func (f *simFlags) checkOutputs(input string) error {
-	in, _ := os.Stat(input)
-	if out, err := os.Stat(f.dump); err == nil && (os.SameFile(in, out) || out.IsDir()) {
-		return fmt.Errorf("--dump %s is the input, or a folder; name another file", f.dump)
-	} else if f.dump != "" && err != nil {
-		trial, denied := os.CreateTemp(filepath.Dir(f.dump), ".nira")
-		if denied != nil {
-			return fmt.Errorf("--dump %s: %w; name a file in a folder that you can write to", f.dump, errors.Unwrap(denied))
-		}
-		_, _ = trial.Close(), os.Remove(trial.Name())
-	}
-	if f.plots != "" {
-		return os.MkdirAll(f.plots, 0o755)
-	}
-	return nil
-}
-
-func (f *simFlags) writeDump(s *study.Study) error {
-	if err := s.CanDump(); err != nil {
-		return err
-	}
-	file, err := os.Create(f.dump)
-	if err != nil {
-		return err
-	}
-	return errors.Join(s.Dump(file), file.Close())
-}
-
-func (f *simFlags) writePlots(r study.Report) (err error) {
-	if f.plots == "" {
-		return nil
-	}
-	for name, chart := range r.Plots() {
-		err = errors.Join(err, os.WriteFile(filepath.Join(f.plots, name), chart.SVG(), 0o644))
-	}
-	return err
+	return errors.Join(show(c, r, report.Simulation), f.WritePlots(r))
 }

@@ -12,10 +12,7 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/desktop"
-	"github.com/nira/nira/internal/lab/limits"
-	"github.com/nira/nira/internal/playground"
-	"github.com/nira/nira/internal/sim/atlas"
-	"github.com/nira/nira/internal/sim/live"
+	"github.com/nira/nira/internal/sim/served"
 	"github.com/nira/nira/internal/sim/study"
 	"github.com/nira/nira/web"
 )
@@ -67,26 +64,15 @@ func webCommand() *cobra.Command {
 	return c
 }
 
-// serveSimulation plays with a topology that a lab could run, and explores any other file.
 func serveSimulation(c *cobra.Command, path string, options study.Options) error {
 	return servePage(c, "web", func(*web.Server) (http.Handler, error) {
 		s, err := study.Open(path, options)
 		if err != nil {
 			return nil, err
-		}
-		name := filepath.Base(cmp.Or(path, "the paper's example"))
-		if why := s.Unsigned(); why != "" {
+		} else if why := s.Unsigned(); why != "" {
 			fmt.Fprintf(c.ErrOrStderr(), "Signatures are left out, %s.\n", why)
 		}
-		if playable := s.Topology != nil && limits.Fits(s.Topology) == nil && options.Budget != study.All; !playable {
-			return atlas.Handler(c.Context(), name, s), nil
-		}
-		internet, err := live.New(c.Context(), s.Graph(), s.Topology, options.Seed, s.Unsigned() == "")
-		if err != nil {
-			return nil, err
-		}
-		go internet.Run(c.Context())
-		return playground.Handler("sim", name, internet), nil
+		return served.Handler(c.Context(), filepath.Base(cmp.Or(path, "the paper's example")), s)
 	})
 }
 

@@ -3,6 +3,7 @@ package api
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"net/http"
 	"net/url"
 )
@@ -77,6 +78,16 @@ type ClassTables struct {
 	Classes []ClassTable `json:"classes"`
 	// Missing are the routers that have reported none for the domain as it is now.
 	Missing []string `json:"missing,omitempty"`
+}
+
+// Err names the first class that has a loop, if one has.
+func (t ClassTables) Err() error {
+	for _, class := range t.Classes {
+		if len(class.Loops) > 0 {
+			return fmt.Errorf("the class %s has a loop; mend its module, and load the program again", class.Name)
+		}
+	}
+	return nil
 }
 
 // ClassTable is every router's, for one class.

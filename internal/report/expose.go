@@ -28,12 +28,8 @@ func Exposure(w io.Writer, e api.Exposure) {
 	fmt.Fprintf(w, "Ports with no rule are %s.\n", cmp.Or(when(e.Closed, "closed"), "open to all"))
 	rules := newTable("Rules", "PORT", "FROM", "THROUGH", "")
 	for _, r := range e.Rules {
-		var gamma string
-		if r.Gamma != nil {
-			gamma = fmt.Sprint("gamma ", *r.Gamma)
-		}
 		rules.add(r.Port, cmp.Or(when(r.Block, "nobody (blocked)"), joined(r.From), "anyone"), cmp.Or(joined(r.Through), "any"),
-			notes(when(len(r.Names()) > 0, "now "+cmp.Or(joined(r.Prefixes), "nobody")), gamma, when(r.Configured, "in the configuration")))
+			notes(when(len(r.Names()) > 0, "now "+cmp.Or(joined(r.Prefixes), "nobody")), gamma(r.Gamma), when(r.Configured, "in the configuration")))
 	}
 	chains := newTable("Announced", "CHAIN", "ENFORCED BY", "")
 	for _, c := range e.Chains {

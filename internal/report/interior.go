@@ -39,11 +39,7 @@ func Interior(w io.Writer, in *api.Interior) {
 				notes(when(a.RTT > 0, milliseconds(a.RTT)), when(a.Router == i.Designated, "designated"), when(a.Router == i.Backup, "backup"), when(!i.Up, "no carrier"), a.Reason))
 		}
 	}
-	rejected := newTable("Rejected advertisements", "FROM", "REASON", "COUNT", "THE LAST")
-	for _, r := range in.Rejected {
-		rejected.add(r.From, r.Reason, r.Count, r.Last)
-	}
-	for _, t := range []*table{routers, links, adjacencies, rejected} {
+	for _, t := range []*table{routers, links, adjacencies, rejections("Rejected advertisements", in.Rejected)} {
 		t.write(w)
 	}
 }

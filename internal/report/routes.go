@@ -10,12 +10,15 @@ import (
 	"github.com/nira/nira/internal/api"
 )
 
-func choice(c api.Choice) string {
-	gamma := ""
-	if c.Gamma != nil {
-		gamma = fmt.Sprint("gamma ", *c.Gamma)
+func gamma(g *float64) string {
+	if g == nil {
+		return ""
 	}
-	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), gamma, when(c.Verified, "verified only"), when(c.Redundant, "redundant"), when(c.Sealed, "sealed")), "auto")
+	return fmt.Sprint("gamma ", *g)
+}
+
+func choice(c api.Choice) string {
+	return cmp.Or(notes(when(len(c.Route) > 0, "route "+Path(c.Route)), when(len(c.Via) > 0, "via "+c.Via.Join(", ")), when(len(c.Avoid) > 0, "avoid "+c.Avoid.Join(", ")), gamma(c.Gamma), when(c.Verified, "verified only"), when(c.Redundant, "redundant"), when(c.Sealed, "sealed")), "auto")
 }
 
 // Routes writes the routes to a name, and marks the active one.

@@ -13,19 +13,23 @@ import (
 
 // trustLines writes the head of a status, and returns its table of rejections.
 func trustLines(w io.Writer, t *api.Trust) *table {
-	rejected := newTable("Rejected statements", "FROM", "REASON", "COUNT", "THE LAST")
 	if t == nil {
-		return rejected
+		return rejections("", nil)
 	} else if len(t.Roots) > 0 {
 		fmt.Fprintln(w, "Roots:", t.Roots.Join(", ")+when(t.Revoked > 0, fmt.Sprintf(" (%d revoked)", t.Revoked))+when(t.Serial != "", "; certified until "+t.Expires.Format(time.DateOnly)))
 	}
 	for _, warning := range t.Warnings {
 		fmt.Fprintln(w, "Warning:", Plain(warning))
 	}
-	for _, r := range t.Rejected {
-		rejected.add(r.From, r.Reason, r.Count, r.Last)
+	return rejections("Rejected statements", t.Rejected)
+}
+
+func rejections(title string, list []api.Rejection) *table {
+	t := newTable(title, "FROM", "REASON", "COUNT", "THE LAST")
+	for _, r := range list {
+		t.add(r.From, r.Reason, r.Count, r.Last)
 	}
-	return rejected
+	return t
 }
 
 // Certificate writes a domain's.

@@ -39,14 +39,6 @@ func holder(s *speaker.Speaker) Holder {
 	return h
 }
 
-// CanDump returns an error if the run has only counted.
-func (s *Study) CanDump() error {
-	if s.network == nil {
-		return fmt.Errorf("no segments can be written, since %s; use --budget N", s.onlyCounted)
-	}
-	return nil
-}
-
 // Dump writes a line of JSON for each domain.
 func (s *Study) Dump(w io.Writer) error {
 	s.Progress("Writing the segments", 0)
