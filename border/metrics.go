@@ -8,6 +8,7 @@ import (
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/exposure"
+	"github.com/nira/nira/internal/scrape"
 	"github.com/nira/nira/tipp"
 )
 
@@ -18,58 +19,51 @@ type metrics struct{ *router }
 func (metrics) Describe(chan<- *prometheus.Desc) {}
 
 func (m metrics) Collect(out chan<- prometheus.Metric) {
-	family := func(kind prometheus.ValueType, name, help string, labels ...string) func(float64, ...string) {
-		description := prometheus.NewDesc("nira_border_"+name, help, labels, nil)
-		return func(value float64, labels ...string) {
-			out <- prometheus.MustNewConstMetric(description, kind, value, labels...)
-		}
-	}
-	const gauge, counter = prometheus.GaugeValue, prometheus.CounterValue
-	one := map[bool]float64{true: 1}
+	family := scrape.Scrape{Prefix: "nira_border_", Out: out}
 	var s api.Status
 	var ready bool
 	if m.loop.Call(func() { s, ready = m.status(), len(m.lacks()) == 0 }) != nil {
 		return
 	}
-	family(gauge, "healthy", "Whether /health passes.")(one[len(m.ailments()) == 0])
-	family(gauge, "ready", "Whether /ready passes.")(one[ready])
-	up, troubled := family(gauge, "neighbour_up", "Whether the link carries packets.", "neighbour", "relationship"),
-		family(gauge, "neighbour_troubled", "Whether the status gives a reason, such as a restart or a failed spare link.", "neighbour", "relationship")
-	draining, customers := family(gauge, "neighbour_draining", "Whether hosts are asked to leave the link.", "neighbour", "relationship"), 0
+	family.Gauge("healthy", "Whether /health passes.")(scrape.Bool(len(m.ailments()) == 0))
+	family.Gauge("ready", "Whether /ready passes.")(scrape.Bool(ready))
+	up, troubled := family.Gauge("neighbour_up", "Whether the link carries packets.", "neighbour", "relationship"),
+		family.Gauge("neighbour_troubled", "Whether the status gives a reason, such as a restart or a failed spare link.", "neighbour", "relationship")
+	draining, customers := family.Gauge("neighbour_draining", "Whether hosts are asked to leave the link.", "neighbour", "relationship"), 0
 	for _, n := range s.Neighbours {
-		up(one[n.State == tipp.Up], string(n.Name), n.Relationship)
-		troubled(one[n.Reason != ""], string(n.Name), n.Relationship)
-		draining(one[n.Draining], string(n.Name), n.Relationship)
-		customers += int(one[n.Slot > 0])
+		up(scrape.Bool(n.State == tipp.Up), string(n.Name), n.Relationship)
+		troubled(scrape.Bool(n.Reason != ""), string(n.Name), n.Relationship)
+		draining(scrape.Bool(n.Draining), string(n.Name), n.Relationship)
+		customers += int(scrape.Bool(n.Slot > 0))
 	}
 	cfg := m.running.Load()
-	family(gauge, "free_slots", "How many more customers there is room for.")(float64(int(1)<<cfg.SlotBits - 1 - customers))
-	family(gauge, "hosts", "Agents that are subscribed.")(float64(len(s.Hosts)))
+	family.Gauge("free_slots", "How many more customers there is room for.")(float64(int(1)<<cfg.SlotBits - 1 - customers))
+	family.Gauge("hosts", "Agents that are subscribed.")(float64(len(s.Hosts)))
 	announced, aggregated := 0, 0.0
 	for _, a := range s.Announcements {
-		announced, aggregated = announced+a.Entries, aggregated+one[a.Outcome == exposure.Aggregated]
+		announced, aggregated = announced+a.Entries, aggregated+scrape.Bool(a.Outcome == exposure.Aggregated)
 	}
-	family(gauge, "announced_entries", "Entries of the announcements in force.")(float64(announced))
-	family(gauge, "aggregated_announcements", "Those that a quota has cut down.")(aggregated)
-	family(gauge, "xdp_fallbacks", "Reasons for which the kernel forwards in place of XDP.")(float64(len(s.Fallbacks)))
-	family(gauge, "xdp", "Whether XDP forwards.")(one[s.Forwarding == string(config.XDP)])
-	entries := family(gauge, "table_entries", "Entries in each table.", "table")
+	family.Gauge("announced_entries", "Entries of the announcements in force.")(float64(announced))
+	family.Gauge("aggregated_announcements", "Those that a quota has cut down.")(aggregated)
+	family.Gauge("xdp_fallbacks", "Reasons for which the kernel forwards in place of XDP.")(float64(len(s.Fallbacks)))
+	family.Gauge("xdp", "Whether XDP forwards.")(scrape.Bool(s.Forwarding == string(config.XDP)))
+	entries := family.Gauge("table_entries", "Entries in each table.", "table")
 	for name, table := range map[string][]api.Entry{"uphill": s.Tables.Uphill, "downhill": s.Tables.Downhill, "bridge": s.Tables.Bridge, "routing": s.Tables.Routing} {
 		entries(float64(len(table)), name)
 	}
 	if drops, byXDP, err := m.kernel.Totals(); err == nil {
-		family(counter, "xdp_packets_total", "Packets that XDP has forwarded.")(float64(byXDP))
-		dropped := family(counter, "dropped_packets_total", "Packets that the filter has dropped.", "reason")
+		family.Counter("xdp_packets_total", "Packets that XDP has forwarded.")(float64(byXDP))
+		dropped := family.Counter("dropped_packets_total", "Packets that the filter has dropped.", "reason")
 		for reason, packets := range drops {
 			dropped(float64(packets), reason)
 		}
 	}
-	rate := family(gauge, "link_rate_bytes", "What a shared link can send in a second.", "interface")
+	rate := family.Gauge("link_rate_bytes", "What a shared link can send in a second.", "interface")
 	queue := []string{"interface", "kind", "name"}
-	assured := family(gauge, "share_assured_bytes", "What a queue gets in a second while all are sending.", queue...)
-	sent := family(counter, "share_sent_bytes_total", "Bytes that a queue has sent. The kind domain includes host, border and rest.", queue...)
-	lost := family(counter, "share_dropped_packets_total", "Packets that a queue had no room for.", queue...)
-	waiting := family(gauge, "share_waiting_bytes", "Bytes in a queue.", queue...)
+	assured := family.Gauge("share_assured_bytes", "What a queue gets in a second while all are sending.", queue...)
+	sent := family.Counter("share_sent_bytes_total", "Bytes that a queue has sent. The kind domain includes host, border and rest.", queue...)
+	lost := family.Counter("share_dropped_packets_total", "Packets that a queue had no room for.", queue...)
+	waiting := family.Gauge("share_waiting_bytes", "Bytes in a queue.", queue...)
 	for _, l := range m.shares.Read() {
 		rate(float64(l.Rate/8), l.Interface)
 		for _, q := range l.Queues {
@@ -84,8 +78,8 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 			waiting(float64(q.Waiting), labels...)
 		}
 	}
-	packets := family(counter, "customer_packets_total", "Packets forwarded from a customer, or to it.", "customer", "chain", "direction")
-	bytes := family(counter, "customer_bytes_total", "Their bytes.", "customer", "chain", "direction")
+	packets := family.Counter("customer_packets_total", "Packets forwarded from a customer, or to it.", "customer", "chain", "direction")
+	bytes := family.Counter("customer_bytes_total", "Their bytes.", "customer", "chain", "direction")
 	counters, _ := m.ledger.Counters() // the last readings serve
 	for _, c := range counters {
 		packets(float64(c.SentPackets), string(c.Customer), c.Chain, "sent")

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/scrape"
 	"github.com/nira/nira/internal/trust"
 )
 
@@ -83,15 +84,15 @@ func (*Tally) Describe(chan<- *prometheus.Desc) {}
 // Collect implements prometheus.Collector.
 func (t *Tally) Collect(out chan<- prometheus.Metric) {
 	rejected, warnings := t.list()
-	counts := prometheus.NewDesc("nira_rejected_statements_total", "Statements that were not believed.", []string{"from", "reason"}, nil)
-	total := 0.0
+	family := scrape.Scrape{Prefix: "nira_", Out: out}
+	count, total := family.Counter("rejected_statements_total", "Statements that were not believed.", "from", "reason"), 0.0
 	for _, r := range rejected {
 		total += float64(r.Count)
-		out <- prometheus.MustNewConstMetric(counts, prometheus.CounterValue, float64(r.Count), r.From, r.Reason)
+		count(float64(r.Count), r.From, r.Reason)
 	}
 	// An alert needs a count that starts at zero, and not with its first rejection.
-	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("nira_trust_rejections_total", "Those of all senders and reasons.", nil, nil), prometheus.CounterValue, total)
-	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("nira_trust_warnings", "Warnings about clocks and certificates.", nil, nil), prometheus.GaugeValue, float64(len(warnings)))
+	family.Counter("trust_rejections_total", "Those of all senders and reasons.")(total)
+	family.Gauge("trust_warnings", "Warnings about clocks and certificates.")(float64(len(warnings)))
 }
 
 func (t *Tally) list() (rejected []api.Rejection, warnings []string) {

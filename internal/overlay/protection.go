@@ -9,6 +9,7 @@ import (
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/overlay/protect"
+	"github.com/nira/nira/internal/scrape"
 )
 
 // This file joins a protected link's judgement to its carrier, and shows how it is doing.
@@ -88,17 +89,14 @@ func (*Node) Describe(chan<- *prometheus.Desc) {}
 
 // Collect gives the metrics of the protected tunnels. Any goroutine may call it.
 func (n *Node) Collect(out chan<- prometheus.Metric) {
-	const gauge, counter = prometheus.GaugeValue, prometheus.CounterValue
+	family := scrape.Scrape{Prefix: "nira_protected_", Out: out}
 	for _, l := range n.protected() {
-		add := func(kind prometheus.ValueType, name, help string, value float64) {
-			out <- prometheus.MustNewConstMetric(prometheus.NewDesc("nira_protected_"+name, help, []string{"tunnel"}, nil), kind, value, string(l.Name))
-		}
-		p := l.describeProtection()
-		add(gauge, "lossy", "Whether the tunnel is held down for retransmitting too much.", map[bool]float64{true: 1}[l.current.Load() != nil && l.trouble() != ""])
-		add(gauge, "loss_ratio", "The share of packets that the path loses, in the worse direction.", p.Loss/100)
-		add(gauge, "flows", "Flows that have sent lately.", float64(p.Flows))
-		add(gauge, "buffered_bytes", "What waits in their buffers.", float64(p.Buffered))
-		add(counter, "dropped_packets_total", "Packets that found their flow's buffer full, or went stale in it.", float64(p.Dropped))
-		add(counter, "held_packets_total", "Packets that came, and waited for the next link.", float64(p.Held))
+		p, name := l.describeProtection(), string(l.Name)
+		family.Gauge("lossy", "Whether the tunnel is held down for retransmitting too much.", "tunnel")(scrape.Bool(l.current.Load() != nil && l.trouble() != ""), name)
+		family.Gauge("loss_ratio", "The share of packets that the path loses, in the worse direction.", "tunnel")(p.Loss/100, name)
+		family.Gauge("flows", "Flows that have sent lately.", "tunnel")(float64(p.Flows), name)
+		family.Gauge("buffered_bytes", "What waits in their buffers.", "tunnel")(float64(p.Buffered), name)
+		family.Counter("dropped_packets_total", "Packets that found their flow's buffer full, or went stale in it.", "tunnel")(float64(p.Dropped), name)
+		family.Counter("held_packets_total", "Packets that came, and waited for the next link.", "tunnel")(float64(p.Held), name)
 	}
 }

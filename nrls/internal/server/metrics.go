@@ -5,6 +5,8 @@ import (
 
 	"github.com/miekg/dns"
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/nira/nira/internal/scrape"
 )
 
 type metrics struct {
@@ -29,15 +31,14 @@ func (s *server) addMetrics() {
 	s.api.Collect(prometheus.NewCounterFunc(prometheus.CounterOpts{Name: "nira_nrls_signatures_total", Help: "Signatures that were made."}, func() float64 {
 		return float64(s.signing.cache.Made())
 	}))
-	describe := func(name, help string) *prometheus.Desc {
-		return prometheus.NewDesc("nira_nrls_zone_"+name, help, []string{"zone"}, nil)
-	}
-	serial, names, healthy := describe("serial", "The serial number."), describe("names", "Names that exist."), describe("healthy", "1, or 0 if it has a problem.")
 	s.api.Collect(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+		family := scrape.Scrape{Prefix: "nira_nrls_zone_", Out: out}
+		serial, names := family.Gauge("serial", "The serial number.", "zone"), family.Gauge("names", "Names that exist.", "zone")
+		healthy := family.Gauge("healthy", "1, or 0 if it has a problem.", "zone")
 		for _, z := range s.zones().Zones {
-			for desc, value := range map[*prometheus.Desc]float64{serial: float64(z.Serial), names: float64(z.Names), healthy: 1 - float64(min(1, len(z.Problem)))} {
-				out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, z.Name)
-			}
+			serial(float64(z.Serial), z.Name)
+			names(float64(z.Names), z.Name)
+			healthy(scrape.Bool(z.Problem == ""), z.Name)
 		}
 	}))
 }
