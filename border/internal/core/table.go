@@ -20,13 +20,17 @@ import (
 	"github.com/nira/nira/internal/loop"
 )
 
-// followTable reads the table again after each change, but spends at most half its time so.
 func (s *Source) followTable(ctx context.Context) error {
 	conn, err := rawnetlink.Dial(unix.NETLINK_ROUTE, &rawnetlink.Config{Groups: unix.RTMGRP_IPV6_ROUTE})
 	if err != nil {
 		return fmt.Errorf("watching the kernel's routes: %w", err)
 	}
 	defer conn.Close()
+	return s.readOnChange(ctx, conn)
+}
+
+// readOnChange reads the table again after each change that a socket reports, but spends at most half its time so.
+func (s *Source) readOnChange(ctx context.Context, conn *rawnetlink.Conn) error {
 	table := uint32(s.current().KernelTable)
 	ended := make(chan error, 1)
 	go func() {

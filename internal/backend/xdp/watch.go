@@ -1,6 +1,7 @@
 package xdp
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -10,6 +11,8 @@ import (
 	rawnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/kernel"
 )
 
 // This file follows what the program needs to know to send a frame.
@@ -34,54 +37,50 @@ type watch struct {
 
 	lock    sync.Locker
 	changed func(index int)
-	devices *genetlink.Conn
+	cancel  context.CancelFunc
 	family  genetlink.Family
-	routing *rawnetlink.Conn
 }
 
 // startWatch is called with the lock held, and calls changed with it held.
-func startWatch(lock sync.Locker, changed func(index int)) (w *watch, err error) {
-	w = &watch{lock: lock, changed: changed}
-	if w.routing, err = rawnetlink.Dial(unix.NETLINK_ROUTE, &rawnetlink.Config{Groups: unix.RTMGRP_NEIGH}); err != nil {
+func startWatch(lock sync.Locker, changed func(index int)) (*watch, error) {
+	routing, err := rawnetlink.Dial(unix.NETLINK_ROUTE, &rawnetlink.Config{Groups: unix.RTMGRP_NEIGH})
+	if err != nil {
 		return nil, err
-	} else if w.devices, err = genetlink.Dial(nil); err != nil {
-		return nil, errors.Join(err, w.routing.Close())
 	}
-	if w.family, err = w.devices.GetFamily("netdev"); err == nil && len(w.family.Groups) > 0 {
-		err = errors.Join(w.devices.JoinGroup(w.family.Groups[0].ID), w.list())
+	devices, err := rawnetlink.Dial(unix.NETLINK_GENERIC, nil)
+	if err != nil {
+		return nil, errors.Join(err, routing.Close())
+	}
+	w := &watch{lock: lock, changed: changed}
+	if w.family, err = genetlink.NewConn(devices).GetFamily("netdev"); err == nil && len(w.family.Groups) > 0 {
+		err = errors.Join(devices.JoinGroup(w.family.Groups[0].ID), w.list())
 	}
 	if err != nil {
-		w.stop()
+		_, _ = routing.Close(), devices.Close()
 		return nil, fmt.Errorf("the kernel does not say which drivers have XDP, as Linux 6.3 and later do: %w", err)
 	}
-	go w.follow(func() (func(), error) {
-		messages, err := w.routing.Receive()
-		return func() { w.noteNeighbours(messages) }, err
-	})
-	go w.follow(func() (func(), error) {
-		messages, _, err := w.devices.Receive()
-		return func() { w.noteDevices(messages) }, err
-	})
+	ctx, cancel := context.WithCancel(context.Background())
+	w.cancel = cancel
+	go w.follow(ctx, routing, w.noteNeighbours)
+	go w.follow(ctx, devices, w.noteDevices)
 	return w, nil
 }
 
 func (w *watch) stop() {
 	w.changed = func(int) {}
-	_, _ = w.routing.Close(), w.devices.Close()
+	w.cancel()
 }
 
-func (w *watch) follow(receive func() (note func(), err error)) {
-	for {
-		note, err := receive()
-		if errors.Is(err, unix.ENOBUFS) { // news was lost
-			note = func() { _ = w.list() } // without which the kernel forwards
-		} else if err != nil {
-			return
-		}
+// follow closes the socket when it ends.
+func (w *watch) follow(ctx context.Context, conn *rawnetlink.Conn, note func([]rawnetlink.Message)) {
+	defer conn.Close()
+	_ = kernel.Follow(ctx, conn, func(events []rawnetlink.Message, lost bool) {
 		w.lock.Lock()
-		note()
-		w.lock.Unlock()
-	}
+		defer w.lock.Unlock()
+		if note(events); lost {
+			_ = w.list() // without which the kernel forwards
+		}
+	})
 }
 
 func (w *watch) list() error {
@@ -99,7 +98,9 @@ func (w *watch) list() error {
 	}
 	defer conn.Close()
 	devices, err := conn.Execute(genetlink.Message{Header: genetlink.Header{Command: getDevice, Version: w.family.Version}}, w.family.ID, rawnetlink.Request|rawnetlink.Dump)
-	w.noteDevices(devices)
+	for _, m := range devices {
+		w.noteDevice(m)
+	}
 	return err
 }
 
@@ -121,19 +122,25 @@ func (w *watch) noteNeighbour(n netlink.Neigh, present bool) {
 	w.changed(n.LinkIndex)
 }
 
-func (w *watch) noteDevices(messages []genetlink.Message) {
-	for _, m := range messages {
-		attributes, err := rawnetlink.NewAttributeDecoder(m.Data)
-		index, sends := 0, false
-		for err == nil && attributes.Next() {
-			switch attributes.Type() {
-			case indexAttribute:
-				index = int(attributes.Uint32())
-			case featuresAttribute:
-				sends = attributes.Uint64()&sendsFrames != 0
-			}
+func (w *watch) noteDevices(events []rawnetlink.Message) {
+	for _, event := range events {
+		if m := (genetlink.Message{}); m.UnmarshalBinary(event.Data) == nil {
+			w.noteDevice(m)
 		}
-		w.sends[index] = sends
-		w.changed(index)
 	}
+}
+
+func (w *watch) noteDevice(m genetlink.Message) {
+	attributes, err := rawnetlink.NewAttributeDecoder(m.Data)
+	index, sends := 0, false
+	for err == nil && attributes.Next() {
+		switch attributes.Type() {
+		case indexAttribute:
+			index = int(attributes.Uint32())
+		case featuresAttribute:
+			sends = attributes.Uint64()&sendsFrames != 0
+		}
+	}
+	w.sends[index] = sends
+	w.changed(index)
 }
