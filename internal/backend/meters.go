@@ -95,12 +95,13 @@ const (
 	headerLoops
 	notOffered
 	refused
+	headerVersion
 )
 
 const droppedSet = "dropped"
 
 func reasons() []string {
-	return []string{"spoofed", "header_too_long", "header_loops", "transit_not_offered", "refused"}
+	return []string{"spoofed", "header_too_long", "header_loops", "transit_not_offered", "refused", "header_version"}
 }
 
 func dropped() nft.Set {

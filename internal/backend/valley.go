@@ -57,6 +57,7 @@ func valleyRules() []nft.Rule {
 		nft.When(at(valley.NextHeaderAt, 1).Is(unix.IPPROTO_ICMPV6), isError(), nft.Accept()), // for the daemon to relay
 		nft.When(at(valley.NextHeaderAt, 1).Compare(expr.CmpOpNeq, unix.IPPROTO_ROUTING), notOffered.drop()),
 		nft.When(at(valley.TypeAt, 1).Compare(expr.CmpOpNeq, valley.Type), notOffered.drop()),
+		nft.When(at(valley.VersionAt, 1).Compare(expr.CmpOpNeq, valley.Version), headerVersion.drop()),
 		nft.When(at(valley.LengthAt, 1).Compare(expr.CmpOpNeq, valley.Size/8-1), headerTooLong.drop()),
 		nft.When(left.Compare(expr.CmpOpGt, 1), headerTooLong.drop()),
 		nft.When(left.Is(0), headerLoops.drop()),

@@ -139,6 +139,7 @@ func TestATransitRelaysErrorsAndDropsWhatWasNotOffered(t *testing.T) {
 	}{
 		{"header_too_long", packet(bob, near, host, func(p []byte) []byte { p[5], p[valley.LengthAt] = 72, 8; return append(p, make([]byte, 32)...) })},
 		{"header_too_long", packet(bob, near, host, func(p []byte) []byte { p[valley.LeftAt] = 2; return p })},
+		{"header_version", packet(bob, near, host, func(p []byte) []byte { p[valley.VersionAt]++; return p })},
 		{"header_loops", packet(bob, near, near, asItIs)},
 		{"header_loops", packet(bob, near, host, func(p []byte) []byte { p[valley.LeftAt] = 0; return p })},
 		{"transit_not_offered", packet(bob, far, ip("3fff:1:3100::1:1"), asItIs)},         // back to the provider

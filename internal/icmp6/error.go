@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/ipv6"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/format"
 )
 
 // Reason is why a border could not forward a packet.
@@ -52,8 +53,8 @@ const (
 	// MaxQuote is how much of a packet an error repeats. It leaves room in
 	// 1280 bytes for two long names.
 	MaxQuote = 1024
-	// A Failure travels as an RFC 4884 object, of a class for private use.
-	failureClass = 247
+	// A Failure travels as an RFC 4884 object, of a class for private use. Its data starts with the version.
+	failureClass, failureVersion = 247, 1
 )
 
 // The codes of Destination Unreachable.
@@ -66,7 +67,7 @@ const (
 
 // Marshal returns the Destination Unreachable for a packet, without its checksum.
 func (f Failure) Marshal(packet []byte) ([]byte, error) {
-	object := fmt.Appendf([]byte{0, 0, failureClass, byte(f.Reason)}, "%s/%s", f.At, f.Towards)
+	object := fmt.Appendf([]byte{0, 0, failureClass, byte(f.Reason), failureVersion}, "%s/%s", f.At, f.Towards)
 	object = append(object, make([]byte, -len(object)&3)...)
 	binary.BigEndian.PutUint16(object, uint16(len(object)))
 	code := codeAddressUnreachable
@@ -88,6 +89,8 @@ type Error struct {
 	Quoted Packet
 	// Failure is zero unless a border gave one.
 	Failure Failure
+	// version is that of the border's account. A later one is not read.
+	version uint8
 }
 
 // ParseError reads an ICMPv6 message, and reports whether it is an Error.
@@ -100,7 +103,8 @@ func ParseError(b []byte) (Error, bool) {
 	if b[0] == byte(ipv6.ICMPTypePacketTooBig) {
 		e.MTU = int(min(max(binary.BigEndian.Uint32(b[4:]), 1280), 1<<16))
 	} else if length := 8 * int(b[4]); length > 0 && length+extensionHeader <= len(quote) {
-		quote, e.Failure = quote[:length], parseFailure(quote[length+extensionHeader:])
+		e.Failure, e.version = parseFailure(quote[length+extensionHeader:])
+		quote = quote[:length]
 	}
 	var ok bool
 	e.Quote = slices.Clone(quote)
@@ -108,18 +112,20 @@ func ParseError(b []byte) (Error, bool) {
 	return e, ok && (e.Expired || e.MTU > 0 || b[0] == byte(ipv6.ICMPTypeDestinationUnreachable))
 }
 
-func parseFailure(object []byte) Failure {
-	if len(object) < 4 || object[2] != failureClass || int(binary.BigEndian.Uint16(object)) != len(object) {
-		return Failure{}
+func parseFailure(object []byte) (_ Failure, version uint8) {
+	if len(object) < 5 || object[2] != failureClass || int(binary.BigEndian.Uint16(object)) != len(object) {
+		return Failure{}, 0
+	} else if version = object[4]; version != failureVersion {
+		return Failure{}, version
 	}
-	at, towards, _ := strings.Cut(strings.TrimRight(string(object[4:]), "\x00"), "/")
+	at, towards, _ := strings.Cut(strings.TrimRight(string(object[5:]), "\x00"), "/")
 	f := Failure{Reason: Reason(object[3])}
 	f.At, _ = addressing.ParseDomain(at)
 	f.Towards, _ = addressing.ParseDomain(towards)
 	if f.At == "" || f.Reason == LinkDown && f.Towards == "" {
-		return Failure{}
+		return Failure{}, version
 	}
-	return f
+	return f, version
 }
 
 // AboutRoute is false for Port Unreachable, which shows that a route works.
@@ -140,5 +146,9 @@ func (e Error) Describe(from netip.Addr) string {
 	case e.Expired:
 		return fmt.Sprintf("the hop limit ran out at %s", from)
 	}
-	return fmt.Sprintf("%s reports that the destination is unreachable (code %d)", from, e.Code)
+	text := fmt.Sprintf("%s reports that the destination is unreachable (code %d)", from, e.Code)
+	if err := format.Check("its account", uint64(e.version), failureVersion); err != nil {
+		return fmt.Sprintf("%s; %v", text, err)
+	}
+	return text
 }

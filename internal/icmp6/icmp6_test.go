@@ -1,6 +1,7 @@
 package icmp6
 
 import (
+	"bytes"
 	"net/netip"
 	"slices"
 	"strings"
@@ -25,6 +26,15 @@ func TestAFailureNamesItsLinkWithinTheSmallestMTU(t *testing.T) {
 				t.Errorf("%v, %d bytes: got %+v in %d bytes, %v", f, size, e, len(message), err)
 			}
 		}
+	}
+}
+
+func TestALaterAccountIsNotReadButItsErrorCounts(t *testing.T) {
+	message, _ := Failure{LinkDown, "R2", "R3"}.Marshal(packet(17))
+	later := bytes.Replace(message, []byte("\x01R2/R3"), []byte("\x02R2/R3"), 1)
+	e, ok := ParseError(later)
+	if text := e.Describe(dst); !ok || !e.AboutRoute() || e.Quoted.Dst != dst || e.Failure != (Failure{}) || !strings.Contains(text, "version 2") {
+		t.Errorf("got %+v: %s", e, text)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/net/ipv6"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/format"
 )
 
 // The routing header follows the IPv6 header at once.
@@ -24,6 +25,8 @@ const (
 	routingHeader = 43
 	// Size is what the header adds to a packet.
 	Size = 40
+	// Version is the header's. A later one keeps its type, and the place of this byte.
+	Version = 1
 )
 
 // The places in a packet.
@@ -35,6 +38,7 @@ const (
 	LeftAt       = ipv6.HeaderLen + 3
 	protocolAt   = ipv6.HeaderLen + 4
 	flagsAt      = ipv6.HeaderLen + 5
+	VersionAt    = ipv6.HeaderLen + 6
 	OtherPairAt  = ipv6.HeaderLen + 8
 
 	addressSize, pairSize, end = 16, 32, ipv6.HeaderLen + Size
@@ -101,7 +105,7 @@ type Header struct {
 
 // Wrap returns a packet with other addresses, and a routing header.
 func Wrap(packet []byte, h Header) []byte {
-	fixed := []byte{Protocol, Size/8 - 1, Type, 1, packet[NextHeaderAt], 0, 0, 0}
+	fixed := []byte{Protocol, Size/8 - 1, Type, 1, packet[NextHeaderAt], 0, Version, 0}
 	wrapped := slices.Concat(packet[:PairAt], h.Pairs[0].AsSlice(), h.Pairs[1].AsSlice(), fixed, h.Pairs[2].AsSlice(), h.Pairs[3].AsSlice(), packet[ipv6.HeaderLen:])
 	if wrapped[NextHeaderAt] = routingHeader; h.FromWay {
 		wrapped[flagsAt] = 1
@@ -112,7 +116,7 @@ func Wrap(packet []byte, h Header) []byte {
 
 // Read returns the header of a packet that may be cut short.
 func Read(packet []byte) (h Header, ok bool) {
-	if len(packet) < end || packet[NextHeaderAt] != routingHeader || packet[LengthAt] != Size/8-1 || packet[TypeAt] != Type {
+	if len(packet) < end || packet[NextHeaderAt] != routingHeader || packet[LengthAt] != Size/8-1 || packet[TypeAt] != Type || packet[VersionAt] != Version {
 		return h, false
 	}
 	for i, at := range []int{PairAt, PairAt + addressSize, OtherPairAt, OtherPairAt + addressSize} {
@@ -120,6 +124,14 @@ func Read(packet []byte) (h Header, ok bool) {
 	}
 	h.FromWay, h.Swapped = packet[flagsAt]&1 != 0, packet[LeftAt] == 0
 	return h, packet[LeftAt] <= 1
+}
+
+// CheckVersion returns an error for a packet that Read refuses for its later version.
+func CheckVersion(packet []byte) error {
+	if len(packet) <= VersionAt || packet[NextHeaderAt] != routingHeader || packet[TypeAt] != Type {
+		return nil
+	}
+	return format.Check("its routing header", uint64(packet[VersionAt]), Version)
 }
 
 // Unswap makes a packet that Read takes as it was before the transit.

@@ -74,7 +74,10 @@ func (a *agent) onReading(r activity.Reading) {
 
 func (a *agent) onDatagram(arrival session.Arrival) {
 	at, datagram, locators := arrival.At, arrival.Datagram, arrival.Locators
-	if string(datagram) == session.Call {
+	if called, err := session.IsCall(datagram); err != nil {
+		a.refusals.Do(func() { a.log.Warn("ignored another agent", "address", locators.Dst, "reason", err) })
+		return
+	} else if called {
 		a.onCall(locators)
 		return
 	}

@@ -82,7 +82,10 @@ func Run(ctx context.Context, cfg *config.Agent, log *slog.Logger) (err error) {
 		return err
 	}
 	defer a.device.Close()
-	if a.detour, err = detour.Open(steering.Exempt); err != nil {
+	dropped := func(err error) {
+		a.refusals.Do(func() { a.log.Warn("dropped a packet from a transit", "reason", err) })
+	}
+	if a.detour, err = detour.Open(steering.Exempt, dropped); err != nil {
 		return err
 	}
 	defer a.detour.Close()

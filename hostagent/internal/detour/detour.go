@@ -36,6 +36,7 @@ type Device struct {
 	// Index is the interface's.
 	Index   int
 	mark    uint32
+	refused func(error)
 	tun     *os.File
 	out, in *net.IPConn
 	errors  *icmp6.Socket
@@ -48,8 +49,9 @@ type Device struct {
 }
 
 // Open makes the interface, or takes over an earlier run's. What it sends has a firewall mark.
-func Open(mark uint32) (d *Device, err error) {
-	d = &Device{mark: mark, learned: map[netip.Addr]valley.Way{}, narrow: map[netip.Addr]time.Time{}}
+// Refused is told of each packet of a later version.
+func Open(mark uint32, refused func(error)) (d *Device, err error) {
+	d = &Device{mark: mark, refused: refused, learned: map[netip.Addr]valley.Way{}, narrow: map[netip.Addr]time.Time{}}
 	if d.tun, d.Index, err = kernel.OpenTUN(Interface, unix.IFF_TUN, 9000); err != nil { // routes have the real MTU
 		return nil, err
 	}
@@ -153,6 +155,10 @@ func (d *Device) receive(buffer []byte) error {
 		return err
 	}
 	packet := rebuild(from.IP, control[:controlSize], buffer[:n])
+	if err := valley.CheckVersion(packet); err != nil {
+		d.refused(err)
+		return nil
+	}
 	h, ok := valley.Read(packet)
 	way := valley.Way{Host: h.Pairs[1], Near: h.Pairs[0], Far: h.Pairs[3]}
 	src, dst, plain := h.Pairs[2], way.Address(), h.Pairs[2]

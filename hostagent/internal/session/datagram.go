@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/choice"
+	"github.com/nira/nira/internal/format"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/tunnel"
 	"github.com/nira/nira/tipp"
@@ -131,11 +132,21 @@ func (d *Datagrams) send(datagram []byte, pair choice.Pair) {
 	_ = kernel.Send(d.conn, datagram, (&ipv6.ControlMessage{Src: pair.Src.AsSlice()}).Marshal(), netip.AddrPortFrom(pair.Dst, Port))
 }
 
-// Call is the whole of a datagram that asks for an exchange, which a firewall may let only its receiver open.
-const Call = "nira-call"
+// A call is a datagram that asks for an exchange, which a firewall may let only its receiver open.
+// It has these bytes, and then its version.
+const call, callVersion = "nira-call", 1
 
 // Call sends one on a pair of locators.
-func (d *Datagrams) Call(pair choice.Pair) { d.send([]byte(Call), pair) }
+func (d *Datagrams) Call(pair choice.Pair) { d.send(append([]byte(call), callVersion), pair) }
+
+// IsCall reports whether a datagram is a call. One of a later version is not, and gives an error.
+func IsCall(datagram []byte) (bool, error) {
+	if len(datagram) <= len(call) || string(datagram[:len(call)]) != call {
+		return false, nil
+	}
+	version := datagram[len(call)]
+	return version == callVersion, format.Check("the call", uint64(version), callVersion)
+}
 
 // maxWait is how long a datagram may have queued. By then its sender has given up.
 // Were we to work through a backlog, every peer would go on probing, and it would last.
