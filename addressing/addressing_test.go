@@ -54,10 +54,14 @@ func TestSlots(t *testing.T) {
 		{"3fff:1::/92", 4, 15, "3fff:1::f:0:0/96"},
 		{"3fff:1::/93", 4, 1, "invalid Prefix"},
 		{"3fff:1::/32", 4, 16, "invalid Prefix"},
+		{"192.0.2.0/24", 4, 1, "invalid Prefix"},
 	} {
 		if got, err := Subdivide(netip.MustParsePrefix(c.prefix), c.width, c.slot); got.String() != c.want || got.IsValid() != (err == nil) {
 			t.Errorf("%+v: got %v, %v", c, got, err)
 		}
+	}
+	if got, err := Subdivide(netip.Prefix{}, 4, 1); err == nil {
+		t.Errorf("a slot of no prefix is %v", got)
 	}
 	for prefix, want := range map[string]int{"3fff::/32": 64, "3fff::/62": 66, "3fff::/96": 96} {
 		if got := LAN(netip.MustParsePrefix(prefix), 4).Bits(); got != want {

@@ -20,6 +20,9 @@ func SlotBits(customers int) int {
 // width. Slot 0 is the provider's own.
 func Subdivide(prefix netip.Prefix, width int, slot uint32) (netip.Prefix, error) {
 	length := prefix.Bits() + width
+	if !prefix.IsValid() || !prefix.Addr().Is6() {
+		return netip.Prefix{}, fmt.Errorf("%s has no slots; give an IPv6 prefix", prefix)
+	}
 	if length > MaxPrefixBits {
 		return netip.Prefix{}, fmt.Errorf("a %d-bit slot of %s would be a /%d, past the limit of /%d", width, prefix, length, MaxPrefixBits)
 	}
