@@ -17,8 +17,6 @@ import (
 )
 
 const (
-	maxCached = 4096 // answers
-	maxTTL    = time.Hour
 	// maxStale is how long an expired answer serves while no server answers.
 	maxStale = 24 * time.Hour
 	// With an expired answer to hand, a caller waits staleWait and a few round
@@ -63,13 +61,11 @@ type Client struct {
 	rtt         time.Duration          // of the last answer
 }
 
-type cached struct {
-	answer        *dns.Msg
-	since, expiry time.Time
-}
-
 // Lookup returns a name's addresses and segments.
 func (c *Client) Lookup(ctx context.Context, name string) (Host, error) {
+	if _, ok := dns.IsDomainName(label + name); !ok {
+		return Host{}, fmt.Errorf("%w %.300q: it is too long for DNS, or has an empty label; check the spelling", ErrUnknownName, name)
+	}
 	var addresses, segments *dns.Msg
 	var both errgroup.Group
 	both.Go(func() (err error) { addresses, err = c.Query(ctx, name, dns.TypeAAAA); return err })
@@ -148,43 +144,4 @@ func (c *Client) Query(ctx context.Context, name string, kind uint16) (*dns.Msg,
 		}
 		return nil, result.Err
 	}
-}
-
-func (c *Client) remember(q dns.Question, answer *dns.Msg) cached {
-	records := slices.Concat(answer.Answer, answer.Ns)
-	ttl := uint32(min(len(records), 1) * int(maxTTL.Seconds()))
-	for _, record := range records {
-		ttl = min(ttl, record.Header().Ttl)
-		if soa, ok := record.(*dns.SOA); ok && len(answer.Answer) == 0 {
-			ttl = min(ttl, soa.Minttl)
-		}
-	}
-	entry := cached{answer, time.Now(), time.Now().Add(time.Duration(ttl) * time.Second)}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	put(&c.cache, q, entry)
-	c.outage = time.Time{}
-	return entry
-}
-
-func (e cached) aged() *dns.Msg {
-	answer, age := e.answer.Copy(), uint32(time.Since(e.since).Seconds())
-	for _, record := range slices.Concat(answer.Answer, answer.Ns) {
-		record.Header().Ttl -= min(age, record.Header().Ttl)
-	}
-	return answer
-}
-
-// put adds to a cache, from which any one entry goes if it is full.
-func put[Key comparable, Value any](cache *map[Key]Value, key Key, value Value) {
-	if *cache == nil {
-		*cache = map[Key]Value{}
-	}
-	for victim := range *cache {
-		if len(*cache) < maxCached {
-			break
-		}
-		delete(*cache, victim)
-	}
-	(*cache)[key] = value
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -45,7 +44,7 @@ func ReadHints(path string) (Hints, error) {
 func serversOf(names, glue []dns.RR) (hosts []Host) {
 	for _, rr := range names[:min(len(names), maxServers)] {
 		name := rr.(*dns.NS).Ns
-		h := parseHost(strings.TrimSuffix(name, "."), slices.Concat(owned(glue, name, dns.TypeAAAA), owned(glue, label+name, dns.TypeSVCB)))
+		h := parseHost(name, slices.Concat(owned(glue, name, dns.TypeAAAA), owned(glue, label+name, dns.TypeSVCB)))
 		for _, rr := range owned(glue, name, dns.TypeA) {
 			if addr, ok := netip.AddrFromSlice(rr.(*dns.A).A); ok {
 				h.Addresses = append(h.Addresses, addr.Unmap())

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"reflect"
+	"strings"
 	"testing"
 
 	"github.com/nira/nira/internal/keys"
@@ -33,6 +34,22 @@ func TestAnUpdateOutlivesARestartAndAnEditOfTheZoneFile(t *testing.T) {
 	}
 	_ = s.publish(alice())
 	testbed.Contains(t, s.dig("+short SOA nira.test"), " 3 3600") // an update and an edit; the same records again change nothing
+}
+
+func TestALookupTakesAFinalDotAndBlamesNoServerForABadName(t *testing.T) {
+	s := startServer(t)
+	if err := s.publish(alice()); err != nil {
+		t.Fatal(err)
+	}
+	client := &Client{Servers: []netip.AddrPort{s.address}}
+	if got, err := client.Lookup(t.Context(), "alice.nira.test."); err != nil || !reflect.DeepEqual(got, alice()) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	for _, name := range []string{"alice..nira.test", strings.Repeat("a", 64) + ".nira.test"} {
+		if _, err := client.Lookup(t.Context(), name); !errors.Is(err, ErrUnknownName) {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
 }
 
 func TestAnswersAsDigSeesThem(t *testing.T) {

@@ -134,7 +134,7 @@ func (h Host) Records(ttl time.Duration) []dns.RR {
 
 // parseHost skips the records that make no sense, so that one does not hide the rest.
 func parseHost(name string, records []dns.RR) Host {
-	h := Host{Name: name}
+	h := Host{Name: strings.TrimSuffix(name, ".")}
 	for _, record := range records {
 		switch record := record.(type) {
 		case *dns.AAAA:
