@@ -15,10 +15,13 @@ const Protocol = "tipp"
 
 // Session frames messages on a reliable, authenticated stream. One goroutine
 // may send while another receives.
-type Session struct{ stream io.ReadWriter }
+type Session struct {
+	_      [0]func() // so that it is not promised to be comparable
+	stream io.ReadWriter
+}
 
 // NewSession starts a session. Each end's first message must be a Hello.
-func NewSession(stream io.ReadWriter) *Session { return &Session{stream} }
+func NewSession(stream io.ReadWriter) *Session { return &Session{stream: stream} }
 
 // Send writes one message.
 func (s *Session) Send(m Message) error {

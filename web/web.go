@@ -26,6 +26,7 @@ var files embed.FS
 
 // Server is the page, on a port.
 type Server struct {
+	_        [0]func() // so that it is not promised to be comparable
 	listener net.Listener
 	guard    *guard
 }
@@ -45,7 +46,7 @@ func Listen(address string) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("serving the page: %w; give a free port, as in 127.0.0.1:8080, or 0 for any", err)
 	}
-	return &Server{listener, newGuard(host)}, nil
+	return &Server{listener: listener, guard: newGuard(host)}, nil
 }
 
 // Addr returns where the server listens.
