@@ -69,15 +69,30 @@ func Bucket[T any](t testing.TB, db *store.DB, bucket string) map[string]T {
 		t.Fatalf("the sample has nothing in the bucket %q", bucket)
 	}
 	for key, value := range values {
-		var kept any
-		if err := json.Unmarshal(must(json.Marshal(value))(t), &kept); err != nil {
-			t.Fatal(err)
-		}
-		for _, path := range lost(bucket+"/"+key, stored[key], kept) {
-			t.Errorf("%T no longer reads %s", value, path)
-		}
+		keeps(t, bucket+"/"+key, stored[key], value)
 	}
 	return values
+}
+
+// Keeps fails the test if a value has lost a part of the JSON that it was read from.
+func Keeps(t testing.TB, text string, value any) {
+	t.Helper()
+	keeps(t, "", parse(t, []byte(text)), value)
+}
+
+func keeps(t testing.TB, name string, stored, value any) {
+	t.Helper()
+	for _, path := range lost(name, stored, parse(t, must(json.Marshal(value))(t))) {
+		t.Errorf("%T no longer reads %s", value, path)
+	}
+}
+
+func parse(t testing.TB, text []byte) (value any) {
+	t.Helper()
+	if err := json.Unmarshal(text, &value); err != nil {
+		t.Fatal(err)
+	}
+	return value
 }
 
 // lost returns the parts of one JSON value that another lacks, or has otherwise.
