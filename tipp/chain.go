@@ -10,8 +10,13 @@ import (
 	"github.com/nira/nira/addressing"
 )
 
-// The bounds of a Hop's MTU. MinMTU is IPv6's, and MaxMTU stands for "no link" at the top of a global chain.
-const MinMTU, MaxMTU = 1280, math.MaxUint16
+// The bounds of a Hop's MTU.
+const (
+	// MinMTU is IPv6's.
+	MinMTU = 1280
+	// MaxMTU stands for "no link" at the top of a global chain.
+	MaxMTU = math.MaxUint16
+)
 
 // Hop is what policy needs to know of a domain on a chain, and of the link
 // above it: to its provider, or at the top to its peer. A route may turn below

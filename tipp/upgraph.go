@@ -103,7 +103,7 @@ func (g UpGraph) With(m Topology, limit int) (UpGraph, error) {
 				merged = append(merged, r)
 			}
 		}
-		next.records = append(merged, set...)
+		next = UpGraph{append(merged, set...)}
 	}
 	if len(next.records) > limit {
 		return UpGraph{}, fmt.Errorf("%d link records; the limit is %d", len(next.records), limit)
