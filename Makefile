@@ -19,7 +19,7 @@ FUZZTIME ?= 20s
 SEEDS = 1
 DOMAINS = 30
 TIME = 20m
-# The folder of the CAIDA files that docs/evaluation.md names, if you have them.
+# The folder of the CAIDA files that docs/performance.md names, if you have them.
 override CAIDA := $(abspath $(CAIDA))
 # ZONES may name a folder of more *.zone files, whose answers are compared with Knot's.
 override ZONES := $(abspath $(ZONES))
