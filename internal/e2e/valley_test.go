@@ -104,6 +104,12 @@ hosts: {bob: {domain: R1}, alice: {domain: R2}}
 	n.lab("blackhole B1")
 	n.untilRoutes(1, "R1 V R2")
 	tcp.lives("through the customer")
+	// The two ends use one way, so one traces from the way's address and the other to it.
+	for _, c := range [][3]string{{"bob", "alice", "R1"}, {"alice", "bob", "R2"}} {
+		n.until(c[0]+"'s trace names the domains", func() bool {
+			return regexp.MustCompile(`\n1 +` + c[2] + ` .*\n2 +V .*\n3 +V `).MatchString(n.try(c[0], "nira traceroute "+c[1]).out)
+		})
+	}
 	n.lab("heal")
 	for _, provider := range []string{"R1", "R2"} {
 		n.reload(provider, strings.NewReplacer("scope: customers", "scope: domain").Replace)

@@ -6,9 +6,11 @@ import (
 
 	"github.com/gin-gonic/gin"
 
+	"github.com/nira/nira/hostagent/internal/detour"
 	"github.com/nira/nira/hostagent/internal/diagnosis"
 	"github.com/nira/nira/hostagent/internal/session"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/probe"
@@ -51,13 +53,23 @@ func (a *agent) echo(p *peer, c *channel, tag probe.Tag, now time.Time) {
 	}
 }
 
+// traceProber asks a router its name from a plain address, since no router takes a valley's header.
+type traceProber struct {
+	*probe.Prober
+	detour *detour.Device
+}
+
+func (p traceProber) AskName(pair choice.Pair, tag probe.Tag) {
+	p.Prober.AskName(choice.Pair{Src: p.detour.Plain(pair.Src), Dst: pair.Dst}, tag)
+}
+
 func (a *agent) serveTraceroute(c *gin.Context, name config.Name) (any, error) {
 	d, err := a.startDiagnosis(c, name)
 	if err != nil {
 		return nil, err
 	}
 	defer a.endDiagnosis(d)
-	trace := d.Trace(c.Request.Context(), a.prober, func() { a.loop.Post(func() { d.peer.main().check(time.Now()) }) })
+	trace := d.Trace(c.Request.Context(), traceProber{a.prober, a.detour}, func() { a.loop.Post(func() { d.peer.main().check(time.Now()) }) })
 	trace.Name = string(name)
 	return trace, nil
 }

@@ -89,6 +89,16 @@ func (d *Device) SetWays(own, known []valley.Way, mtu int) {
 	d.own, d.known, d.narrowLink = index(own), index(known), mtu < minMTU+valley.Size
 }
 
+// Plain returns the address of this host that one of its ways stands for. Any other is returned as it is.
+func (d *Device) Plain(addr netip.Addr) netip.Addr {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if way, ok := d.find(addr, d.own); ok {
+		return way.Host
+	}
+	return addr
+}
+
 // Run works until the context ends.
 func (d *Device) Run(ctx context.Context) error {
 	tasks, ctx := errgroup.WithContext(ctx)
