@@ -1003,12 +1003,12 @@ components:
         loss_limit: {type: integer, description: In per cent. Only a protected tunnel has one}
         protection:
           type: object
-          required: [loss, flows, buffered_bytes, dropped_packets, held_packets]
+          required: [loss, bundles, buffered_bytes, dropped_packets, held_packets]
           properties:
             loss: {type: number, description: "The path's, in per cent, in the worse direction"}
-            flows: {type: integer}
+            bundles: {type: integer}
             buffered_bytes: {type: integer}
-            dropped_packets: {type: integer, description: "They found their flow's buffer full, or went stale in it"}
+            dropped_packets: {type: integer, description: "They found their bundle's buffer full, or went stale in it"}
             held_packets: {type: integer, description: "They came, and waited for the next link"}
     Change:
       type: object

@@ -70,9 +70,9 @@ type Tunnel struct {
 type Protection struct {
 	// Loss is the path's, in per cent, in the worse direction.
 	Loss     float64 `json:"loss"`
-	Flows    int     `json:"flows"`
+	Bundles  int     `json:"bundles"`
 	Buffered int     `json:"buffered_bytes"`
-	// Dropped packets found their flow's buffer full, or went stale in it. Held ones came, and waited for the next link.
+	// Dropped packets found their bundle's buffer full, or went stale in it. Held ones came, and waited for the next link.
 	Dropped uint64 `json:"dropped_packets"`
 	Held    uint64 `json:"held_packets"`
 }

@@ -51,7 +51,7 @@ func (l *link) describeProtection() *api.Protection {
 	p := &api.Protection{Dropped: l.protection.Dropped.Load(), Held: l.protection.Held.Load()}
 	p.Loss, _ = l.protection.Meter.Read()
 	if s := l.current.Load(); s != nil {
-		p.Flows, p.Buffered = s.flows.Load()
+		p.Bundles, p.Buffered = s.flows.Load()
 	}
 	return p
 }
@@ -94,9 +94,9 @@ func (n *Node) Collect(out chan<- prometheus.Metric) {
 		p, name := l.describeProtection(), string(l.Name)
 		family.Gauge("lossy", "Whether the tunnel is held down for retransmitting too much.", "tunnel")(scrape.Bool(l.current.Load() != nil && l.trouble() != ""), name)
 		family.Gauge("loss_ratio", "The share of packets that the path loses, in the worse direction.", "tunnel")(p.Loss/100, name)
-		family.Gauge("flows", "Flows that have sent lately.", "tunnel")(float64(p.Flows), name)
+		family.Gauge("bundles", "Bundles that have sent lately.", "tunnel")(float64(p.Bundles), name)
 		family.Gauge("buffered_bytes", "What waits in their buffers.", "tunnel")(float64(p.Buffered), name)
-		family.Counter("dropped_packets_total", "Packets that found their flow's buffer full, or went stale in it.", "tunnel")(float64(p.Dropped), name)
+		family.Counter("dropped_packets_total", "Packets that found their bundle's buffer full, or went stale in it.", "tunnel")(float64(p.Dropped), name)
 		family.Counter("held_packets_total", "Packets that came, and waited for the next link.", "tunnel")(float64(p.Held), name)
 	}
 }

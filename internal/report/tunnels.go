@@ -24,7 +24,7 @@ func Tunnels(w io.Writer, all api.Tunnels) {
 
 func protection(t api.Tunnel) string {
 	if p := t.Protection; p != nil && t.State == "up" {
-		return fmt.Sprintf("protected (loss %.0f%% of %d%% allowed, flows %d, dropped %d)", p.Loss, t.LossLimit, p.Flows, p.Dropped)
+		return fmt.Sprintf("protected (loss %.0f%% of %d%% allowed, bundles %d, dropped %d)", p.Loss, t.LossLimit, p.Bundles, p.Dropped)
 	}
 	return when(t.LossLimit > 0, "protected")
 }

@@ -1,6 +1,7 @@
 // Package protect makes a tunnel's connection reliable, as in sections 4.3 to 4.5 of "Routing
 // with Byzantine Robustness". Each flow has a buffer and a QUIC stream of its own, so its
 // retransmission and its backpressure delay no other. Beats measure the path's loss.
+// "Flow" is the paper's word. Users see "bundle", since to them a flow is one connection.
 package protect
 
 import (
