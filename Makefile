@@ -29,7 +29,7 @@ GO := $(if $(RACE),CGO_ENABLED=1) go
 DETECT := $(if $(RACE),-race)
 RACES := $(CURDIR)/bin/races
 
-.PHONY: build modules install deb demo test lint portable packages xdp soak bench fuzz clean
+.PHONY: build modules install deb demo programs test lint portable packages xdp soak bench fuzz clean
 
 build: $(if $(RACE),packages)
 	$(GO) build $(DETECT) -o bin/nira ./cmd/nira
@@ -51,12 +51,15 @@ deb: build
 demo: build
 	$(SUDO) bin/nira demo
 
-test: packages lint build modules
+# What the tests in labs run.
+programs: packages build modules
+	go build -o bin/ ./examples/...
+	$(GO) test $(DETECT) -c -o bin/e2e.test ./internal/e2e
+
+test: lint programs
 	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
 	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
-	go build -o bin/ ./examples/...
 	.ci/install bin/installed
-	$(GO) test $(DETECT) -c -o bin/e2e.test ./internal/e2e
 	rm -rf "$(RACES)" && mkdir "$(RACES)"
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" GORACE="atexit_sleep_ms=0 log_path=$(RACES)/race" \
 		../../bin/e2e.test -test.parallel=4 -test.timeout=40m
@@ -90,9 +93,7 @@ $(JS): | packages
 	npm install --prefix $@.new --no-audit --no-fund @biomejs/biome@$(BIOME_VERSION) typescript@$(TYPESCRIPT_VERSION)
 	mv $@.new $@
 
-soak: packages build
-	go build -o bin/ ./examples/...
-	go test -c -o bin/e2e.test ./internal/e2e
+soak: programs
 	cd internal/e2e && for seed in $(SEEDS); do \
 		$(SUDO) env CI=1 NIRA_BUILT="$(CURDIR)/bin" ../../bin/e2e.test -test.v -test.run '^TestSoak$$' -test.timeout 0 \
 			-soak.seed $$seed -soak.domains $(DOMAINS) -soak.time $(TIME) || exit 1; \

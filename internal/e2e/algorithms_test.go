@@ -91,8 +91,8 @@ func (n internet) carries(router string, flows []flow, protocols ...byte) {
 		}
 		var seen []byte
 		tap.drain(true, func(p []byte, _ int) {
-			if len(p) >= 44 && p[6] != 58 && int(p[42])<<8|int(p[43]) == stream.Port && !slices.Contains(seen, p[6]) {
-				seen = append(seen, p[6])
+			if protocol, _, to := portsOf(p); to == stream.Port && !slices.Contains(seen, protocol) {
+				seen = append(seen, protocol)
 			}
 		})
 		if slices.Sort(seen); !slices.Equal(seen, protocols) {
@@ -101,8 +101,6 @@ func (n internet) carries(router string, flows []flow, protocols ...byte) {
 		return nil
 	})
 }
-
-const overTCP, overUDP = 6, 17
 
 func TestAnAlgorithmIsLoadedUnderTraffic(t *testing.T) {
 	n := echoing(t, threeWays)

@@ -236,13 +236,18 @@ func TestRedundantModeLosesAndDoublesNothing(t *testing.T) {
 			})) > 0
 		})
 	}
+	n.expectNoLossWithoutR2()
+	n.socat("", "TCP6")
+}
+
+func (n internet) expectNoLossWithoutR2() {
+	n.t.Helper()
 	f := n.flow(stream.UDP)
 	n.lab("blackhole R2")
 	f.Flowing(300, time.Minute)
 	if got := f.Stop(time.Second); got.Received != got.Sent || got.Doubled != 0 {
-		t.Errorf("got %+v", got)
+		n.t.Errorf("got %+v", got)
 	}
-	n.socat("", "TCP6")
 }
 
 func TestAnIdleAgentSendsNothingToItsPeers(t *testing.T) {

@@ -12,9 +12,12 @@ import (
 
 // This file is hosts with no border, behind stateful firewalls.
 
-// wall has a router pass only the connections that its LAN has opened. A loose one takes them up midway.
+// statefulWall has a router pass only the connections that its LAN has opened.
+const statefulWall = `table inet wall { chain gate { type filter hook forward priority 0; policy drop; ct state invalid drop; ct state established,related accept; iifname "lan" accept; }; }`
+
+// wall sets one up. A loose one takes connections up midway.
 func (m *machine) wall(loose bool) {
-	m.sh(`nft 'table inet wall { chain gate { type filter hook forward priority 0; policy drop; ct state invalid drop; ct state established,related accept; iifname "lan" accept; }; }'
+	m.sh(`nft '` + statefulWall + `'
 cd /proc/sys/net/netfilter; echo ` + map[bool]string{true: "1", false: "0"}[loose] + ` >nf_conntrack_tcp_loose`)
 }
 

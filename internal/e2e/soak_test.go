@@ -7,14 +7,12 @@ import (
 	"slices"
 	"testing"
 	"time"
-
-	"github.com/nira/nira/internal/stream"
 )
 
 // The defaults are the short run of "make test". docs/soak.md describes the long one.
 var (
 	soakSeed    = flag.Uint64("soak.seed", 1, "what decides the soak's topology and faults")
-	soakDomains = flag.Int("soak.domains", 14, "how many domains it has, from 14 to 100")
+	soakDomains = flag.Int("soak.domains", 18, "how many domains it has, from 18 to 100")
 	soakTime    = flag.Duration("soak.time", 20*time.Second, "how long its faults go on")
 )
 
@@ -27,15 +25,19 @@ type soak struct {
 	*atlas
 	random *rand.Rand
 	pairs  []*pair
-	faults []fault
+	// interior rolls out R2's programs, of which there have been so many.
+	interior operator
+	programs int
+	faults   []fault
+	inKernel []string
 	// altered are the changes of configuration that are in force, each with the way to undo it.
 	altered map[string]func()
 	began   time.Time
 }
 
 func TestSoak(t *testing.T) {
-	if *soakDomains < 14 || *soakDomains > 100 {
-		t.Fatalf("a soak has from 14 to 100 domains, and not %d", *soakDomains)
+	if *soakDomains < 18 || *soakDomains > 100 {
+		t.Fatalf("a soak has from 18 to 100 domains, and not %d", *soakDomains)
 	}
 	s := &soak{internet: reserve(t), random: rand.New(rand.NewPCG(*soakSeed, 0)), altered: map[string]func(){}, began: time.Now()}
 	t.Cleanup(func() {
@@ -62,7 +64,7 @@ func TestSoak(t *testing.T) {
 	s.restore()
 	s.expectTraffic()
 	for _, p := range s.pairs {
-		p.untilAllRoutes(p.routes)
+		p.untilAllRoutes(p.listed)
 	}
 	s.expectUsage(before)
 	for _, p := range s.pairs {
@@ -74,24 +76,6 @@ func TestSoak(t *testing.T) {
 func (s *soak) say(format string, args ...any) {
 	s.t.Helper()
 	s.t.Logf("%6.1fs %s", time.Since(s.began).Seconds(), fmt.Sprintf(format, args...))
-}
-
-// turnEverythingOn sets what a topology file cannot, and starts the traffic.
-func (s *soak) turnEverythingOn() {
-	o := s.operator()
-	o.stage("soak", "thrifty: {match: [{protocol: 17}], parameters: {weight: cost}}", "").succeeds(s.t)
-	o.order("R2.a", "run").succeeds(s.t)
-	for i, server := range servers {
-		if err := stream.Serve(s.t.Context(), s.ns(server)); err != nil {
-			s.t.Fatal(err)
-		}
-		s.on(server, fmt.Sprintf("nira expose %d --from %s,%s", stream.Port, s.home[clients[i]], clients[(i+len(clients)-1)%len(clients)]))
-		s.on(server, "nira expose --closed")
-	}
-	for i, mode := range modes {
-		client := i % len(clients)
-		s.pairs = append(s.pairs, s.newPair(i, clients[client], servers[(client+i/len(clients))%len(servers)], mode))
-	}
 }
 
 // expectTraffic waits until each pair that has a route has carried data, on its old connections and a new one.
@@ -119,10 +103,16 @@ func (s *soak) expectTraffic() time.Duration {
 	return took
 }
 
-// joins reports whether a pair has both its agents, and an allowed route that no fault is on.
-func (s *soak) joins(p *pair) bool {
-	return slices.ContainsFunc(p.routes, func(route []string) bool {
+// joins reports whether a pair has its daemons, and an allowed route that no fault is on.
+// A route server goes by probes alone, so it cannot leave a fault that lets some of them pass.
+func (s *soak) joins(p *pair) (joined bool) {
+	for _, route := range p.routes {
 		hosts := slices.Concat([]string{p.client}, route, []string{p.server})
-		return !slices.ContainsFunc(s.faults, func(f fault) bool { return f.breaks(hosts) })
-	})
+		on := slices.DeleteFunc(slices.Clone(s.faults), func(f fault) bool { return !f.breaks(hosts) })
+		if p.client == agentless && slices.ContainsFunc(on, func(f fault) bool { return f.selective }) {
+			return false
+		}
+		joined = joined || len(on) == 0
+	}
+	return joined
 }

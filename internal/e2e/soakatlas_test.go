@@ -8,9 +8,13 @@ import (
 )
 
 var (
-	clients = []string{"c1", "c2", "c3", "c4"}
-	servers = []string{"s1", "s2", "s3", "s4"}
+	clients   = []string{"c1", "c2", "c3", "c4"}
+	servers   = []string{"s1", "s2", "s3", "s4"}
+	soakHosts = slices.Concat(clients, servers, []string{tunnelled, roamer, agentless})
 )
+
+// These clients are each at a site of another kind.
+const tunnelled, roamer, agentless = "far", "laptop", "desk"
 
 // atlas is a soak's topology: a Core, regional domains, and networks with two providers each.
 // R2 has an interior, and R1 offers transit.
@@ -48,7 +52,17 @@ func drawAtlas(random *rand.Rand, domains int) *atlas {
 		}
 	}
 	buy(a.regions, a.core)
-	buy(a.networks, a.regions)
+	homes := random.Perm(len(a.networks))
+	for i, host := range soakHosts {
+		a.home[host] = a.networks[homes[i]]
+	}
+	for _, network := range a.networks {
+		if network == a.home[tunnelled] {
+			buy([]string{network}, withoutR2(a.regions))
+		} else {
+			buy([]string{network}, a.regions)
+		}
+	}
 	for i, b := range a.core {
 		for _, other := range a.core[:i] {
 			a.links = append(a.links, [2]string{other, b})
@@ -58,19 +72,41 @@ func drawAtlas(random *rand.Rand, domains int) *atlas {
 		a.peer[a.regions[i]] = a.regions[i+1]
 		join(a.regions[i], a.regions[i+1])
 	}
-	homes := random.Perm(len(a.networks))
-	for i, host := range slices.Concat(clients, servers) {
-		a.home[host] = a.networks[homes[i]]
-	}
 	return a
+}
+
+func withoutR2(domains []string) []string {
+	return slices.DeleteFunc(slices.Clone(domains), func(d string) bool { return d == "R2" })
+}
+
+// globalRoutes are those of every pair of two hosts' global addresses.
+func (a *atlas) globalRoutes(from, to string) (routes [][]string) {
+	chains := func(host string) (all [][]string) {
+		for _, region := range a.providers[a.home[host]] {
+			for _, top := range a.providers[region] {
+				all = append(all, []string{a.home[host], region, top})
+			}
+		}
+		return all
+	}
+	for _, up := range chains(from) {
+		for _, down := range chains(to) {
+			slices.Reverse(down)
+			if turn := slices.IndexFunc(up, func(d string) bool { return slices.Contains(down, d) }); turn >= 0 {
+				routes = append(routes, slices.Concat(up[:turn], down[slices.Index(down, up[turn]):]))
+			} else {
+				routes = append(routes, slices.Concat(up, down))
+			}
+		}
+	}
+	return routes
 }
 
 func (a *atlas) domains() []string { return slices.Concat(a.core, a.regions, a.networks) }
 
 // daemons returns the nodes, with routers in place of R2.
 func (a *atlas) daemons() []string {
-	borders := slices.DeleteFunc(a.domains(), func(d string) bool { return d == "R2" })
-	return slices.Concat(borders, []string{"R2.a", "R2.b", "R2.c", "nrls1", "nrls2"}, clients, servers)
+	return slices.Concat(withoutR2(a.domains()), []string{"R2.a", "R2.b", "R2.c", "nrls1", "nrls2", tunnelled, roamer}, clients, servers)
 }
 
 func (a *atlas) topology() string {
@@ -92,7 +128,7 @@ func (a *atlas) topology() string {
 		fmt.Fprintf(&text, "  %s: {%s}\n", d, keys)
 	}
 	text.WriteString("hosts:\n")
-	for _, host := range slices.Concat(clients, servers) {
+	for _, host := range soakHosts {
 		fmt.Fprintf(&text, "  %s: {domain: %s}\n", host, a.home[host])
 	}
 	text.WriteString("links:\n  - {between: [R2.a, R2.b], cost: 9}\n")

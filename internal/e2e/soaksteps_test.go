@@ -3,13 +3,11 @@ package e2e
 import (
 	"fmt"
 	"maps"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/internal/testbed"
 )
 
 // fault is one that the lab has been told of.
@@ -17,6 +15,9 @@ type fault struct {
 	command, undo string
 	// stops is the node, or the two ends of the link, that carries nothing.
 	stops []string
+	// dead is the node whose daemon is killed. A selective fault spares some packets.
+	dead      string
+	selective bool
 }
 
 func (f fault) String() string { return f.command }
@@ -39,7 +40,7 @@ func (s *soak) step() {
 	case draw < 7:
 		s.inflict(pick(s, []func() fault{s.cut, s.cut, s.cut, s.blackhole, s.blackhole, s.kill, s.kill, s.cutInside})())
 	default:
-		pick(s, []func(){s.changeBackEnd, s.changeTags, s.renumber, s.rotate})()
+		pick(s, []func(){s.changeBackEnd, s.changeTags, s.renumber, s.renumber, s.rotate, s.rollOut})()
 	}
 }
 
@@ -65,8 +66,8 @@ func (s *soak) mend(i int) {
 // outdateDeadBorders stops counting on the tables of those whose daemons have missed some news.
 func (s *soak) outdateDeadBorders() {
 	for i, f := range s.faults {
-		if node, killed := strings.CutPrefix(f.command, "kill "); killed {
-			domain, _, _ := strings.Cut(node, ".")
+		if f.dead != "" {
+			domain, _, _ := strings.Cut(f.dead, ".")
 			s.faults[i].stops = []string{domain}
 		}
 	}
@@ -80,26 +81,23 @@ func (s *soak) cut() fault {
 	at := s.random.IntN(len(route) - 1)
 	ends := slices.Sorted(slices.Values(route[at : at+2]))
 	link := strings.Join(ends, " ")
-	return fault{"cut " + link + pick(s, []string{"", " --silent"}), "heal " + link, ends}
+	return fault{command: "cut " + link + pick(s, []string{"", " --silent"}), undo: "heal " + link, stops: ends}
 }
 
 // blackhole corrupts by port, which is one fragment of a datagram: changes in two could cancel in UDP's checksum.
 func (s *soak) blackhole() fault {
 	domain, how := pick(s, s.inUse()), pick(s, []string{"", "", "", " --percent 50", " --larger 600", " --corrupt --port 7000", " --corrupt --port 6473"})
-	return fault{"blackhole " + domain + how, "heal " + domain, []string{domain}}
+	return fault{command: "blackhole " + domain + how, undo: "heal " + domain, stops: []string{domain}, selective: how != ""}
 }
 
-// kill spares every other daemon, in which a leak has the whole run to grow. A border forwards without its daemon.
+// kill spares every other daemon, in which a leak has the whole run to grow.
 func (s *soak) kill() fault {
 	daemons := s.daemons()
 	node := daemons[2*s.random.IntN(len(daemons)/2)]
-	f := fault{command: "kill " + node, undo: "start " + node}
-	if s.home[node] != "" {
-		f.stops = []string{node}
-	} else if strings.HasPrefix(node, "R2.") && s.suffersInside() {
+	if strings.HasPrefix(node, "R2.") && s.suffersInside() {
 		return fault{}
 	}
-	return f
+	return fault{command: "kill " + node, undo: "start " + node, stops: s.needsDaemon(node), dead: node}
 }
 
 // suffersInside keeps R2 to one fault, since a second may part it.
@@ -138,7 +136,7 @@ func (s *soak) alter(what, node, old, changed string) {
 }
 
 func (s *soak) changeBackEnd() {
-	if node := pick(s, s.inUse()); !slices.ContainsFunc(s.pairs, func(p *pair) bool { return p.avoided == node }) {
+	if node := pick(s, s.inUse()); !slices.Contains(s.inKernel, node) {
 		s.alter("the back end of "+node, node, "forwarding: xdp", "forwarding: kernel")
 	}
 }
@@ -148,14 +146,14 @@ func (s *soak) changeTags() {
 	s.alter("the tags of "+node, node, "domain: "+node+"\n", "domain: "+node+"\ntags: [busy]\n")
 }
 
-// renumber gives a host's domain, or its provider, a slot that the lab gives nobody.
+// renumber gives a host's domain, or its provider, a slot that the lab gives nobody. A tunnel's slot cannot be set.
 func (s *soak) renumber() {
-	customer := s.home[pick(s, slices.Concat(clients, servers))]
+	customer := s.home[pick(s, soakHosts)]
 	if s.random.IntN(3) == 0 {
 		customer = pick(s, s.providers[customer])
 	}
 	provider := pick(s, s.providers[customer])
-	if provider == "R2" || s.suffers("start "+provider+" ") {
+	if provider == "R2" || customer == s.home[tunnelled] || s.suffers("start "+provider+" ") {
 		return
 	}
 	entry, what := "- name: "+customer+"\n", fmt.Sprintf("the slot of %s at %s", customer, provider)
@@ -180,16 +178,23 @@ func (s *soak) rotate() {
 		return
 	}
 	s.say("rotate the key of %s", node)
-	folder := strings.ToLower(node)
-	old, _ := os.ReadFile(s.Path(addressing.Domain(node), "certificate.pem"))
-	testbed.Write(s.t, s.Path(addressing.Domain(node), "old.pem"), string(old))
-	s.keys(fmt.Sprintf("issue %s %s --out %s/certificate.pem", node, s.keys("rotate "+folder+"/key.pem"), folder))
-	s.on(node, "nira reload")
-	s.keys("revoke " + folder + "/old.pem")
+	s.keys("revoke " + s.rotateKey(node))
 	s.outdateDeadBorders()
 }
 
-// restore undoes all but the rotations.
+// rollOut has R2 run a new program, in which a module routes UDP.
+func (s *soak) rollOut() {
+	if s.suffersInside() {
+		return
+	}
+	s.programs++
+	s.say("roll out program %d", s.programs)
+	class := fmt.Sprintf("thrifty: {match: [{protocol: 17}], module: cost-risk.module, parameters: {gamma: %d}}", s.programs%2)
+	s.interior.stage(fmt.Sprint("soak", s.programs), class, "").succeeds(s.t)
+	s.interior.order("R2.a", "run").succeeds(s.t)
+}
+
+// restore undoes all but the rotations and the programs.
 func (s *soak) restore() {
 	for len(s.faults) > 0 {
 		s.mend(0)

@@ -1,18 +1,12 @@
 package e2e
 
 import (
-	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/nira/nira/addressing"
@@ -38,18 +32,30 @@ type pair struct {
 	number               int
 	client, server, mode string
 	to                   netip.Addr
-	// routes are those that its rule allows.
-	routes   [][]string
-	avoided  string
-	inside   tap // the avoided domain
-	outside  tap // the client, where the same packets must show
-	seen     int
-	dialled  int
-	tcp, udp *checked
+	// chooser is the node that picks their route.
+	chooser string
+	// listed are the routes that it lists and the rule allows, and routes the domains that those really cross.
+	listed, routes [][]string
+	avoided        string
+	inside         tap // the avoided domain
+	outside        tap // the client, where the same packets must show
+	seen           int
+	dialled        int
+	tcp, udp       *checked
 }
 
-func (s *soak) newPair(number int, client, server, mode string) *pair {
-	p := &pair{internet: s.internet, number: number, client: client, server: server, mode: mode, to: s.resolve(client, server)}
+func (s *soak) addPair(client, server, mode string) {
+	p := &pair{internet: s.internet, number: len(s.pairs), client: client, server: server, mode: mode, chooser: client}
+	if client == agentless {
+		p.chooser = s.home[client]
+		testbed.Eventually(s.t, func() (err error) {
+			p.to, err = p.askRouteServer()
+			return err
+		})
+	} else {
+		s.until(client+" finds "+server, func() bool { return s.try(client, "nira ping -c1 "+server).ok })
+		p.to = s.resolve(client, server)
+	}
 	switch mode {
 	case "":
 	case "the client avoids":
@@ -61,22 +67,25 @@ func (s *soak) newPair(number int, client, server, mode string) *pair {
 	default:
 		s.on(client, "nira use "+server+" "+mode)
 	}
-	p.routes = p.untilAllRoutes(nil)
+	p.listed = p.untilAllRoutes(nil)
+	if p.routes = p.listed; client == roamer { // it knows nothing of what is above its uplinks
+		p.routes = s.globalRoutes(client, server)
+	}
 	var err error
-	if p.tcp, err = p.dial("tcp6"); err == nil {
-		p.udp, err = p.dial("udp6")
+	if p.udp, err = p.dial("udp6", p.to); err == nil && client != agentless { // only an agent can move TCP
+		p.tcp, err = p.dial("tcp6", p.to)
 	}
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	return p
+	s.pairs = append(s.pairs, p)
 }
 
 // untilAllRoutes returns the allowed routes once every route is up, and they are the former ones, if there were any.
 func (p *pair) untilAllRoutes(former [][]string) (allowed [][]string) {
 	testbed.Eventually(p.t, func() error {
 		allowed = nil
-		for _, r := range p.internet.routes(p.client, p.server) {
+		for _, r := range p.internet.routes(p.chooser, p.server) {
 			if r.State != tipp.Up {
 				return fmt.Errorf("%v: %v is %s: %s", p, r.Path, r.State, r.Reason)
 			} else if !r.Path.Contains(addressing.Domain(p.avoided)) {
@@ -99,11 +108,10 @@ func names(path addressing.Path) (all []string) {
 	return all
 }
 
-// avoid picks a provider of the host's that the other can do without. It leaves XDP, whose packets no tap sees.
+// avoid picks a provider of the host's that the other can do without.
 func (p *pair) avoid(s *soak, host, other string) {
-	choices := slices.DeleteFunc(slices.Clone(s.providers[s.home[host]]), func(d string) bool { return d == "R2" })
-	p.avoided = pick(s, choices)
-	s.reload(p.avoided, strings.NewReplacer("forwarding: xdp", "forwarding: kernel").Replace)
+	p.avoided = pick(s, withoutR2(s.providers[s.home[host]]))
+	s.keepToKernel(p.avoided)
 	s.on(host, "nira use "+other+" --avoid "+p.avoided)
 	p.inside, p.outside = s.tap(p.avoided), s.tap(p.client)
 }
@@ -112,7 +120,7 @@ func (p *pair) String() string {
 	return fmt.Sprintf("%s and %s (%s %s)", p.client, p.server, p.mode, p.avoided)
 }
 
-func (p *pair) dial(network string) (*checked, error) {
+func (p *pair) dial(network string, to netip.Addr) (*checked, error) {
 	from := netip.AddrPortFrom(netip.IPv6Unspecified(), uint16(firstPort+p.number*portsOfAPair+min(p.dialled, 2+p.dialled%(portsOfAPair-2))))
 	dialer := net.Dialer{Timeout: soakPatience, LocalAddr: net.TCPAddrFromAddrPort(from)}
 	if p.dialled++; network == "udp6" {
@@ -120,7 +128,7 @@ func (p *pair) dial(network string) (*checked, error) {
 	}
 	c := &checked{datagrams: network == "udp6"}
 	if err := p.ns(p.client).Run(func() (err error) {
-		c.conn, err = dialer.Dial(network, netip.AddrPortFrom(p.to, stream.Port).String())
+		c.conn, err = dialer.Dial(network, netip.AddrPortFrom(to, stream.Port).String())
 		return err
 	}); err != nil {
 		return nil, err
@@ -133,23 +141,46 @@ func (p *pair) dial(network string) (*checked, error) {
 
 // carries waits for the echoes of data that has yet to be sent.
 func (p *pair) carries() error {
-	err := errors.Join(p.udp.flows(soakPatience), p.tcp.flows(soakPatience+longestBackOff))
-	if err == nil {
-		var fresh *checked
-		if fresh, err = p.dial("tcp6"); err == nil {
-			err = fresh.flows(soakPatience)
-			_ = fresh.conn.Close()
-		}
+	var err error
+	if p.client == agentless {
+		err = errors.Join(p.connectsByName(), p.udp.flows(soakPatience))
+	} else if err = errors.Join(p.udp.flows(soakPatience), p.tcp.flows(soakPatience+longestBackOff)); err == nil {
+		err = p.connects(p.to, soakPatience)
 	}
 	if err != nil {
-		return fmt.Errorf("%v: %w\n%s%s", p, err, p.try(p.client, "nira routes "+p.server).out, p.try(p.client, "nira status").out)
+		return fmt.Errorf("%v: %w\n%s%s", p, err, p.try(p.chooser, "nira routes "+p.server).out, p.try(p.chooser, "nira status").out)
 	}
 	return nil
 }
 
+func (p *pair) connects(to netip.Addr, patience time.Duration) error {
+	fresh, err := p.dial("tcp6", to)
+	if err != nil {
+		return err
+	}
+	defer fresh.conn.Close()
+	return fresh.flows(patience)
+}
+
+// connectsByName tries again, since with no agent a connection is lost with the route that it has opened on.
+func (p *pair) connectsByName() error {
+	for start := time.Now(); ; time.Sleep(200 * time.Millisecond) {
+		to, err := p.askRouteServer()
+		if err == nil {
+			err = p.connects(to, soakPatience/10)
+		}
+		if err == nil || errors.Is(err, errWrong) || time.Since(start) > soakPatience {
+			return err
+		}
+	}
+}
+
 // unharmed checks what must hold even while there is no route.
 func (p *pair) unharmed() error {
-	err := errors.Join(p.tcp.harm(), p.udp.harm())
+	err := p.udp.harm()
+	if p.tcp != nil {
+		err = errors.Join(err, p.tcp.harm())
+	}
 	if p.avoided != "" {
 		if p.seen += p.packetsAt(p.outside); p.seen == 0 {
 			err = errors.Join(err, errors.New("a tap does not know their packets"))
@@ -165,96 +196,17 @@ func (p *pair) unharmed() error {
 
 func (p *pair) packetsAt(t tap) (count int) {
 	t.drain(false, func(packet []byte, _ int) {
-		if len(packet) >= 44 && (packet[6] == overTCP || packet[6] == overUDP) {
-			ports := []int{int(binary.BigEndian.Uint16(packet[40:])), int(binary.BigEndian.Uint16(packet[42:]))}
-			if slices.Min(ports) == stream.Port && (slices.Max(ports)-firstPort)/portsOfAPair == p.number {
-				count++
-			}
+		if _, from, to := portsOf(packet); min(from, to) == stream.Port && (int(max(from, to))-firstPort)/portsOfAPair == p.number {
+			count++
 		}
 	})
 	return count
 }
 
 func (p *pair) finish() string {
-	return fmt.Sprintf("%v: %d messages by TCP, %d of %d by UDP, and %d connections", p, p.tcp.echoes.Load(), p.udp.echoes.Load(), p.udp.sent.Load(), p.dialled)
-}
-
-// checked sends numbered messages, whose every byte follows from the number, and compares their echoes.
-type checked struct {
-	conn                 net.Conn
-	datagrams            bool
-	sent, latest, echoes atomic.Uint64
-	err                  atomic.Pointer[error]
-}
-
-// soakMessage is at times too long for one packet.
-func soakMessage(number uint64) []byte {
-	var seed [32]byte
-	binary.BigEndian.PutUint64(seed[:], number)
-	random := rand.NewChaCha8(seed)
-	message := make([]byte, 8+random.Uint64()%2000)
-	_, _ = random.Read(message)
-	binary.BigEndian.PutUint64(message, number)
-	return message
-}
-
-func (c *checked) fail(err error) {
-	if !errors.Is(err, net.ErrClosed) {
-		c.err.CompareAndSwap(nil, &err)
+	text := fmt.Sprintf("%v: %d connections, %d of %d messages by UDP", p, p.dialled-1, p.udp.echoes.Load(), p.udp.sent.Load())
+	if p.tcp != nil {
+		text += fmt.Sprintf(", and %d on the first connection", p.tcp.echoes.Load())
 	}
-}
-
-func (c *checked) harm() error {
-	if err := c.err.Load(); err != nil {
-		return *err
-	}
-	return nil
-}
-
-func (c *checked) send() {
-	for range time.Tick(100 * time.Millisecond) {
-		if _, err := c.conn.Write(soakMessage(c.sent.Add(1))); errors.Is(err, net.ErrClosed) || err != nil && !c.datagrams {
-			c.fail(err)
-			return
-		}
-	}
-}
-
-func (c *checked) receive() {
-	for buffer := make([]byte, 4096); ; {
-		var size int
-		var err error
-		number := c.latest.Load() + 1
-		if c.datagrams {
-			if size, err = c.conn.Read(buffer); err != nil && !errors.Is(err, net.ErrClosed) {
-				continue // an ICMP error
-			}
-			number = binary.BigEndian.Uint64(buffer)
-		} else {
-			size, err = io.ReadFull(c.conn, buffer[:len(soakMessage(number))])
-		}
-		if err == nil && !bytes.Equal(buffer[:size], soakMessage(number)) {
-			err = fmt.Errorf("the message %d by %s has come back wrong", number, c.conn.LocalAddr().Network())
-		}
-		if err != nil {
-			c.fail(err)
-			return
-		}
-		c.latest.Store(max(number, c.latest.Load()))
-		c.echoes.Add(1)
-	}
-}
-
-// flows waits for several echoes of what has yet to be sent.
-func (c *checked) flows(patience time.Duration) error {
-	const enough = 3
-	next, wanted := c.sent.Load()+1, uint64(0)
-	for start := time.Now(); time.Since(start) < patience && c.harm() == nil; time.Sleep(10 * time.Millisecond) {
-		if wanted == 0 && c.latest.Load() >= next {
-			wanted = c.echoes.Load() + enough
-		} else if wanted > 0 && c.echoes.Load() >= wanted {
-			return nil
-		}
-	}
-	return errors.Join(c.harm(), fmt.Errorf("%s has stalled at the message %d of %d", c.conn.LocalAddr().Network(), c.latest.Load(), c.sent.Load()))
+	return text
 }

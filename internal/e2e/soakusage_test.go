@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"os/exec"
 	"regexp"
 	"slices"
@@ -77,12 +78,20 @@ func (s *soak) usages() map[string]usage {
 func (s *soak) expectUsage(before map[string]usage) {
 	const patience = 3 * time.Minute // a heap is measured when it is collected, at least every two minutes
 	end, was, is := time.Now().Add(patience), map[string]float64{}, map[string]float64{}
+	known := map[netip.Prefix]string{}
+	for _, used := range before {
+		maps.Copy(known, used.subnets())
+	}
 	for _, node := range s.daemons() {
-		after := s.usage(node)
-		for ; after.exceeds(before[node]) != nil && time.Now().Before(end); after = s.usage(node) {
+		var after usage
+		check := func() error {
+			after = s.usage(node)
+			return errors.Join(after.exceeds(before[node]), after.strays(known))
+		}
+		for check() != nil && time.Now().Before(end) {
 			time.Sleep(time.Second)
 		}
-		if err := after.exceeds(before[node]); err != nil {
+		if err := check(); err != nil {
 			s.t.Errorf("%s: %v", node, err)
 		}
 		for name, amount := range after.amounts {
@@ -111,6 +120,31 @@ func (u usage) exceeds(before usage) (err error) {
 		} else if !gauge && is != was {
 			err = errors.Join(err, fmt.Errorf("%s were %.0f, and are %.0f; these have come:\n%sand these have gone:\n%s", name, was, is,
 				without(u.entries[name], before.entries[name]), without(before.entries[name], u.entries[name])))
+		}
+	}
+	return err
+}
+
+// subnets returns each /64 in which the kernel's entries name an address, with one such entry.
+func (u usage) subnets() map[netip.Prefix]string {
+	found, address := map[netip.Prefix]string{}, regexp.MustCompile(`\b(3fff|fd[0-9a-f]{2}):[0-9a-f:]+`)
+	for _, lines := range u.entries {
+		for _, line := range lines {
+			for _, text := range address.FindAllString(line, -1) {
+				if addr, err := netip.ParseAddr(text); err == nil {
+					found[netip.PrefixFrom(addr, 64).Masked()] = line
+				}
+			}
+		}
+	}
+	return found
+}
+
+// strays finds what renumbering has left behind, which a count would miss on a host that has closed some channels.
+func (u usage) strays(known map[netip.Prefix]string) (err error) {
+	for subnet, line := range u.subnets() {
+		if known[subnet] == "" {
+			err = errors.Join(err, fmt.Errorf("nobody had %v at first, and it is still in: %s", subnet, strings.TrimSpace(line)))
 		}
 	}
 	return err

@@ -1,10 +1,10 @@
 package e2e
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/stream"
@@ -25,12 +25,7 @@ func TestAProfileMayBeSealedAndRedundantAtOnce(t *testing.T) {
 		})
 	}
 	call.Stop(0)
-	call = n.flow(stream.UDP)
-	n.lab("blackhole R2")
-	call.Flowing(300, time.Minute)
-	if got := call.Stop(time.Second); got.Received != got.Sent || got.Doubled != 0 {
-		t.Errorf("got %+v", got)
-	}
+	n.expectNoLossWithoutR2()
 	if to, from := wire.ports(stream.Port); to+from > 0 {
 		t.Errorf("%d packets went plain", to+from)
 	}
@@ -50,7 +45,7 @@ func TestAnInteriorWithXDPKeepsClassesRulesAndShares(t *testing.T) {
 	n.expectByName("carol", stream.Port, false)
 	n.expectPlain("carol", stream.Port, 0)
 	link.drain(false, func(p []byte, _ int) {
-		if len(p) >= 44 && p[6] == overTCP && int(p[42])<<8|int(p[43]) == stream.Port {
+		if protocol, _, to := portsOf(p); protocol == overTCP && to == stream.Port {
 			t.Error("a refused packet has crossed into N3")
 		}
 	})
@@ -87,8 +82,11 @@ printf 'name: laptop.nira.test\nkey_file: agent.pem\nnrls: {servers: [%s], key_f
 	laptop.sh("nira tunnel accept " + home.sh("nira tunnel invite laptop --host"))
 	untilVerified := func(want bool) {
 		t.Helper()
-		internet{t: t}.until("the chain is verified, or else gone", func() bool {
-			return want == slices.ContainsFunc(decode[api.Status](t, laptop.sh("nira status --json")).Addresses, func(a api.Address) bool { return a.Verified })
+		testbed.Eventually(t, func() error {
+			if held := decode[api.Status](t, laptop.sh("nira status --json")).Addresses; want != slices.ContainsFunc(held, func(a api.Address) bool { return a.Verified }) {
+				return fmt.Errorf("the laptop has %+v", held)
+			}
+			return nil
 		})
 	}
 	untilVerified(true)

@@ -156,16 +156,25 @@ func (t tap) drain(out bool, each func(packet []byte, device int)) {
 	}
 }
 
+const overTCP, overUDP = unix.IPPROTO_TCP, unix.IPPROTO_UDP
+
+// portsOf returns zeros for a packet that is neither TCP nor UDP.
+func portsOf(packet []byte) (protocol byte, source, destination uint16) {
+	if len(packet) < 44 || packet[6] != overTCP && packet[6] != overUDP {
+		return 0, 0, 0
+	}
+	return packet[6], binary.BigEndian.Uint16(packet[40:]), binary.BigEndian.Uint16(packet[42:])
+}
+
 // ports counts the packets that have come to a port, and from it.
 func (t tap) ports(port uint16) (to, from int) {
 	t.drain(false, func(packet []byte, _ int) {
-		if len(packet) >= 44 && (packet[6] == unix.IPPROTO_TCP || packet[6] == unix.IPPROTO_UDP) {
-			if binary.BigEndian.Uint16(packet[42:]) == port {
-				to++
-			}
-			if binary.BigEndian.Uint16(packet[40:]) == port {
-				from++
-			}
+		_, source, destination := portsOf(packet)
+		if destination == port {
+			to++
+		}
+		if source == port {
+			from++
 		}
 	})
 	return to, from

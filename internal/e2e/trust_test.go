@@ -36,18 +36,26 @@ func (n internet) reloadBorders() {
 	}
 }
 
+// rotateKey gives a running border a new key and certificate, and returns the file of the old certificate.
+func (n internet) rotateKey(node string) string {
+	n.t.Helper()
+	folder := strings.ToLower(node)
+	old, _ := os.ReadFile(n.Path(addressing.Domain(node), "certificate.pem"))
+	testbed.Write(n.t, n.Path(addressing.Domain(node), "old.pem"), string(old))
+	n.keys("issue " + node + " " + n.keys("rotate "+folder+"/key.pem") + " --out " + folder + "/certificate.pem")
+	testbed.Contains(n.t, n.on(node, "nira reload"), "trust.certificate")
+	return folder + "/old.pem"
+}
+
 func TestARotationDropsNoTrafficAndARevocationEndsADomain(t *testing.T) {
 	n := echoing(t, example)
 	held, udp := n.chains("bob"), n.flow(stream.UDP)
-	old, _ := os.ReadFile(n.Path("R2", "certificate.pem"))
-	testbed.Write(t, n.Path("R2", "old.pem"), string(old))
-	n.keys("issue R2 " + n.keys("rotate r2/key.pem") + " --out r2/certificate.pem")
-	testbed.Contains(t, n.on("R2", "nira reload"), "trust.certificate")
+	old := n.rotateKey("R2")
 	serial := decode[trust.Certificate](t, n.keys("show r2/certificate.pem --json")).Serial
 	if got := n.status("R2").Trust.Serial; got != serial {
 		t.Errorf("R2 signs under %s, not %s", got, serial)
 	}
-	n.keys("revoke r2/old.pem")
+	n.keys("revoke " + old)
 	n.reloadBorders()
 	n.until("Bob has read the revocation", func() bool { return n.status("bob").Trust.Revoked == 1 })
 	n.untilVerified(5, 0)
