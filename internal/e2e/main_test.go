@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -166,7 +167,11 @@ func (n internet) on(node, line string) string {
 
 func (n internet) status(node string) api.Status {
 	n.t.Helper()
-	return decode[api.Status](n.t, n.on(node, "nira status --json"))
+	status, err := n.Client(addressing.Domain(node)).Status(context.Background())
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	return status
 }
 
 func (n internet) routes(node, name string) []api.Route {

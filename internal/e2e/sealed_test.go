@@ -122,3 +122,28 @@ func TestAChoiceThatLiftsSealingSaysSo(t *testing.T) {
 		}
 	}
 }
+
+func TestAnAgentThatStallsDelaysSealedPacketsAndLosesNone(t *testing.T) {
+	n := echoing(t, oneRoute)
+	n.on("bob", "nira use alice --sealed")
+	n.flow(stream.UDP).Stop(0)
+	conn, err := stream.Dial(n.ns("bob"), "udp6", n.resolve("bob", alice), stream.Port)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	agent := n.pid("alice")
+	_ = unix.Kill(agent, unix.SIGSTOP)
+	const sent = 10
+	for range sent {
+		_, _ = conn.Write([]byte("late"))
+	}
+	time.Sleep(500 * time.Millisecond) // twice as long as a probe may wait
+	_ = unix.Kill(agent, unix.SIGCONT)
+	_ = conn.SetDeadline(time.Now().Add(10 * time.Second))
+	for i := range sent {
+		if _, err := conn.Read(make([]byte, 16)); err != nil {
+			t.Fatalf("%d echoes have come: %v", i, err)
+		}
+	}
+}

@@ -19,9 +19,10 @@ import (
 
 // usage is what a daemon holds.
 type usage struct {
-	host    bool
-	amounts map[string]float64
-	entries map[string][]string
+	// A host has channels, and a protected tunnel's end has flows.
+	host, flows bool
+	amounts     map[string]float64
+	entries     map[string][]string
 }
 
 // gauges are a daemon's own, and the room that each needs: a request or an exchange may be under way, and
@@ -47,7 +48,7 @@ var kernelEntries = map[string]string{
 }
 
 func (s *soak) usage(node string) usage {
-	used, reply := usage{s.home[node] != "", map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
+	used, reply := usage{s.home[node] != "", node == s.home[tunnelled] || node == s.providers[s.home[tunnelled]][1], map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
 	s.Client(addressing.Domain(node)).Proxy().ServeHTTP(reply, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	for name := range gauges {
 		found := regexp.MustCompile(`(?m)^` + name + ` (.*)`).FindStringSubmatch(reply.Body.String())
@@ -111,6 +112,8 @@ func (u usage) exceeds(before usage) (err error) {
 		room, gauge := gauges[name]
 		if name == "routes to peers" {
 			room.times, room.plus, gauge = 1, 8, true
+		} else if name == "go_goroutines" && u.flows { // each flow has one, and they too follow the routes in use
+			room.plus += 12
 		}
 		// A host closes the channels that it has not used for a while.
 		if is := u.amounts[name]; u.host && name == "nftables" && is <= was {

@@ -36,10 +36,10 @@ func exists(path string) bool {
 }
 
 // Eventually waits until check returns nil. Its limit only catches a hang, so it
-// is far above any time that the bench measures.
+// is far above any time that the bench measures. A long wait asks less often, and leaves the CPU to what it waits for.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+	for start := time.Now(); ; time.Sleep(20*time.Millisecond + min(time.Since(start)/4, 500*time.Millisecond)) {
 		if err := check(); err == nil {
 			return
 		} else if time.Since(start) > 30*time.Second {

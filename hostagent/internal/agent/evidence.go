@@ -90,7 +90,7 @@ func (a *agent) onDatagram(arrival session.Arrival) {
 	k := p.keys[slices.IndexFunc(p.keys, func(k *tunnel.Keys) bool { return k.ID == id })]
 	message, ok := session.Open(k, datagram)
 	c := p.channel(n)
-	if !ok || message.Channel != n || c == nil || !p.claims(pair.Dst) {
+	if !ok || message.Channel != n || c == nil || !p.claims(pair.Dst) || arrival.Late() && message.Kind != session.Packet {
 		return
 	}
 	p.heardKeys, p.heardAt = k, at

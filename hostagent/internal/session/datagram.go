@@ -148,9 +148,9 @@ func IsCall(datagram []byte) (bool, error) {
 	return version == callVersion, format.Check("the call", uint64(version), callVersion)
 }
 
-// maxWait is how long a datagram may have queued. By then its sender has given up.
-// Were we to work through a backlog, every peer would go on probing, and it would last.
-const maxWait = 250 * time.Millisecond
+// These are how long a program's packet, and any other message, may have queued. The sender of a probe soon gives up.
+// Were we to work through a backlog of those, every peer would go on probing, and it would last.
+const maxPacketWait, maxWait = 3 * time.Second, 250 * time.Millisecond
 
 // Arrival is a datagram that has come.
 type Arrival struct {
@@ -161,6 +161,9 @@ type Arrival struct {
 	At     time.Time
 	Waited time.Duration
 }
+
+// Late reports whether it is of no more use, unless it is a Packet.
+func (a Arrival) Late() bool { return a.Waited >= maxWait }
 
 // Receive hands each datagram to a function.
 func (d *Datagrams) Receive(ctx context.Context, each func(Arrival)) error {
@@ -173,7 +176,7 @@ func (d *Datagrams) Receive(ctx context.Context, each func(Arrival)) error {
 			return fmt.Errorf("reading datagrams: %w", err)
 		}
 		var control ipv6.ControlMessage
-		if waited := kernel.Waited(oob[:oobn]); control.Parse(oob[:oobn]) == nil && waited < maxWait {
+		if waited := kernel.Waited(oob[:oobn]); control.Parse(oob[:oobn]) == nil && waited < maxPacketWait {
 			to, _ := netip.AddrFromSlice(control.Dst)
 			each(Arrival{slices.Clone(buffer[:n]), choice.Pair{Src: to, Dst: from.Addr()}, time.Now(), max(0, waited)})
 		}
