@@ -63,6 +63,7 @@ func TestSoak(t *testing.T) {
 	}
 	s.restore()
 	s.expectTraffic()
+	s.expireAdvertised()
 	for _, p := range s.pairs {
 		p.untilAllRoutes(p.listed)
 	}

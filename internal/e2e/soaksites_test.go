@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/interior/sandbox/moduletest"
 	"github.com/nira/nira/internal/stream"
 )
@@ -71,6 +72,16 @@ func (s *soak) makeUplinksOrdinary() {
 		return regexp.MustCompile(`(?m)^(interface|border): .*\n`).ReplaceAllString(text, "")
 	})
 	s.reload(s.home[roamer], appending("advertise: true"))
+}
+
+// expireAdvertised does what 90 minutes would, since Linux keeps an address whose prefix is advertised as gone.
+func (s *soak) expireAdvertised() {
+	held := s.status(s.home[roamer]).Addresses
+	for _, text := range regexp.MustCompile(`3fff:\S+`).FindAllString(s.on(roamer, "ip -6 address show dynamic"), -1) {
+		if !slices.ContainsFunc(held, func(a api.Address) bool { return a.Prefix.Contains(netip.MustParsePrefix(text).Addr()) }) {
+			s.on(roamer, "ip address del "+text+" dev eth0")
+		}
+	}
 }
 
 // officeLAN is the one prefix that a route server's hosts have.

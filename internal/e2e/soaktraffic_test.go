@@ -86,7 +86,9 @@ func (p *pair) untilAllRoutes(former [][]string) (allowed [][]string) {
 	testbed.Eventually(p.t, func() error {
 		allowed = nil
 		for _, r := range p.internet.routes(p.chooser, p.server) {
-			if r.State != tipp.Up {
+			if p.client == roamer && r.Transit != "" {
+				continue // it cannot know whether its uplink is above that valley
+			} else if r.State != tipp.Up {
 				return fmt.Errorf("%v: %v is %s: %s", p, r.Path, r.State, r.Reason)
 			} else if !r.Path.Contains(addressing.Domain(p.avoided)) {
 				allowed = append(allowed, names(r.Path))
