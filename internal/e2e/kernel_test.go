@@ -2,16 +2,24 @@ package e2e
 
 import (
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/forwarder"
 	"github.com/nira/nira/internal/api"
+	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/kernel/nft"
+	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
 	"github.com/nira/nira/tipp"
 )
@@ -144,5 +152,65 @@ func (n internet) compare(name addressing.Domain, status api.Status, from api.Ne
 			return fmt.Errorf("%s drops %v to %v, from %s; the reference says %q", name, net.IP(pair[:16]), net.IP(pair[16:]), from.Name, want[pair])
 		}
 		return nil
+	})
+}
+
+// A packet for a locator that is being given up must not reach the kernel's sockets, which would answer with a reset.
+func TestAnAddressNeverOutlastsItsFilter(t *testing.T) {
+	reserve(t)
+	host, peer, locator := scratchNamespace(t), scratchNamespace(t), netip.MustParseAddr("3fff::2")
+	inNamespace(t, host, "link add eth0 index 7 address 02:00:00:00:00:02 up type veth peer eth0 netns "+string(peer), "ip", "-batch", "-")
+	inNamespace(t, peer, "link set eth0 up\naddress add 3fff::1/64 dev eth0 nodad\nneighbour add 3fff::2 dev eth0 lladdr 02:00:00:00:00:02", "ip", "-batch", "-")
+	var keeper *kernel.Keeper
+	var socket *net.UDPConn
+	in := func(f func() error) {
+		t.Helper()
+		if err := host.Run(f); err != nil {
+			t.Fatal(err)
+		}
+	}
+	in(func() (err error) {
+		if socket, err = net.ListenUDP("udp6", &net.UDPAddr{Port: stream.Port}); err == nil {
+			keeper, err = kernel.Open(kernel.Mark{Protocol: kernel.AgentProtocol, Metric: 1, Table: "test"}, slog.New(slog.DiscardHandler))
+		}
+		return err
+	})
+	defer keeper.Close()
+	defer socket.Close()
+	sender, err := stream.Dial(peer, "udp6", locator, stream.Port)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer sender.Close()
+	apply := func(addresses []kernel.Address, rules ...nft.Rule) {
+		chain := nft.Chain{Name: "in", Type: nftables.ChainTypeFilter, Hook: nftables.ChainHookPrerouting, Rules: rules}
+		in(func() error {
+			return keeper.Apply(kernel.State{Addresses: addresses, Filter: nft.Table{Chains: []nft.Chain{chain}}})
+		})
+	}
+	held := []kernel.Address{{Link: 7, Addr: locator}}
+	for range 20 {
+		apply(held, nft.Drop())
+		var sending sync.WaitGroup
+		var done atomic.Bool
+		sending.Go(func() {
+			for !done.Load() {
+				_, _ = sender.Write([]byte("early"))
+			}
+		})
+		apply(nil)
+		done.Store(true)
+		sending.Wait()
+	}
+	apply(held)
+	testbed.Eventually(t, func() error {
+		_, _ = sender.Write([]byte("last"))
+		_ = socket.SetDeadline(time.Now().Add(100 * time.Millisecond))
+		first := make([]byte, 8)
+		size, err := socket.Read(first)
+		if string(first[:max(0, size)]) == "early" {
+			t.Fatal("a packet has met the address without its filter")
+		}
+		return err
 	})
 }

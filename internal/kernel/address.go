@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -20,13 +21,21 @@ type Address struct {
 	Deprecated bool
 }
 
-func (k *Keeper) applyAddresses(list func() ([]Address, error), want []Address) (int, error) {
-	have, err := list()
-	if err != nil {
-		return 0, fmt.Errorf("listing addresses: %w", err)
+func (a Address) key() Address { return Address{Link: a.Link, Addr: a.Addr} }
+
+func stillWanted(have, want []Address) []Address {
+	if slices.Equal(have, want) {
+		return have
 	}
-	return reconcile(have, want,
-		func(a Address) Address { return Address{Link: a.Link, Addr: a.Addr} },
+	wanted := make(map[Address]bool, len(want))
+	for _, a := range want {
+		wanted[a.key()] = true
+	}
+	return slices.DeleteFunc(slices.Clone(have), func(a Address) bool { return !wanted[a.key()] })
+}
+
+func (k *Keeper) applyAddresses(have, want []Address) (int, error) {
+	return reconcile(have, want, Address.key,
 		func(a Address) error { return k.changeAddress(unix.RTM_NEWADDR, netlink.Create|netlink.Replace, a) },
 		func(a Address) error { return k.changeAddress(unix.RTM_DELADDR, 0, a) })
 }
@@ -53,7 +62,7 @@ func (k *Keeper) addresses() ([]Address, error) {
 	header[0] = unix.AF_INET6
 	messages, err := k.request(unix.RTM_GETADDR, netlink.Dump, header, netlink.NewAttributeEncoder())
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("listing addresses: %w", err)
 	}
 	var addresses []Address
 	for _, m := range messages {

@@ -201,20 +201,27 @@ func (k *Keeper) Apply(want State) error {
 	previous := k.applied
 	k.applied = nil
 	touched := k.filterTouched.Swap(false)
-	// The filter goes first, so that no route is ever open without it.
+	// Unless something else has been at work, the kernel has what we last gave it.
+	trusted := !k.routingTouched.Swap(false) && previous != nil
+	var have []Address
+	var listErr error
+	if trusted {
+		have = previous.Addresses
+	} else {
+		have, listErr = k.addresses()
+	}
+	// An address must not outlast its filter. The kernel would reset a connection whose packet came to a bare locator.
+	kept := stillWanted(have, want.Addresses)
+	removed, removeErr := k.applyAddresses(have, kept)
+	// The filter goes before what is new, so that no route is ever open without it.
 	var filterErr error
 	if touched || previous == nil {
 		filterErr = nft.Replace(k.filter, k.mark.Table, want.Filter)
 	} else if !want.RoutesFirst {
 		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
 	}
-	// Unless something else has been at work, the kernel has what we last gave it.
-	trusted := !k.routingTouched.Swap(false) && previous != nil
-	listAddresses := k.addresses
-	if trusted {
-		listAddresses = func() ([]Address, error) { return previous.Addresses, nil }
-	}
-	addresses, addressErr := k.applyAddresses(listAddresses, want.Addresses)
+	added, addErr := k.applyAddresses(kept, want.Addresses)
+	addresses := removed + added
 	var known *State
 	if trusted && addresses == 0 { // a route loses its source with the address
 		known = previous
@@ -223,7 +230,7 @@ func (k *Keeper) Apply(want State) error {
 	if !touched && previous != nil && want.RoutesFirst {
 		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
 	}
-	if err := errors.Join(filterErr, addressErr, routeErr); err != nil {
+	if err := errors.Join(filterErr, listErr, removeErr, addErr, routeErr); err != nil {
 		k.Retry()
 		return Explain(err)
 	}
