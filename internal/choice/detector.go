@@ -188,6 +188,13 @@ func (c *Chooser) Survey(now time.Time) {
 	}
 }
 
+// Try tests the route of one pair.
+func (c *Chooser) Try(now time.Time, pair Pair) {
+	if r := c.byPair[pair]; r != nil {
+		r.try(now)
+	}
+}
+
 // Surveyed reports whether every trial that was running at a time has ended.
 func (c *Chooser) Surveyed(since time.Time) bool {
 	return !slices.ContainsFunc(c.candidates, func(r *candidate) bool { return r.trial != nil && !r.trial.started.After(since) })

@@ -285,10 +285,14 @@ func TestARouteServerChoosesForItsHosts(t *testing.T) {
 	// The far provider loses the way back to the fibre, which the border's check does not see.
 	o.hosting.sh("ip route add blackhole 2001:db8:1::/48")
 	o.untilLeaves("[2001:db8:3:1::9]:80", byCable)
+	datagrams := o.streamTo(stream.UDP, "2001:db8:3:1::9")
 	o.hosting.sh("ip route del 2001:db8:1::/48")
 	o.untilLeaves("www.nira.test:80", byFibre)
 
-	datagrams := o.streamTo(stream.UDP, "2001:db8:3:1::9")
+	// The flow has stayed on the cable, and leaves it though no host asks for anything.
+	o.hosting.sh("ip route add blackhole 2001:db8:2::/48")
+	datagrams.lives("after the way back to the cable has failed")
+	o.hosting.sh("ip route del blackhole 2001:db8:2::/48")
 	o.fibre.silence(true)
 	o.gateway.untilNeighbour("fibre", tipp.Down, "")
 	datagrams.lives("after the fibre has failed")

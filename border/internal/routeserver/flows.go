@@ -1,11 +1,52 @@
 package routeserver
 
 import (
+	"encoding/binary"
 	"net/netip"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
+
+	"github.com/nira/nira/internal/choice"
 )
+
+// This file is the hosts' connections, as the kernel knows them.
+
+// watchOpenings checks the routes of each name to which a host has opened a connection,
+// which it may do without asking us again.
+func (s *Server) watchOpenings(now time.Time) {
+	opened := make(map[netip.Addr]uint64, len(s.opened))
+	_ = s.keeper.Counts(openedSet, func(key []byte, packets, _ uint64) { // the next look may succeed
+		addr, _ := netip.AddrFromSlice(key)
+		if opened[addr] = packets; packets > s.opened[addr] {
+			for _, p := range s.owners[addr] {
+				p.check(now)
+			}
+		}
+	})
+	s.opened = opened
+}
+
+// watchUsed tries the routes that carry UDP. A flow keeps its route when a better one comes back, so that need not be the active one.
+func (s *Server) watchUsed(now time.Time) {
+	if now.Sub(s.usedAt) < retryUsed {
+		return
+	}
+	s.usedAt = now
+	_ = s.keeper.Counts(usedSet, func(key []byte, _, _ uint64) { // the next look may succeed
+		exit := mark(binary.NativeEndian.Uint32(key)) &^ classMask
+		addr, _ := netip.AddrFromSlice(key[4:])
+		for _, p := range s.owners[addr] {
+			p.check(now)
+			for _, e := range s.exits {
+				if e.mark == exit {
+					p.channels[0].Try(now, choice.Pair{Src: e.Addr, Dst: addr})
+				}
+			}
+		}
+	})
+}
 
 // release has conntrack forget some of our connections, so that their next packets are
 // steered anew: UDP, which would otherwise keep a dead route for as long as it retries, and

@@ -19,6 +19,8 @@ import (
 const (
 	// openedSet counts the packets of new connections to each named address.
 	openedSet = "opened"
+	// usedSet has the mark and the named address of each route that UDP has taken lately.
+	usedSet = "used"
 	// failures is the interface to which the forwarder sends what has no way on.
 	failures = "nira-border"
 
@@ -53,6 +55,7 @@ func (p plan) table() nft.Table {
 
 	var known, sources []nft.Rule
 	forward := []nft.Rule{
+		nft.When(fromHost, ours, nft.Protocol(unix.IPPROTO_UDP), nft.InSet("named", nft.Destination()), nft.Read(nft.Mark, nft.Destination()), nft.CountIn(usedSet)),
 		nft.When(fromHost, ours, nft.Jump("guard_out")),
 		// Refused here, it leaves no conntrack entry that would keep its retries from being translated.
 		nft.When(fromHost, toFailures, nft.Reject(icmp6.CodeNoRoute)),
@@ -174,5 +177,5 @@ func (p plan) sets() []nft.Set {
 			links.Put(nil, interfaceName(name))
 		}
 	}
-	return append(members, named, opened, links, pins, moves, allowed, rest, open)
+	return append(members, named, opened, links, pins, moves, allowed, rest, open, nft.Set{Name: usedSet, Type: both, Timeout: 2 * retryUsed})
 }

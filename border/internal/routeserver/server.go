@@ -31,6 +31,8 @@ const (
 	stateBucket, namesBucket = "route_server", "ruled_names"
 	// watchEvery is the time between two looks for new connections, while any name is in use.
 	watchEvery = 250 * time.Millisecond
+	// retryUsed is the time between two trials of a route that carries UDP.
+	retryUsed = time.Second
 	// retry is the pause after a change that the kernel refused.
 	retry = time.Second
 )
@@ -56,10 +58,10 @@ type Server struct {
 	opened  map[netip.Addr]uint64
 	waiters loop.Waiters
 
-	applied          plan
-	rerouted         bool // the exits' tables may be out of date
-	newRules         bool
-	watchAt, retryAt time.Time
+	applied                  plan
+	rerouted                 bool // the exits' tables may be out of date
+	newRules                 bool
+	watchAt, retryAt, usedAt time.Time
 }
 
 // Open adds the server's routes to the API. It tells a function of each attempt to change the kernel.
@@ -137,6 +139,7 @@ func (s *Server) flush(now time.Time) time.Time {
 	}
 	if deadline.Due(s.watchAt, now) {
 		s.watchOpenings(now)
+		s.watchUsed(now)
 		s.watchAt = s.follow(now)
 		if len(s.peers) > 0 {
 			s.watchAt = now.Add(watchEvery)
@@ -156,21 +159,6 @@ func (s *Server) flush(now time.Time) time.Time {
 	}
 	s.waiters.Wake(now) // after the kernel, so no host has an address before its translation
 	return deadline.Earliest(next, s.watchAt, s.retryAt)
-}
-
-// watchOpenings checks the routes of each name to which a host has opened a connection,
-// which it may do without asking us again.
-func (s *Server) watchOpenings(now time.Time) {
-	opened := make(map[netip.Addr]uint64, len(s.opened))
-	_ = s.keeper.Counts(openedSet, func(key []byte, packets, _ uint64) { // the next look may succeed
-		addr, _ := netip.AddrFromSlice(key)
-		if opened[addr] = packets; packets > s.opened[addr] {
-			for _, p := range s.owners[addr] {
-				p.check(now)
-			}
-		}
-	})
-	s.opened = opened
 }
 
 func (s *Server) apply() (err error) {

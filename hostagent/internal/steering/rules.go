@@ -56,10 +56,6 @@ func atMost(perSecond uint64) nft.Rule {
 	return nft.Rule{&expr.Limit{Type: expr.LimitTypePkts, Rate: perSecond, Unit: expr.LimitTimeSecond, Burst: uint32(perSecond / 5)}}
 }
 
-func countIn(set string) nft.Rule {
-	return nft.Rule{&expr.Dynset{SrcRegKey: 1, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}}}}
-}
-
 func isNot(key expr.MetaKey, value ...byte) nft.Rule {
 	return append(nft.Read(nft.Known(key)), &expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: value})
 }
@@ -70,18 +66,18 @@ func (p Plan) countFlow(set string, peer nft.Field) []nft.Rule {
 	if len(p.Muted) > 0 {
 		counted = nft.NotInSet(setMuted, peer)
 	}
-	byPorts := nft.When(counted, nft.Read(peer, nft.Mark, protocolOf, nft.SourcePort(), nft.DestinationPort()), countIn(set))
+	byPorts := nft.When(counted, nft.Read(peer, nft.Mark, protocolOf, nft.SourcePort(), nft.DestinationPort()), nft.CountIn(set))
 	return []nft.Rule{
 		nft.When(nft.Protocol(unix.IPPROTO_TCP), byPorts),
 		nft.When(nft.Protocol(unix.IPPROTO_UDP), byPorts),
-		nft.When(isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP), isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_UDP), nft.Read(peer, nft.Mark, protocolOf, nft.Zero{}, nft.Zero{}), countIn(set)),
+		nft.When(isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP), isNot(expr.MetaKeyL4PROTO, unix.IPPROTO_UDP), nft.Read(peer, nft.Mark, protocolOf, nft.Zero{}, nft.Zero{}), nft.CountIn(set)),
 	}
 }
 
 // count counts a channel's packet, and wakes the agent if the other direction is
 // quiet. While the limit bites, the agent is awake anyway.
 func count(set, other string, peer nft.Field) []nft.Rule {
-	return []nft.Rule{nft.When(nft.Read(peer, nft.Mark), countIn(set), nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: other, Invert: true}}, atMost(200), wake())}
+	return []nft.Rule{nft.When(nft.Read(peer, nft.Mark), nft.CountIn(set), nft.Rule{&expr.Lookup{SourceRegister: 1, SetName: other, Invert: true}}, atMost(200), wake())}
 }
 
 func markIs(op expr.CmpOp, mark uint32) nft.Rule {

@@ -277,3 +277,8 @@ func NoExtensionHeader() (rule Rule) {
 	}
 	return rule
 }
+
+// CountIn counts a packet in a set that has a timeout, under the key that was read.
+func CountIn(set string) Rule {
+	return Rule{&expr.Dynset{SrcRegKey: 1, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}}}}
+}
