@@ -19,10 +19,10 @@ import (
 
 // usage is what a daemon holds.
 type usage struct {
-	// A host has channels, and a protected tunnel's end has flows.
-	host, flows bool
-	amounts     map[string]float64
-	entries     map[string][]string
+	// A host has channels, and a protected tunnel's end has bundles.
+	host, bundles bool
+	amounts       map[string]float64
+	entries       map[string][]string
 }
 
 // gauges are a daemon's own, and the room that each needs: a request or an exchange may be under way, and
@@ -112,7 +112,7 @@ func (u usage) exceeds(before usage) (err error) {
 		room, gauge := gauges[name]
 		if name == "routes to peers" {
 			room.times, room.plus, gauge = 1, 8, true
-		} else if name == "go_goroutines" && u.flows { // each flow has one, and they too follow the routes in use
+		} else if name == "go_goroutines" && u.bundles { // each bundle has one, and they too follow the routes in use
 			room.plus += 12
 		}
 		// A host closes the channels that it has not used for a while.
