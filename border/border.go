@@ -38,7 +38,9 @@ func Run(ctx context.Context, configFile string, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	keys.WarnIfExposed(log, cfg.KeyFile)
+	if keys.WarnIfExposed(log, cfg.KeyFile); cfg.Interior != nil {
+		keys.WarnIfExposed(log, cfg.Interior.KeyFile)
+	}
 	r := newRouter(configFile, cfg, log)
 	if r.db, err = store.Open(cfg.Data, "border"); err != nil {
 		return err

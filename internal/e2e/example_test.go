@@ -45,7 +45,11 @@ func TestBobHasFiveRoutesAndStockToolsFollowEach(t *testing.T) {
 		t.Errorf("the routes are %q", paths)
 	}
 	var traced []string
-	for _, hop := range decode[api.Trace](t, n.on("bob", "nira traceroute --json alice")).Hops {
+	trace := decode[api.Trace](t, n.on("bob", "nira traceroute --json alice"))
+	if trace.Name != alice {
+		t.Errorf("the trace is to %q", trace.Name)
+	}
+	for _, hop := range trace.Hops {
 		traced = append(traced, string(hop.Domain))
 	}
 	if got := strings.Join(traced, " "); got != peering+" " {

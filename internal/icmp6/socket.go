@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 // Socket sends ICMPv6 from any of our addresses. The kernel does the checksums.
@@ -24,7 +25,7 @@ func Listen(mark int, types ...ipv6.ICMPType) (*Socket, error) {
 	config := net.ListenConfig{Control: kernel.SocketOption(unix.SOL_SOCKET, unix.SO_MARK, mark)}
 	conn, err := config.ListenPacket(context.Background(), "ip6:ipv6-icmp", "::")
 	if err != nil {
-		return nil, kernel.Explain(fmt.Errorf("opening an ICMPv6 socket: %w", err))
+		return nil, system.Explain(fmt.Errorf("opening an ICMPv6 socket: %w", err))
 	}
 	s := &Socket{conn.(*net.IPConn), ipv6.NewPacketConn(conn)}
 	var filter ipv6.ICMPFilter

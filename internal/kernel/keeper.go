@@ -73,7 +73,7 @@ func Open(mark Mark, log *slog.Logger) (*Keeper, error) {
 	k.linksStale.Store(true)
 	if err := k.dial(); err != nil {
 		k.Close()
-		return nil, Explain(fmt.Errorf("connecting to the kernel: %w", err))
+		return nil, system.Explain(fmt.Errorf("connecting to the kernel: %w", err))
 	}
 	return k, nil
 }
@@ -126,9 +126,6 @@ func (k *Keeper) Close() {
 		_ = k.filter.CloseLasting()
 	}
 }
-
-// Explain adds the next step to an error that comes of a missing right.
-func Explain(err error) error { return system.Explain(err) }
 
 // Changed signals that something else has changed the kernel's state, and that
 // Apply is due again.
@@ -232,7 +229,7 @@ func (k *Keeper) Apply(want State) error {
 	}
 	if err := errors.Join(filterErr, listErr, removeErr, addErr, routeErr); err != nil {
 		k.Retry()
-		return Explain(err)
+		return system.Explain(err)
 	}
 	if touched || addresses+routes > 0 && !trusted && previous != nil && same(want.Addresses, previous.Addresses) && same(want.Routes, previous.Routes) &&
 		same(want.Tables, previous.Tables) && same(want.Rules, previous.Rules) {

@@ -10,6 +10,8 @@ import (
 	rawnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/system"
 )
 
 // Link is a network interface.
@@ -93,7 +95,7 @@ func (k *Keeper) Links() (map[string]Link, error) {
 func OpenTUN(name string, mode uint16, mtu int) (*os.File, int, error) {
 	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
 	if err != nil {
-		return nil, 0, Explain(fmt.Errorf("opening /dev/net/tun: %w", err))
+		return nil, 0, system.Explain(fmt.Errorf("opening /dev/net/tun: %w", err))
 	}
 	index, err := attachTUN(fd, name, mode, mtu)
 	if err != nil {
@@ -101,7 +103,7 @@ func OpenTUN(name string, mode uint16, mtu int) (*os.File, int, error) {
 		if errors.Is(err, unix.EBUSY) {
 			err = fmt.Errorf("%w; stop the other daemon that has it", err)
 		}
-		return nil, 0, Explain(fmt.Errorf("making the interface %s: %w", name, err))
+		return nil, 0, system.Explain(fmt.Errorf("making the interface %s: %w", name, err))
 	}
 	return os.NewFile(uintptr(fd), name), index, nil
 }
@@ -129,7 +131,7 @@ func Sysctl(name, value string) error {
 	if old, err := os.ReadFile(path); err == nil && string(old) == value+"\n" {
 		return nil
 	}
-	return Explain(os.WriteFile(path, []byte(value), 0o644))
+	return system.Explain(os.WriteFile(path, []byte(value), 0o644))
 }
 
 // Persist keeps a TUN interface, with its addresses and routes, after its file is closed.

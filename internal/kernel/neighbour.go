@@ -8,6 +8,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/nira/nira/internal/system"
 )
 
 const (
@@ -102,5 +104,5 @@ func (k Neighbours) Apply(want map[Neighbour]bool) error {
 			err = errors.Join(err, failure)
 		}
 	}
-	return Explain(err)
+	return system.Explain(err)
 }

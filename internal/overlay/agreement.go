@@ -16,9 +16,9 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/config"
 	"github.com/nira/nira/internal/format"
-	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/overlay/protect"
+	"github.com/nira/nira/internal/system"
 	"github.com/nira/nira/tipp"
 )
 
@@ -74,7 +74,7 @@ func Load(data string) (*Agreement, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
-		return nil, kernel.Explain(err)
+		return nil, system.Explain(err)
 	} else if err := format.CheckJSON(config.TunnelFile(data), text, fileVersion); err != nil {
 		return nil, err
 	}
@@ -89,11 +89,11 @@ func Load(data string) (*Agreement, error) {
 // folder has taken a file, so that no invitation is spent in vain.
 func Save(data string, agree func() (Agreement, error)) (a Agreement, err error) {
 	if err := os.MkdirAll(data, 0o755); err != nil {
-		return a, kernel.Explain(err)
+		return a, system.Explain(err)
 	}
 	file, err := os.CreateTemp(data, ".tunnel")
 	if err != nil {
-		return a, kernel.Explain(err)
+		return a, system.Explain(err)
 	}
 	defer os.Remove(file.Name())
 	defer file.Close()

@@ -13,6 +13,7 @@ import (
 	"golang.zx2c4.com/wireguard/tun"
 
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 const (
@@ -45,7 +46,7 @@ func openDevice(name string, address netip.Addr, queue int) (*device, error) {
 		}
 		_ = d.Close()
 	}
-	return nil, kernel.Explain(fmt.Errorf("making the interface %s: %w", name, err))
+	return nil, system.Explain(fmt.Errorf("making the interface %s: %w", name, err))
 }
 
 func attach(name string) (tun.Device, error) {

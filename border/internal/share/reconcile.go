@@ -10,6 +10,7 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 // reconciler brings the kernel in line with a plan, and adopts what an earlier run left.
@@ -80,7 +81,7 @@ func (r *reconciler) apply(ctx context.Context, p Plan) (outcomes []outcome, err
 		t := n.tree(l, links[l.Interface])
 		if o.rows = t.rows; !slices.Equal(r.applied[o.index], t.nodes) {
 			if failure := r.grow(o.index, qdiscs[o.index], t.nodes); failure != nil {
-				o.Problem, err = failure.Error(), cmp.Or(err, fmt.Errorf("%s: %w", l.Interface, kernel.Explain(failure)))
+				o.Problem, err = failure.Error(), cmp.Or(err, fmt.Errorf("%s: %w", l.Interface, system.Explain(failure)))
 				continue
 			}
 		}

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/icmp6"
-	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 // Places in a solicitation, from the start of its IPv6 header.
@@ -47,7 +47,7 @@ func (s *StandIn) Set(lan int, away Blocks) (err error) {
 	} else if s.Close(); lan == 0 {
 		return nil
 	} else if s.socket, err = listen(lan); err != nil {
-		return kernel.Explain(fmt.Errorf("listening for neighbour solicitations: %w", err))
+		return system.Explain(fmt.Errorf("listening for neighbour solicitations: %w", err))
 	}
 	s.lan = lan
 	go s.serve(s.socket, lan)

@@ -19,6 +19,7 @@ import (
 
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 	"github.com/nira/nira/internal/valley"
 )
 
@@ -60,7 +61,7 @@ func Open(mark uint32, refused func(error)) (d *Device, err error) {
 	d.in, inErr = net.ListenIP(fmt.Sprint("ip6:", valley.Protocol), nil)
 	d.errors, icmpErr = icmp6.Listen(0, ipv6.ICMPTypeDestinationUnreachable, ipv6.ICMPTypePacketTooBig, ipv6.ICMPTypeTimeExceeded)
 	if err = errors.Join(outErr, inErr, icmpErr, kernel.Persist(d.tun)); err != nil {
-		return nil, errors.Join(kernel.Explain(err), d.tun.Close())
+		return nil, errors.Join(system.Explain(err), d.tun.Close())
 	}
 	raw, err := d.in.SyscallConn()
 	for _, option := range []int{unix.IPV6_RECVRTHDR, unix.IPV6_RECVPKTINFO, unix.IPV6_RECVHOPLIMIT, unix.IPV6_RECVTCLASS} {

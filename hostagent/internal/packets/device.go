@@ -20,6 +20,7 @@ import (
 
 	"github.com/nira/nira/internal/icmp6"
 	"github.com/nira/nira/internal/kernel"
+	"github.com/nira/nira/internal/system"
 )
 
 const (
@@ -52,7 +53,7 @@ func Open(identity netip.Addr) (*Device, error) {
 	}
 	raw, err := net.ListenIP(fmt.Sprint("ip6:", unix.IPPROTO_RAW), nil)
 	if err = errors.Join(err, kernel.Persist(tun)); err != nil {
-		return nil, errors.Join(kernel.Explain(err), tun.Close())
+		return nil, errors.Join(system.Explain(err), tun.Close())
 	}
 	return &Device{index, identity, tun, raw}, nil
 }

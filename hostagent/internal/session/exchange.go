@@ -24,6 +24,7 @@ import (
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/loop"
 	"github.com/nira/nira/internal/race"
+	"github.com/nira/nira/internal/system"
 	"github.com/nira/nira/internal/tunnel"
 )
 
@@ -76,7 +77,7 @@ func Listen(key ed25519.PrivateKey, mark int) (*Endpoint, error) {
 		}
 	}
 	if err != nil {
-		return nil, kernel.Explain(fmt.Errorf("opening the agents' port: %w", err))
+		return nil, system.Explain(fmt.Errorf("opening the agents' port: %w", err))
 	}
 	return e, nil
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/loop"
+	"github.com/nira/nira/internal/system"
 )
 
 const (
@@ -144,7 +145,7 @@ func (w *Watcher) poll() error {
 	w.mu.Unlock()
 	addresses, err := kernel.Dump(func() ([]netlink.Addr, error) { return w.handle.AddrList(nil, netlink.FAMILY_V6) })
 	if err != nil {
-		return kernel.Explain(fmt.Errorf("listing addresses: %w", err))
+		return system.Explain(fmt.Errorf("listing addresses: %w", err))
 	}
 	found := map[string]Device{}
 	for _, name := range w.names {

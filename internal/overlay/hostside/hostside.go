@@ -15,9 +15,9 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/config"
-	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/keys"
 	"github.com/nira/nira/internal/overlay"
+	"github.com/nira/nira/internal/system"
 )
 
 // DefaultConfig is where the agent's unit has its configuration.
@@ -48,7 +48,7 @@ func (h Host) load() (cfg *config.Agent, agreed *overlay.Agreement, err error) {
 	if err == nil {
 		agreed, err = overlay.Load(cfg.Data)
 	}
-	return cfg, agreed, kernel.Explain(err)
+	return cfg, agreed, system.Explain(err)
 }
 
 // Accept spends an invitation, and stores the tunnel. Any addresses replace the invitation's.
@@ -98,7 +98,7 @@ func (h Host) End(name string) (api.Tunnel, error) {
 	} else if agreed == nil || !agreed.Name.Is(addressing.Domain(name)) {
 		return api.Tunnel{}, fmt.Errorf(`this host has no tunnel to %.70q; see "nira tunnel list"`, name)
 	}
-	return api.Tunnel{Name: agreed.Name, Relationship: agreed.Relationship, State: "ended"}, kernel.Explain(os.Remove(config.TunnelFile(cfg.Data)))
+	return api.Tunnel{Name: agreed.Name, Relationship: agreed.Relationship, State: "ended"}, system.Explain(os.Remove(config.TunnelFile(cfg.Data)))
 }
 
 func describe(a overlay.Agreement) api.Tunnel {
