@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
 	"github.com/nira/nira/tipp"
@@ -145,7 +146,7 @@ func (p *pair) dial(network string, to netip.Addr) (*checked, error) {
 func (p *pair) carries() error {
 	var err error
 	if p.client == agentless {
-		err = errors.Join(p.connectsByName(), p.udp.flows(soakPatience))
+		err = p.carriesWithNoAgent()
 	} else if err = errors.Join(p.udp.flows(soakPatience), p.tcp.flows(soakPatience+longestBackOff)); err == nil {
 		err = p.connects(p.to, soakPatience)
 	}
@@ -164,12 +165,23 @@ func (p *pair) connects(to netip.Addr, patience time.Duration) error {
 	return fresh.flows(patience)
 }
 
-// connectsByName tries again, since with no agent a connection is lost with the route that it has opened on.
-func (p *pair) connectsByName() error {
+// carriesWithNoAgent tries again, since a connection is then lost with the route that it has opened on.
+// The UDP flow must last for as long as the server has its address.
+func (p *pair) carriesWithNoAgent() error {
 	for start := time.Now(); ; time.Sleep(200 * time.Millisecond) {
 		to, err := p.askRouteServer()
 		if err == nil {
 			err = p.connects(to, soakPatience/10)
+		}
+		if err == nil && !slices.ContainsFunc(p.status(p.server).Addresses, func(a api.Address) bool { return a.Address == p.to }) {
+			var fresh *checked
+			if fresh, err = p.dial("udp6", to); err == nil {
+				_ = p.udp.conn.Close()
+				p.to, p.udp = to, fresh
+			}
+		}
+		if err == nil {
+			err = p.udp.flows(soakPatience / 10)
 		}
 		if err == nil || errors.Is(err, errWrong) || time.Since(start) > soakPatience {
 			return err

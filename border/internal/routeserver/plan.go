@@ -115,9 +115,10 @@ func (t *choices) planNamed(p *plan, c class, addr netip.Addr) {
 	}
 }
 
-// dead reports whether a connection's route is known not to work.
-func (p plan) dead(flow target) bool {
-	return p.failed[flow] || !slices.ContainsFunc(p.exits, func(e exit) bool { return e.mark == flow.mark && !e.down })
+// dead reports whether the route of a connection, whose host has asked for some address, is known not to work.
+// That is so too if we have translated that address to one which its name no longer has.
+func (p plan) dead(flow target, asked netip.Addr) bool {
+	return p.failed[flow] || p.named[asked] != nil && p.named[flow.addr] == nil || !slices.ContainsFunc(p.exits, func(e exit) bool { return e.mark == flow.mark && !e.down })
 }
 
 // kills reports whether a route has died since an earlier plan.
@@ -127,5 +128,10 @@ func (p plan) kills(old plan) bool {
 			return true
 		}
 	}
-	return slices.ContainsFunc(old.exits, func(e exit) bool { return !e.down && p.dead(target{mark: e.mark}) })
+	for addr := range old.named {
+		if p.named[addr] == nil {
+			return true
+		}
+	}
+	return slices.ContainsFunc(old.exits, func(e exit) bool { return !e.down && p.dead(target{mark: e.mark}, netip.Addr{}) })
 }

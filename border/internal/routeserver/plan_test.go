@@ -78,3 +78,19 @@ func TestAGammaWeighsTheSitesOwnHalf(t *testing.T) {
 		}
 	}
 }
+
+func TestAFlowLeavesAnAddressThatOnlyOurTranslationHasGivenIt(t *testing.T) {
+	site, kept, lost := twoExits(), netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("2001:db8::2")
+	planWith := func(addresses ...netip.Addr) plan {
+		_, _ = site.learn(time.Unix(1e9, 0), "www.test", nrls.Host{Addresses: addresses})
+		return site.plan()
+	}
+	before, after, flow := planWith(kept, lost), planWith(kept), target{site.exits[0].mark, lost}
+	if before.dead(flow, kept) || before.kills(before) {
+		t.Error("it is moved while the name has both addresses")
+	} else if !after.kills(before) || !after.dead(flow, kept) {
+		t.Error("it stays on an address that the name has lost")
+	} else if after.dead(flow, lost) {
+		t.Error("one whose host has asked for that address is moved too")
+	}
+}

@@ -172,7 +172,7 @@ func (s *Server) apply() (err error) {
 	}
 	if all := s.newRules; all || p.kills(s.applied) {
 		go func() { // a large table takes long to read
-			if err := release(func(flow target) bool { return all || p.dead(flow) }); err != nil {
+			if err := release(func(flow target, asked netip.Addr) bool { return all || p.dead(flow, asked) }); err != nil {
 				s.log.Warn("some connections stay on a failed route", "error", err)
 			}
 		}()
