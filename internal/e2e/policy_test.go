@@ -234,3 +234,14 @@ func TestPeersAreBoundedAndExpire(t *testing.T) {
 	tcp.echoes()
 	testbed.Contains(t, n.on("c1", "ping -c1 "+alice), "2001:2")
 }
+
+func TestAnIdlePeerLeavesNothingInTheKernel(t *testing.T) {
+	n := start(t, oneRoute)
+	n.reconfigure("bob", appending("peer_idle: 2s"))
+	address := n.status("alice").Addresses[0].Address.String()
+	routed := func() bool { return strings.Contains(n.on("bob", "ip -6 route"), address+" via") }
+	for range 2 {
+		n.until("a lookup makes a route to Alice", func() bool { return n.try("bob", "nira resolve alice").ok && routed() })
+		n.until("that route goes", func() bool { return !routed() })
+	}
+}

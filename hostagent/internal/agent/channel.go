@@ -157,7 +157,7 @@ func (a *agent) step(p *peer, c *channel, now time.Time) {
 	}
 	if c.followCarriers(); c == p.main() {
 		pins := c.chooser.Sources()
-		if a.machine != nil && !c.chooser.Works() { // the system may know better, as with a VPN
+		if a.dormant(p, now) || a.machine != nil && !c.chooser.Works() { // the system may know better, as with a VPN
 			pins = nil
 		}
 		if !slices.Equal(pins, p.pins) {

@@ -78,6 +78,11 @@ func (a *agent) idle(p *peer, now time.Time) bool {
 	return (p.hasChannels() || p.met()) && min(now.Sub(p.lastUse()), now.Sub(p.keptAt)) > a.config.PeerIdle
 }
 
+// dormant peers need nothing in the kernel. No rule is for them, and nobody tells us when their addresses change.
+func (a *agent) dormant(p *peer, now time.Time) bool {
+	return p.hasAgent() && !p.hasChannels() && len(p.terms) == 0 && now.Sub(p.lastUse()) > a.config.PeerIdle
+}
+
 func (a *agent) expire(p *peer, connected bool, now time.Time) {
 	switch {
 	case !a.idle(p, now):
