@@ -19,6 +19,9 @@ import (
 
 // turnEverythingOn also starts the traffic.
 func (s *soak) turnEverythingOn() {
+	for _, host := range soakHosts { // so that what an idle peer holds has gone by the last check
+		s.reconfigure(host, appending("peer_idle: 1m"))
+	}
 	s.interior = s.operator(moduletest.CostRisk)
 	s.rollOut()
 	s.rollOut() // a router keeps the one before, too
@@ -72,6 +75,11 @@ func (s *soak) makeUplinksOrdinary() {
 		return regexp.MustCompile(`(?m)^(interface|border): .*\n`).ReplaceAllString(text, "")
 	})
 	s.reload(s.home[roamer], appending("advertise: true"))
+	for _, server := range []string{"3fff:1::53", "3fff:2::53"} {
+		s.until("the laptop has published its four uplinks", func() bool {
+			return strings.Count(s.try(roamer, "dig +short @"+server+" SVCB _nira."+roamer+".nira.test").out, `"eth0`) == 4
+		})
+	}
 }
 
 // expireAdvertised does what 90 minutes would, since Linux keeps an address whose prefix is advertised as gone.

@@ -21,8 +21,10 @@ import (
 type usage struct {
 	// A host has channels, and a protected tunnel's end has bundles.
 	host, bundles bool
-	amounts       map[string]float64
-	entries       map[string][]string
+	// walled means that it may have moved to a fresh locator.
+	walled  bool
+	amounts map[string]float64
+	entries map[string][]string
 }
 
 // gauges are a daemon's own, and the room that each needs: a request or an exchange may be under way, and
@@ -48,7 +50,7 @@ var kernelEntries = map[string]string{
 }
 
 func (s *soak) usage(node string) usage {
-	used, reply := usage{s.home[node] != "", node == s.home[tunnelled] || node == s.providers[s.home[tunnelled]][1], map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
+	used, reply := usage{s.home[node] != "", node == s.home[tunnelled] || node == s.providers[s.home[tunnelled]][1], node == roamer, map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
 	s.Client(addressing.Domain(node)).Proxy().ServeHTTP(reply, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	for name := range gauges {
 		found := regexp.MustCompile(`(?m)^` + name + ` (.*)`).FindStringSubmatch(reply.Body.String())
@@ -114,6 +116,8 @@ func (u usage) exceeds(before usage) (err error) {
 			room.times, room.plus, gauge = 1, 8, true
 		} else if name == "go_goroutines" && u.bundles { // each bundle has one, and they too follow the routes in use
 			room.plus += 12
+		} else if u.walled && (name == "addresses" || name == "routes" || name == "nftables") {
+			room.times, room.plus, gauge = 1, 2, true
 		}
 		// A host closes the channels that it has not used for a while.
 		if is := u.amounts[name]; u.host && name == "nftables" && is <= was {
