@@ -89,7 +89,8 @@ func (p *pair) untilAllRoutes(former [][]string) (allowed [][]string) {
 		for _, r := range p.internet.routes(p.chooser, p.server) {
 			if p.client == roamer && r.Transit != "" {
 				continue // it cannot know whether its uplink is above that valley
-			} else if r.State != tipp.Up {
+			}
+			if r.State != tipp.Up {
 				return fmt.Errorf("%v: %v is %s: %s", p, r.Path, r.State, r.Reason)
 			} else if !r.Path.Contains(addressing.Domain(p.avoided)) {
 				allowed = append(allowed, names(r.Path))

@@ -112,11 +112,12 @@ func (u usage) exceeds(before usage) (err error) {
 	}
 	for name, was := range before.amounts {
 		room, gauge := gauges[name]
-		if name == "routes to peers" {
+		switch {
+		case name == "routes to peers":
 			room.times, room.plus, gauge = 1, 8, true
-		} else if name == "go_goroutines" && u.bundles { // each bundle has one, and they too follow the routes in use
+		case name == "go_goroutines" && u.bundles: // each bundle has one, and they too follow the routes in use
 			room.plus += 12
-		} else if u.walled && (name == "addresses" || name == "routes" || name == "nftables") {
+		case u.walled && (name == "addresses" || name == "routes" || name == "nftables"):
 			room.times, room.plus, gauge = 1, 2, true
 		}
 		// A host closes the channels that it has not used for a while.

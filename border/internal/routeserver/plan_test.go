@@ -88,9 +88,11 @@ func TestAFlowLeavesAnAddressThatOnlyOurTranslationHasGivenIt(t *testing.T) {
 	before, after, flow := planWith(kept, lost), planWith(kept), target{site.exits[0].mark, lost}
 	if before.dead(flow, kept) || before.kills(before) {
 		t.Error("it is moved while the name has both addresses")
-	} else if !after.kills(before) || !after.dead(flow, kept) {
+	}
+	if !after.kills(before) || !after.dead(flow, kept) {
 		t.Error("it stays on an address that the name has lost")
-	} else if after.dead(flow, lost) {
+	}
+	if after.dead(flow, lost) {
 		t.Error("one whose host has asked for that address is moved too")
 	}
 }
