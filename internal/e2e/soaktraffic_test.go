@@ -126,7 +126,7 @@ func (p *pair) String() string {
 
 func (p *pair) dial(network string, to netip.Addr) (*checked, error) {
 	from := netip.AddrPortFrom(netip.IPv6Unspecified(), uint16(firstPort+p.number*portsOfAPair+min(p.dialled, 2+p.dialled%(portsOfAPair-2))))
-	dialer := net.Dialer{Timeout: soakPatience, LocalAddr: net.TCPAddrFromAddrPort(from)}
+	dialer := net.Dialer{Timeout: soakPatience, KeepAlive: -1, LocalAddr: net.TCPAddrFromAddrPort(from)}
 	if p.dialled++; network == "udp6" {
 		dialer.LocalAddr = net.UDPAddrFromAddrPort(from)
 	}

@@ -75,7 +75,8 @@ func echoUDP(conn *ipv6.PacketConn) {
 }
 
 func serveTCP(ctx context.Context, port int, handle func(net.Conn)) error {
-	listener, err := net.Listen("tcp6", fmt.Sprint(":", port))
+	// Go's keepalives would end a connection that has had no route for 150 s.
+	listener, err := (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp6", fmt.Sprint(":", port))
 	if err != nil {
 		return err
 	}
