@@ -66,6 +66,10 @@ func (s *soak) usage(node string) usage {
 		}
 		return nil
 	})
+	if used.host { // what names an identity is a channel's, and follows its routes
+		others := slices.DeleteFunc(slices.Clone(used.entries["nftables"]), regexp.MustCompile(`\b2001:2[0-9a-f]:`).MatchString)
+		used.amounts["nftables"], used.amounts["channels"] = float64(len(others)), float64(len(s.status(node).Channels))
+	}
 	return used
 }
 
@@ -115,12 +119,14 @@ func (u usage) exceeds(before usage) (err error) {
 		switch {
 		case name == "routes to peers":
 			room.times, room.plus, gauge = 1, 8, true
+		case name == "channels": // after an outage, a server may speak first to each of its clients
+			room.times, room.plus, gauge = 1, 3, true
 		case name == "go_goroutines" && u.bundles: // each bundle has one, and they too follow the routes in use
 			room.plus += 12
 		case u.walled && (name == "addresses" || name == "routes" || name == "nftables"):
 			room.times, room.plus, gauge = 1, 2, true
 		}
-		// A host closes the channels that it has not used for a while.
+		// A host drops what it had for an idle peer.
 		if is := u.amounts[name]; u.host && name == "nftables" && is <= was {
 			continue
 		} else if gauge && is > was*room.times+room.plus {
