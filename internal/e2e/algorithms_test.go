@@ -66,8 +66,9 @@ func (o operator) write(name, text string) string {
 	return filepath.Join(o.folder, name)
 }
 
+// order is patient, since the race detector slows a module's compilation tenfold and more.
 func (o operator) order(router, line string) result {
-	return o.try(router, "nira interior "+line+" --key "+o.Path("R2", "operator.key"))
+	return o.try(router, "nira interior "+line+" --wait 10m --key "+o.Path("R2", "operator.key"))
 }
 
 // stage loads and advertises a program of one instance.
