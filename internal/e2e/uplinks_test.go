@@ -169,6 +169,7 @@ func TestEachSourceLeavesByTheRouterThatAdvertisedIt(t *testing.T) {
 		routers = append(routers, router)
 	}
 	laptop.until("ip address show scope global | grep -c inet6 | grep -x 2")
+	laptop.sh("echo 4 >/proc/sys/net/ipv6/conf/eth0/max_addresses") // as if the agent had many channels
 	laptop.configure("")
 	laptop.until("ip -6 route show proto 179 | grep -o 'via fe80[^ ]*' | sort -u | grep -c . | grep -x 2")
 	// A program that asks for no source gets its router first, and then perhaps the other's address.
@@ -197,6 +198,11 @@ func TestEachSourceLeavesByTheRouterThatAdvertisedIt(t *testing.T) {
 			routers[0].silence(true)
 		}
 	}
+
+	// The agent's addresses leave the machine room for a new prefix.
+	testbed.Write(t, routers[1].path("more.conf"), "interface lan { AdvSendAdvert on; prefix 2001:db8:2:2::/64 {}; };\n")
+	routers[1].start("more", "radvd -n -m stderr -C more.conf -p more.pid")
+	laptop.until("nira status | grep 2001:db8:2:2:")
 }
 
 func TestAnAgentsFlagsAreChecked(t *testing.T) {

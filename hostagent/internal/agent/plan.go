@@ -27,11 +27,29 @@ func (a *agent) steer() {
 			known = append(known, waysOf(p.ends)...)
 		}
 		a.detour.SetWays(waysOf(a.ownEnds()), known, link.MTU)
-		a.mtu, err = link.MTU, a.keeper.Apply(a.plan(link).State())
+		state := a.plan(link).State()
+		a.mtu, err = link.MTU, a.keeper.Apply(state)
+		a.leaveRoom(links, state.Addresses)
 	}
 	if a.steered = err == nil; err != nil {
 		a.log.Error("the kernel refused part of the agent's state; trying again", "error", err)
 	}
+}
+
+// leaveRoom keeps our addresses from using up an interface's limit, past which the machine would take no new prefix.
+func (a *agent) leaveRoom(links map[string]kernel.Link, addresses []kernel.Address) {
+	counts := map[int]int{}
+	for _, address := range addresses {
+		counts[address.Link]++
+	}
+	for name, link := range links {
+		if count := counts[link.Index]; count > a.addressCounts[link.Index] && link.Index != a.device.Index {
+			if err := kernel.LeaveRoom(name, count); err != nil {
+				a.log.Warn("the interface may take no new prefix; raise its max_addresses", "interface", name, "error", err)
+			}
+		}
+	}
+	a.addressCounts = counts
 }
 
 func waysOf(ends []choice.End) (ways []valley.Way) {
