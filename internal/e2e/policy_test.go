@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/hostagent"
@@ -244,4 +245,25 @@ func TestAnIdlePeerLeavesNothingInTheKernel(t *testing.T) {
 		n.until("a lookup makes a route to Alice", func() bool { return n.try("bob", "nira resolve alice").ok && routed() })
 		n.until("that route goes", func() bool { return !routed() })
 	}
+}
+
+func TestAHardRuleForAPortFollowsAnIdlePeerThatIsRenumbered(t *testing.T) {
+	n := start(t, oneRoute)
+	for _, host := range []string{"bob", "alice"} {
+		n.reconfigure(host, appending("peer_idle: 2s"))
+	}
+	n.setPolicy("bob", "  shells: {match: {ports: [tcp/22]}, avoid: {domains: [R1]}}\n")
+	n.resolve("bob", "alice")
+	watched := func() string { return n.on("bob", "nft list set ip6 nira_agent watched") }
+	old := n.status("alice").Addresses[0].Address
+	testbed.Contains(t, watched(), old.String())
+	n.until("the two no longer talk", func() bool { return len(n.status("bob").Channels)+len(n.status("alice").Channels) == 0 })
+	n.reconfigure("B2", strings.NewReplacer("slot_bits: 4", "slot_bits: 6").Replace)
+	testbed.Within(t, time.Minute, func() error { // the old answer is cached for 30 s
+		now, set := n.status("alice").Addresses, watched()
+		if len(now) != 1 || !strings.Contains(set, now[0].Address.String()) || strings.Contains(set, old.String()) {
+			return fmt.Errorf("the host has %v, and the rule covers:\n%s", now, set)
+		}
+		return nil
+	})
 }

@@ -6,7 +6,10 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"os"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -84,4 +87,31 @@ func (k *Keeper) addresses() ([]Address, error) {
 		}
 	}
 	return addresses, nil
+}
+
+// leaveRoom lets each interface autoconfigure as many addresses as it would by default, beside ours.
+// The kernel counts all of them against one limit, past which it takes no new prefix.
+func (k *Keeper) leaveRoom(addresses []Address) error {
+	counts := map[int]int{}
+	for _, a := range addresses {
+		counts[a.Link]++
+	}
+	links, err := k.Links()
+	for name, link := range links {
+		if ours := counts[link.Index]; ours > 0 {
+			err = errors.Join(err, raiseAddressLimit(name, defaultAddressLimit+ours))
+		}
+	}
+	return err
+}
+
+const defaultAddressLimit = 16
+
+func raiseAddressLimit(device string, atLeast int) error {
+	name := "ipv6/conf/" + device + "/max_addresses"
+	text, err := os.ReadFile("/proc/sys/net/" + name)
+	if limit, _ := strconv.Atoi(strings.TrimSpace(string(text))); err != nil || limit == 0 || limit >= atLeast { // 0 is no limit
+		return err
+	}
+	return Sysctl(name, strconv.Itoa(atLeast))
 }

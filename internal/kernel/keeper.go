@@ -227,6 +227,11 @@ func (k *Keeper) Apply(want State) error {
 	if !touched && previous != nil && want.RoutesFirst {
 		filterErr = nft.Update(k.filter, k.mark.Table, previous.Filter, want.Filter)
 	}
+	if k.mark.Guest && (added > 0 || previous == nil) {
+		if err := k.leaveRoom(want.Addresses); err != nil {
+			k.log.Warn("an interface may take no new prefix; raise its max_addresses", "error", err)
+		}
+	}
 	if err := errors.Join(filterErr, listErr, removeErr, addErr, routeErr); err != nil {
 		k.Retry()
 		return system.Explain(err)

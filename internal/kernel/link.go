@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"strconv"
-	"strings"
 	"unsafe"
 
 	rawnetlink "github.com/mdlayher/netlink"
@@ -134,18 +132,6 @@ func Sysctl(name, value string) error {
 		return nil
 	}
 	return system.Explain(os.WriteFile(path, []byte(value), 0o644))
-}
-
-// LeaveRoom lets an interface autoconfigure as many addresses as it would by default, beside some of ours.
-// The kernel counts all of them against one limit. This never lowers it.
-func LeaveRoom(device string, ours int) error {
-	const byDefault = 16
-	name := "ipv6/conf/" + device + "/max_addresses"
-	text, err := os.ReadFile("/proc/sys/net/" + name)
-	if limit, _ := strconv.Atoi(strings.TrimSpace(string(text))); err != nil || limit == 0 || limit >= byDefault+ours {
-		return err
-	}
-	return Sysctl(name, strconv.Itoa(byDefault+ours))
 }
 
 // Persist keeps a TUN interface, with its addresses and routes, after its file is closed.

@@ -10,6 +10,8 @@ type Mark struct {
 	Table  string
 	// Rules means that the policy rules that have Protocol are the Keeper's too.
 	Rules bool
+	// Guest means that its addresses share interfaces with those that the kernel autoconfigures.
+	Guest bool
 }
 
 // The route protocols, of which each part that keeps kernel state has its own.

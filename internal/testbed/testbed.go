@@ -39,10 +39,16 @@ func exists(path string) bool {
 // is far above any time that the bench measures. A long wait asks less often, and leaves the CPU to what it waits for.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
+	Within(t, 30*time.Second, check)
+}
+
+// Within is Eventually for what waits on a slow timer.
+func Within(t testing.TB, limit time.Duration, check func() error) {
+	t.Helper()
 	for start := time.Now(); ; time.Sleep(20*time.Millisecond + min(time.Since(start)/4, 500*time.Millisecond)) {
 		if err := check(); err == nil {
 			return
-		} else if time.Since(start) > 30*time.Second {
+		} else if time.Since(start) > limit {
 			t.Fatal(err)
 		}
 	}

@@ -100,12 +100,11 @@ type agent struct {
 	countAgainAt  time.Time
 	muted         []netip.Addr
 
-	news          bool        // the view has changed
-	stale         bool        // the kernel may not match
-	relocated     bool        // it lacks addresses that probes need
-	steered       bool        // it took all of the last plan
-	addressCounts map[int]int // by interface, in the last plan
-	after         []func()
+	news      bool // the view has changed
+	stale     bool // the kernel may not match
+	relocated bool // it lacks addresses that probes need
+	steered   bool // it took all of the last plan
+	after     []func()
 }
 
 // afterwards runs f once the kernel is up to date.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"slices"
 	"syscall"
 	"time"
 
@@ -33,10 +34,26 @@ func (p *peer) refreshAt() time.Time {
 		return time.Time{}
 	case p.usedAt.Sub(p.lookedUp) >= recheck:
 		return p.usedAt
-	case p.terms.Hard() && (!p.met() || p.failure != nil), p.outdated && p.met() && !p.stranger:
+	case p.outdated && p.met() && !p.stranger:
 		return p.lookedUp.Add(follow)
+	case p.followed > 0 && (!p.met() || p.failure != nil):
+		return p.lookedUp.Add(p.followed)
 	}
 	return time.Time{}
+}
+
+// followPeriod is how often NRLS is asked for the addresses of an idle peer, or 0 if the filter has none of them.
+// A hard class covers every peer, and there may be many, so those that it does not name are asked for seldom.
+func (a *agent) followPeriod(p *peer) time.Duration {
+	if p.terms.Hard() || slices.ContainsFunc(a.profiles.Profiles, func(profile config.Profile) bool { return profile.Hard() && p.namedByFlow(profile) }) {
+		return follow
+	}
+	for _, class := range a.classes {
+		if class.rule.Hard() {
+			return a.config.PeerIdle
+		}
+	}
+	return 0
 }
 
 // refresh looks a peer up without holding up its traffic.

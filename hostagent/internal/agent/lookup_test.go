@@ -23,7 +23,7 @@ func TestAnIdlePeerIsLookedUpUntilNRLSHasItsNewAddress(t *testing.T) {
 		"nobody has asked for it": {old, renumbered, true, false},
 	} {
 		now := time.Now()
-		p := &peer{lookedUp: now, stranger: c.stranger, terms: choice.Policy{{Avoid: choice.Terms{Domains: addressing.Path{"R2"}}}}}
+		p := &peer{lookedUp: now, stranger: c.stranger, followed: follow, terms: choice.Policy{{Avoid: choice.Terms{Domains: addressing.Path{"R2"}}}}}
 		segment := nrls.Segment{Segment: addressing.Segment{Prefix: netip.PrefixFrom(c.published, 128), Path: addressing.Path{"B1"}}}
 		p.host = nrls.Host{Name: "alice.nira.test", Addresses: []netip.Addr{c.published, static}, Segments: []nrls.Segment{segment}}
 		p.far = session.State{Boot: 1, Addresses: []session.Address{{Addr: c.told}}}

@@ -49,7 +49,8 @@ type peer struct {
 	usedAt, trafficAt, lookedUp time.Time
 	keptAt                      time.Time // when it was last found idle, and kept
 	refreshing                  bool
-	echoUntil                   time.Time // plain echoes go beside its agent's probes
+	followed                    time.Duration // see followPeriod
+	echoUntil                   time.Time     // plain echoes go beside its agent's probes
 	saveAt                      time.Time
 	waiters                     loop.Waiters
 }
@@ -92,6 +93,10 @@ func (p *peer) publishes(addr netip.Addr) bool {
 // so that a slow lookup lifts no rule.
 func (p *peer) matches(profile config.Profile) bool {
 	return profile.Match.Covers(p.name) || p.host.Name == "" && profile.Match.Covers(p.far.Name)
+}
+
+func (p *peer) namedByFlow(profile config.Profile) bool {
+	return profile.Match.ByFlow() && p.matches(profile)
 }
 
 // everyEnd returns what its agent has said, and then whatever else NRLS has.

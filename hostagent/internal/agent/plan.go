@@ -27,29 +27,11 @@ func (a *agent) steer() {
 			known = append(known, waysOf(p.ends)...)
 		}
 		a.detour.SetWays(waysOf(a.ownEnds()), known, link.MTU)
-		state := a.plan(link).State()
-		a.mtu, err = link.MTU, a.keeper.Apply(state)
-		a.leaveRoom(links, state.Addresses)
+		a.mtu, err = link.MTU, a.keeper.Apply(a.plan(link).State())
 	}
 	if a.steered = err == nil; err != nil {
 		a.log.Error("the kernel refused part of the agent's state; trying again", "error", err)
 	}
-}
-
-// leaveRoom keeps our addresses from using up an interface's limit, past which the machine would take no new prefix.
-func (a *agent) leaveRoom(links map[string]kernel.Link, addresses []kernel.Address) {
-	counts := map[int]int{}
-	for _, address := range addresses {
-		counts[address.Link]++
-	}
-	for name, link := range links {
-		if count := counts[link.Index]; count > a.addressCounts[link.Index] && link.Index != a.device.Index {
-			if err := kernel.LeaveRoom(name, count); err != nil {
-				a.log.Warn("the interface may take no new prefix; raise its max_addresses", "interface", name, "error", err)
-			}
-		}
-	}
-	a.addressCounts = counts
 }
 
 func waysOf(ends []choice.End) (ways []valley.Way) {
@@ -129,11 +111,11 @@ func (a *agent) planPeer(p *peer, mtu int, provers map[netip.Addr]*peer) steerin
 		allow(class.id, choice.Policy{class.rule})
 	}
 	for _, profile := range a.profiles.Profiles {
-		if profile.Match.ByFlow() && p.matches(profile) {
+		if p.namedByFlow(profile) {
 			peer.Named = append(peer.Named, a.classes[profileKey(profile)].id)
 		}
 	}
-	if len(peer.Allowed)+len(peer.Named) > 0 {
+	if len(peer.Allowed) > 0 {
 		for _, end := range p.everyEnd() {
 			// A new address that it has only claimed is closed until it is proved.
 			if listed(end.Addr) || !p.stranger && provers[end.Addr] == nil {

@@ -121,6 +121,7 @@ func (a *agent) applyRules(p *peer) {
 	if i := slices.IndexFunc(a.profiles.Profiles, func(profile config.Profile) bool { return !profile.Match.ByFlow() && p.matches(profile) }); i >= 0 {
 		p.terms = append(p.terms, a.profiles.Profiles[i].Rule)
 	}
+	p.followed = a.followPeriod(p)
 	for _, c := range p.channels {
 		var policy choice.Policy
 		if c.Ours {

@@ -35,7 +35,7 @@ const minRTO = 20 * time.Millisecond
 
 // Mark is on the agent's kernel state.
 func Mark() kernel.Mark {
-	return kernel.Mark{Protocol: kernel.AgentProtocol, Metric: 6480, Table: "nira_agent"}
+	return kernel.Mark{Protocol: kernel.AgentProtocol, Metric: 6480, Table: "nira_agent", Guest: true}
 }
 
 // Class numbers the rules that connections may be under. 0 is none.
