@@ -16,6 +16,8 @@ type plan struct {
 	exits []exit
 	// named has the addresses of the names in use, each with its classes.
 	named map[netip.Addr][]class
+	// movable has those of them to which we may translate another.
+	movable map[netip.Addr]bool
 	// pins gives a new connection to a named address its exit and its destination. A
 	// mark with no exit means that no route is allowed.
 	pins map[target]target
@@ -37,13 +39,16 @@ type target struct {
 func (t *choices) plan() plan {
 	p := plan{
 		Site: t.site, exits: t.exits, named: map[netip.Addr][]class{}, pins: map[target]target{}, allowed: map[target]bool{}, failed: map[target]bool{},
-		rest: map[class]mark{}, open: map[mark]bool{},
+		movable: map[netip.Addr]bool{}, rest: map[class]mark{}, open: map[mark]bool{},
 	}
 	for class, policy := range t.site.policies("") {
 		t.planRest(&p, class, policy)
 	}
 	for addr, owners := range t.owners {
 		for _, owner := range owners {
+			if len(owner.host.Segments) > 0 {
+				p.movable[addr] = true
+			}
 			for class := range owner.channels {
 				if !slices.Contains(p.named[addr], class) {
 					p.named[addr] = append(p.named[addr], class)
@@ -118,7 +123,11 @@ func (t *choices) planNamed(p *plan, c class, addr netip.Addr) {
 // dead reports whether the route of a connection, whose host has asked for some address, is known not to work.
 // That is so too if we have translated that address to one which its name no longer has.
 func (p plan) dead(flow target, asked netip.Addr) bool {
-	return p.failed[flow] || p.named[asked] != nil && p.named[flow.addr] == nil || !slices.ContainsFunc(p.exits, func(e exit) bool { return e.mark == flow.mark && !e.down })
+	return p.failed[flow] || p.named[asked] != nil && p.named[flow.addr] == nil || !p.exitWorks(flow.mark)
+}
+
+func (p plan) exitWorks(m mark) bool {
+	return slices.ContainsFunc(p.exits, func(e exit) bool { return e.mark == m && !e.down })
 }
 
 // kills reports whether a route has died since an earlier plan.
@@ -128,10 +137,10 @@ func (p plan) kills(old plan) bool {
 			return true
 		}
 	}
-	for addr := range old.named {
+	for addr := range old.movable {
 		if p.named[addr] == nil {
 			return true
 		}
 	}
-	return slices.ContainsFunc(old.exits, func(e exit) bool { return !e.down && p.dead(target{mark: e.mark}, netip.Addr{}) })
+	return slices.ContainsFunc(old.exits, func(e exit) bool { return !e.down && !p.exitWorks(e.mark) })
 }

@@ -82,7 +82,11 @@ func TestAGammaWeighsTheSitesOwnHalf(t *testing.T) {
 func TestAFlowLeavesAnAddressThatOnlyOurTranslationHasGivenIt(t *testing.T) {
 	site, kept, lost := twoExits(), netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("2001:db8::2")
 	planWith := func(addresses ...netip.Addr) plan {
-		_, _ = site.learn(time.Unix(1e9, 0), "www.test", nrls.Host{Addresses: addresses})
+		host := nrls.Host{Addresses: addresses}
+		for _, addr := range addresses {
+			host.Segments = append(host.Segments, nrls.Segment{Segment: addressing.Segment{Prefix: netip.PrefixFrom(addr, 128), Path: addressing.Path{"B1"}}})
+		}
+		_, _ = site.learn(time.Unix(1e9, 0), "www.test", host)
 		return site.plan()
 	}
 	before, after, flow := planWith(kept, lost), planWith(kept), target{site.exits[0].mark, lost}
@@ -94,5 +98,16 @@ func TestAFlowLeavesAnAddressThatOnlyOurTranslationHasGivenIt(t *testing.T) {
 	}
 	if after.dead(flow, lost) {
 		t.Error("one whose host has asked for that address is moved too")
+	}
+}
+
+func TestAPlainNameThatChangesItsAddressKillsNothing(t *testing.T) {
+	site := twoExits()
+	planWith := func(address string) plan {
+		_, _ = site.learn(time.Unix(1e9, 0), "www.test", nrls.Host{Addresses: []netip.Addr{netip.MustParseAddr(address)}})
+		return site.plan()
+	}
+	if before := planWith("2001:db8::1"); planWith("2001:db8::2").kills(before) {
+		t.Error("every connection is read, though none can have been translated")
 	}
 }
