@@ -17,6 +17,8 @@ import (
 
 // This file sets what a soak's topology file cannot.
 
+var soakNameServers = []string{"3fff:1::53", "3fff:2::53"}
+
 // turnEverythingOn also starts the traffic.
 func (s *soak) turnEverythingOn() {
 	for _, host := range soakHosts { // so that what an idle peer holds has gone by the last check
@@ -75,7 +77,7 @@ func (s *soak) makeUplinksOrdinary() {
 		return regexp.MustCompile(`(?m)^(interface|border): .*\n`).ReplaceAllString(text, "")
 	})
 	s.reload(s.home[roamer], appending("advertise: true"))
-	for _, server := range []string{"3fff:1::53", "3fff:2::53"} {
+	for _, server := range soakNameServers {
 		s.until("the laptop has published its four uplinks", func() bool {
 			return strings.Count(s.try(roamer, "dig +short @"+server+" SVCB _nira."+roamer+".nira.test").out, `"eth0`) == 4
 		})
@@ -100,7 +102,7 @@ func (s *soak) startRouteServer() {
 	s.signal(agentless, syscall.SIGTERM)
 	s.until("the agent has ended", func() bool { return s.pid(agentless) == 0 })
 	s.sh(agentless, "nft flush ruleset; ip -6 route flush proto 179; ip address flush scope global; echo 1 >/proc/sys/net/ipv6/conf/eth0/accept_ra")
-	s.reconfigure(s.home[agentless], appending(`route_server: {prefix: "`+officeLAN+`/64", nrls: {zone: nira.test, servers: ["3fff:1::53", "3fff:2::53"]}}`))
+	s.reconfigure(s.home[agentless], appending(fmt.Sprintf(`route_server: {prefix: "%s/64", nrls: {zone: nira.test, servers: ["%s"]}}`, officeLAN, strings.Join(soakNameServers, `", "`))))
 }
 
 // askRouteServer looks a name up as a host with no agent does.

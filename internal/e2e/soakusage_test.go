@@ -19,20 +19,34 @@ import (
 
 // usage is what a daemon holds.
 type usage struct {
-	// A host has channels, and a protected tunnel's end has bundles.
-	host, bundles bool
-	// walled means that it may have moved to a fresh locator.
-	walled  bool
 	amounts map[string]float64
 	entries map[string][]string
 }
 
-// gauges are a daemon's own, and the room that each needs: a request or an exchange may be under way, and
-// a heap holds caches and queues, which are bounded but begin empty.
-var gauges = map[string]struct{ times, plus float64 }{
-	"go_goroutines":         {1, 4},
-	"process_open_fds":      {1, 2},
-	"go_gc_heap_live_bytes": {1.25, 2 << 20},
+var gauges = []string{"go_goroutines", "process_open_fds", "go_gc_heap_live_bytes"}
+
+// room is how far an amount may grow. One that has none must come back exactly.
+type room struct{ times, plus float64 }
+
+func (s *soak) roomOf(node string) map[string]room {
+	rooms := map[string]room{
+		// A request or an exchange may be under way, and a heap holds caches and queues, which are bounded but begin empty.
+		"go_goroutines":         {1, 4},
+		"process_open_fds":      {1, 2},
+		"go_gc_heap_live_bytes": {1.25, 2 << 20},
+		"routes to peers":       {1, 8},
+	}
+	if s.home[node] != "" {
+		rooms["nftables"] = room{1, 0} // it drops what it had for an idle peer
+		rooms["channels"] = room{1, 3} // after an outage, a server may speak first to each of its clients
+	}
+	switch node {
+	case s.home[tunnelled], s.providers[s.home[tunnelled]][1]: // each bundle has one, and they follow the routes in use
+		rooms["go_goroutines"] = room{1, 4 + 12}
+	case roamer: // it may have moved to a fresh locator
+		rooms["addresses"], rooms["routes"], rooms["nftables"] = room{1, 2}, room{1, 2}, room{1, 2}
+	}
+	return rooms
 }
 
 // following picks an agent's routes that set an MTU or a source. How many it needs depends on the routes in use.
@@ -50,9 +64,9 @@ var kernelEntries = map[string]string{
 }
 
 func (s *soak) usage(node string) usage {
-	used, reply := usage{s.home[node] != "", node == s.home[tunnelled] || node == s.providers[s.home[tunnelled]][1], node == roamer, map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
+	used, reply := usage{map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
 	s.Client(addressing.Domain(node)).Proxy().ServeHTTP(reply, httptest.NewRequest(http.MethodGet, "/metrics", nil))
-	for name := range gauges {
+	for _, name := range gauges {
 		found := regexp.MustCompile(`(?m)^` + name + ` (.*)`).FindStringSubmatch(reply.Body.String())
 		if found == nil {
 			s.t.Fatalf("%s has no %s in:\n%s", node, name, reply.Body)
@@ -66,7 +80,7 @@ func (s *soak) usage(node string) usage {
 		}
 		return nil
 	})
-	if used.host { // what names an identity is a channel's, and follows its routes
+	if s.home[node] != "" { // what names an identity is a channel's, and follows its routes
 		others := slices.DeleteFunc(slices.Clone(used.entries["nftables"]), regexp.MustCompile(`\b2001:2[0-9a-f]:`).MatchString)
 		used.amounts["nftables"], used.amounts["channels"] = float64(len(others)), float64(len(s.status(node).Channels))
 	}
@@ -91,15 +105,14 @@ func (s *soak) expectUsage(before map[string]usage) {
 	}
 	for _, node := range s.daemons() {
 		var after usage
-		check := func() error {
+		for ; ; time.Sleep(time.Second) {
 			after = s.usage(node)
-			return errors.Join(after.exceeds(before[node]), after.strays(known))
-		}
-		for check() != nil && time.Now().Before(end) {
-			time.Sleep(time.Second)
-		}
-		if err := check(); err != nil {
-			s.t.Errorf("%s: %v", node, err)
+			if err := errors.Join(after.exceeds(before[node], s.roomOf(node)), after.strays(known)); err == nil {
+				break
+			} else if time.Now().After(end) {
+				s.t.Errorf("%s: %v", node, err)
+				break
+			}
 		}
 		for name, amount := range after.amounts {
 			was[name], is[name] = was[name]+before[node].amounts[name], is[name]+amount
@@ -110,28 +123,15 @@ func (s *soak) expectUsage(before map[string]usage) {
 	}
 }
 
-func (u usage) exceeds(before usage) (err error) {
+func (u usage) exceeds(before usage, rooms map[string]room) (err error) {
 	without := func(these, those []string) string {
 		return strings.Join(slices.DeleteFunc(slices.Clone(these), func(line string) bool { return slices.Contains(those, line) }), "")
 	}
 	for name, was := range before.amounts {
-		room, gauge := gauges[name]
-		switch {
-		case name == "routes to peers":
-			room.times, room.plus, gauge = 1, 8, true
-		case name == "channels": // after an outage, a server may speak first to each of its clients
-			room.times, room.plus, gauge = 1, 3, true
-		case name == "go_goroutines" && u.bundles: // each bundle has one, and they too follow the routes in use
-			room.plus += 12
-		case u.walled && (name == "addresses" || name == "routes" || name == "nftables"):
-			room.times, room.plus, gauge = 1, 2, true
-		}
-		// A host drops what it had for an idle peer.
-		if is := u.amounts[name]; u.host && name == "nftables" && is <= was {
-			continue
-		} else if gauge && is > was*room.times+room.plus {
-			err = errors.Join(err, fmt.Errorf("%s was %.0f, and is %.0f", name, was, is))
-		} else if !gauge && is != was {
+		r, mayGrow := rooms[name]
+		if is := u.amounts[name]; mayGrow && is > was*r.times+r.plus {
+			err = errors.Join(err, fmt.Errorf("%s was %.0f, and is %.0f\n%s", name, was, is, without(u.entries[name], before.entries[name])))
+		} else if !mayGrow && is != was {
 			err = errors.Join(err, fmt.Errorf("%s were %.0f, and are %.0f; these have come:\n%sand these have gone:\n%s", name, was, is,
 				without(u.entries[name], before.entries[name]), without(before.entries[name], u.entries[name])))
 		}
