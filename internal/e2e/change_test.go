@@ -86,6 +86,7 @@ func (f flow) lostNothing() {
 }
 
 func TestAStreamLosesNothingWhileBordersAreKilledRestartedAndReloaded(t *testing.T) {
+	t.Parallel()
 	for _, backEnd := range []string{"kernel", "xdp"} {
 		t.Run(backEnd, func(t *testing.T) {
 			n := echoing(t, "forwarding: "+backEnd+oneRoute)

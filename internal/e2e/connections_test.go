@@ -166,6 +166,7 @@ func TestAConnectionOpensOnADeadRouteWithoutATimeout(t *testing.T) {
 }
 
 func TestNarrowRoutes(t *testing.T) {
+	t.Parallel()
 	// TIPP tells of the first narrow link. Only ICMP can tell of the one in the Core.
 	for via, link := range map[string]string{"R1": "N1, R1", "B2": "B1, B2"} {
 		t.Run(via, func(t *testing.T) {

@@ -69,6 +69,7 @@ start zebra -f /dev/null; start bfdd -f /dev/null --bfdctl $PWD/bfd; start bgpd 
 }
 
 func TestTheCorePeersWithStockRouters(t *testing.T) {
+	t.Parallel()
 	for name, peer := range map[string]stock{
 		"BIRD": {func(n internet, folder string) { startBIRD(n, folder, fmt.Sprintf(birdConfig, "")) }, "/usr/sbin/birdc -s %s/bird.ctl show bfd sessions"},
 		"FRR":  {startFRR, "vtysh --vty_socket %s -c 'show bfd peers brief'"},

@@ -62,6 +62,7 @@ func TestTheDesktopHearsOfFailures(t *testing.T) {
 }
 
 func TestTheLauncherOpensThePageAndShowsNoToken(t *testing.T) {
+	t.Parallel()
 	testbed.Need(t, "desktop-file-validate", "curl")
 	entries, _ := filepath.Glob("../../deploy/*.desktop")
 	if complaints := run(exec.Command("desktop-file-validate", entries...)).succeeds(t); complaints != "" {

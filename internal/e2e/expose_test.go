@@ -102,6 +102,7 @@ func (n internet) expectPlain(node string, port uint16, routes int) {
 }
 
 func TestOnlyAllowedHostsConnectAndTheRestAreDroppedEarly(t *testing.T) {
+	t.Parallel()
 	for _, backEnd := range []string{"kernel", "xdp"} {
 		t.Run(backEnd, func(t *testing.T) {
 			n := echoing(t, "forwarding: "+backEnd+"\n"+exposing)

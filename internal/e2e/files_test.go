@@ -26,6 +26,7 @@ func samples(t *testing.T) (path func(string) string) {
 }
 
 func TestTheSamplesAndTheManualAreValid(t *testing.T) {
+	t.Parallel()
 	path := samples(t)
 	for file, kind := range map[string]string{"border.yaml": "border", "core.yaml": "border", "agent.yaml": "agent", "nrls.yaml": "nrls", "policy.yaml": "policy"} {
 		testbed.Contains(t, nira("check", "--json", path(file)).succeeds(t), `"kind": "`+kind+`"`)
@@ -64,6 +65,7 @@ func TestTheExamplesRun(t *testing.T) {
 }
 
 func TestAWrongConfigurationStartsNothing(t *testing.T) {
+	t.Parallel()
 	path := samples(t)
 	for _, c := range [][5]string{
 		{"border", "border.yaml", "slot_bits", "slotbits", `line 5: unknown key "slotbits" in the file; did you mean "slot_bits"?`},

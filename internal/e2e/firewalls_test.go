@@ -48,6 +48,7 @@ func TestARestartedServerCallsThroughThePinholes(t *testing.T) {
 }
 
 func TestAConnectionMovesAndReturnsThroughFirewalls(t *testing.T) {
+	t.Parallel()
 	for name, loose := range map[string]bool{"loose": true, "strict": false} {
 		t.Run(name, func(t *testing.T) {
 			r := newRoaming(t)

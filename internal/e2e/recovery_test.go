@@ -46,6 +46,7 @@ func (n internet) pingThrough(fault, avoided string) (change string) {
 }
 
 func TestPingRecovers(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		via, fault, avoided string
 		left                int

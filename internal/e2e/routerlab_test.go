@@ -111,6 +111,7 @@ links:
 }
 
 func TestTheSimulatorTakesRoutersForOneDomain(t *testing.T) {
+	t.Parallel()
 	testbed.Contains(t, nira("check", "../../examples/interior.yaml").succeeds(t), "10 domains")
 	nira("sim", "--runs", "1", "../../examples/interior.yaml").succeeds(t)
 }

@@ -34,6 +34,7 @@ func (n internet) untilState(node, neighbour string, want tipp.State) {
 }
 
 func TestACutInsideADomainIsRepairedThere(t *testing.T) {
+	t.Parallel()
 	for _, backEnd := range []string{"kernel", "xdp"} {
 		t.Run(backEnd, func(t *testing.T) {
 			n := echoing(t, "forwarding: "+backEnd+"\n"+threeRouters)
@@ -140,6 +141,7 @@ func TestAHostBehindAnInteriorIsReachedAndProtected(t *testing.T) {
 }
 
 func TestLosingAnyOneRouterRenumbersNobody(t *testing.T) {
+	t.Parallel()
 	for lost, others := range map[string][2]string{"R2.a": {"R2.b", "R2.c"}, "R2.b": {"R2.a", "R2.c"}, "R2.c": {"R2.a", "R2.b"}} {
 		t.Run(lost, func(t *testing.T) {
 			n := echoing(t, threeRouters)
