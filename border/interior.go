@@ -137,7 +137,11 @@ func (r *router) followInterior(now time.Time) time.Time {
 	r.failed, in.reviewAt = r.failed || moved || out.Failed, out.Deadline
 	if problems := strings.Join(slices.Concat(out.Problems, r.settleSlots()), "; "); problems != in.problems {
 		in.problems = problems
-		r.note("interior", "the domain's routers disagree", map[bool]error{true: errors.New(problems)}[problems != ""])
+		var disagreement error
+		if problems != "" {
+			disagreement = errors.New(problems)
+		}
+		r.note("interior", "the domain's routers disagree", disagreement)
 	}
 	return in.reviewAt
 }

@@ -291,7 +291,7 @@ func (r *router) describeTunnels() []api.Tunnel {
 func (r *router) describeTunnel(a overlay.Agreement) api.Tunnel {
 	s := r.tunnels.node.State(a.Key)
 	return api.Tunnel{
-		Name: a.Name, Relationship: a.Relationship, State: map[bool]string{true: "up", false: "down"}[s.Up], Reason: s.Reason,
+		Name: a.Name, Relationship: a.Relationship, State: string(api.StateOf(s.Up)), Reason: s.Reason,
 		Interface: a.Interface, Addresses: a.Addresses, Remote: s.Remote, Since: s.Since, RTT: api.Milliseconds(s.RTT),
 		LossLimit: a.LossLimit, Protection: s.Protection,
 	}

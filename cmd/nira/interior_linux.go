@@ -118,7 +118,11 @@ func previewCommand() *cobra.Command {
 	running := c.Flags().Bool("running", false, "show those in use instead")
 	class, to := c.Flags().String("class", "", "only the class `NAME`"), c.Flags().String("to", "", "only the hops towards `ROUTER`")
 	c.RunE = func(c *cobra.Command, _ []string) error {
-		tables, err := borderOf(c).ClassTables(c.Context(), map[bool]string{true: "running", false: "next"}[*running], *class, *to)
+		which := "next"
+		if *running {
+			which = "running"
+		}
+		tables, err := borderOf(c).ClassTables(c.Context(), which, *class, *to)
 		if err != nil {
 			return err
 		} else if err := show(c, tables, report.ClassTables); err != nil {

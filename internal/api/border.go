@@ -53,5 +53,9 @@ func (c *Client) Counters(ctx context.Context) (Counters, error) {
 
 // Drain asks hosts to leave the link to a neighbour, or lets them back.
 func (c *Client) Drain(ctx context.Context, name string, on bool) (Neighbour, error) {
-	return call[Neighbour](ctx, c, map[bool]string{true: http.MethodPut, false: http.MethodDelete}[on], "/v1/drains/"+url.PathEscape(name), nil)
+	method := http.MethodDelete
+	if on {
+		method = http.MethodPut
+	}
+	return call[Neighbour](ctx, c, method, "/v1/drains/"+url.PathEscape(name), nil)
 }

@@ -111,7 +111,12 @@ func floor(name string, samples []float64, target float64) {
 	fmt.Printf("  %-56s %9.1f %9.1f %s\n", name, median(samples), slices.Min(samples), judgement)
 }
 
-func verdict(met bool) string { return map[bool]string{true: "met", false: "MISSED"}[met] }
+func verdict(met bool) string {
+	if met {
+		return "met"
+	}
+	return "MISSED"
+}
 
 func median(samples []float64) float64 {
 	if len(samples) == 0 {

@@ -100,7 +100,10 @@ func (b *bench) rules(ctx context.Context) error {
 }
 
 func (b *bench) rulesOf(ctx context.Context, book *ruleBook, xdp bool) error {
-	name := map[bool]string{false: "kernel back end", true: "XDP back end"}[xdp]
+	name := "kernel back end"
+	if xdp {
+		name = "XDP back end"
+	}
 	install, filter := func(h *hop) error { return h.applyTables(xdp) }, exposure.NewFilter(book.hosts...)
 	free := &hop{name: name + ", no rules", entries: fewEntries, install: install, traffic: book.admitted}
 	guarded := &hop{name: name + ", admitted", entries: fewEntries, install: install, traffic: book.admitted, filter: filter}

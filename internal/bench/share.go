@@ -94,7 +94,10 @@ func (b *bench) underFlood(ctx context.Context, n *internet, border, flooder add
 	}
 	pid, pidErr := n.pid(border)
 	memory, err := resident(pid)
-	aim := map[bool]float64{true: 1}[judged]
+	aim := 0.0
+	if judged {
+		aim = 1
+	}
 	floor("the flood, in times the link's rate", []float64{stop() / bottleneckRate}, 0)
 	floor("TCP before the flood, % of the link", []float64{alone}, 0)
 	floor("TCP in each 2 s of the flood, % of the link", parts, 40*aim)

@@ -80,7 +80,11 @@ func (b *Border) checkTerms(doc *textfile.Document) {
 		for i, name := range *list {
 			// In a domain of several routers, it may be another's.
 			if other := all[name.Fold()]; other == nil && b.Interior == nil || other != nil && other.customer() != customers {
-				doc.Failf(&(*list)[i], "%s: %s is not one of our %s; correct the name", key, name, map[bool]string{true: "customers", false: "providers or peers"}[customers])
+				kind := "providers or peers"
+				if customers {
+					kind = "customers"
+				}
+				doc.Failf(&(*list)[i], "%s: %s is not one of our %s; correct the name", key, name, kind)
 			}
 		}
 	}

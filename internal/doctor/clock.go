@@ -29,7 +29,10 @@ func skewOf(server netip.AddrPort, signature *dns.TSIG) skew {
 
 func (e *exam) clock(context.Context) {
 	for _, s := range e.skews {
-		way := map[bool]string{true: "behind", false: "ahead of"}[s.ahead > 0]
+		way := "ahead of"
+		if s.ahead > 0 {
+			way = "behind"
+		}
 		if apart := s.ahead.Abs(); apart > fudge {
 			e.note(Problem, clockAdvice, "it is %s %s that of %s, and updates fail beyond %s", apart, way, s.server, fudge)
 		} else if apart > fudge/5 {

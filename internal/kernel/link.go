@@ -156,7 +156,10 @@ func SetOffload(device string, command uint32, on bool) error {
 		name  [unix.IFNAMSIZ]byte
 		value *[2]uint32
 		_     [16]byte
-	}{value: &[2]uint32{command, map[bool]uint32{true: 1}[on]}}
+	}{value: &[2]uint32{command, 0}}
+	if on {
+		request.value[1] = 1
+	}
 	copy(request.name[:], device)
 	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
 		return fmt.Errorf("setting the offloads of %s: %w", device, errno)

@@ -212,8 +212,12 @@ func (i *Inspector) disagrees(now time.Time) bool { return i.skew(now).Abs() > M
 func (i *Inspector) watchClock(now time.Time) {
 	topic := "clock of " + string(i.label())
 	if skew := i.skew(now); skew.Abs() > MaxSkew {
+		way := "behind"
+		if skew > 0 {
+			way = "ahead of"
+		}
 		i.checker.Warn(topic, fmt.Sprintf("the clock of %s is %s %s this one; set whichever is wrong, or routes may show as unverified",
-			i.Name, skew.Abs().Round(time.Minute), map[bool]string{true: "ahead of", false: "behind"}[skew > 0]))
+			i.Name, skew.Abs().Round(time.Minute), way))
 	} else {
 		i.checker.WarnFor(topic, "", 0)
 	}

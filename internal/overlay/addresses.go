@@ -1,7 +1,6 @@
 package overlay
 
 import (
-	"net"
 	"net/netip"
 	"slices"
 
@@ -24,7 +23,10 @@ func PublicAddresses(ours func(netip.Addr) bool) (endpoints []config.Endpoint) {
 		if addr = addr.Unmap(); !addr.IsGlobalUnicast() || addr.IsPrivate() || carrierNAT.Contains(addr) || identity.Space().Contains(addr) || a.Flags&unfit != 0 || ours(addr) {
 			continue
 		}
-		version := &versions[map[int]int{net.IPv6len: 0, net.IPv4len: 1}[addr.BitLen()/8]]
+		version := &versions[0]
+		if addr.Is4() {
+			version = &versions[1]
+		}
 		if e := config.Endpoint(addr.String()); !slices.Contains(*version, e) {
 			*version = append(*version, e)
 		}

@@ -46,7 +46,10 @@ func (a Agreement) Dials() bool { return len(a.Addresses) > 0 }
 func (a Agreement) Far() netip.Addr { return linkLocal(!a.Dials()) }
 
 func linkLocal(dials bool) netip.Addr {
-	return netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 15: map[bool]byte{false: 1, true: 2}[dials]})
+	if dials {
+		return netip.MustParseAddr("fe80::2")
+	}
+	return netip.MustParseAddr("fe80::1")
 }
 
 // InterfacePrefix starts the name of every tunnel's interface.

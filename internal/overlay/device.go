@@ -85,9 +85,13 @@ func (d *device) setCarrier(on bool) error {
 	if err != nil {
 		return err
 	}
+	carrier := 0
+	if on {
+		carrier = 1
+	}
 	var ioctlErr error
 	err = raw.Control(func(fd uintptr) {
-		ioctlErr = unix.IoctlSetPointerInt(int(fd), unix.TUNSETCARRIER, map[bool]int{true: 1}[on])
+		ioctlErr = unix.IoctlSetPointerInt(int(fd), unix.TUNSETCARRIER, carrier)
 	})
 	return errors.Join(err, os.NewSyscallError("ioctl", ioctlErr))
 }

@@ -87,7 +87,11 @@ func (l *link) serve(conn *quic.Conn) {
 		l.fail(nil, err)
 		return
 	}
-	arrived, asked := make(chan []byte, map[bool]int{false: maxArrived, true: maxArrivedProtected}[s.flows != nil]), make(chan struct{}, 1)
+	room := maxArrived
+	if s.flows != nil {
+		room = maxArrivedProtected
+	}
+	arrived, asked := make(chan []byte, room), make(chan struct{}, 1)
 	defer close(arrived)
 	if s.flows != nil {
 		var streams sync.WaitGroup

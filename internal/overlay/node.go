@@ -55,7 +55,11 @@ func (n *Node) Set(agreements []Agreement) (err error) {
 }
 
 func (n *Node) add(a Agreement) error {
-	d, err := openDevice(string(a.Interface), linkLocal(a.Dials()), map[bool]int{false: queueLength, true: protectedQueueLength}[a.LossLimit > 0])
+	queue := queueLength
+	if a.LossLimit > 0 {
+		queue = protectedQueueLength
+	}
+	d, err := openDevice(string(a.Interface), linkLocal(a.Dials()), queue)
 	if err != nil {
 		return err
 	}

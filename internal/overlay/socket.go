@@ -189,7 +189,11 @@ func (s *socket) sendTrain(t train, data []byte) {
 	// An IPv4 path may be too narrow for QUIC's smallest packets, so routers may fragment those.
 	if small := t.size <= smallestPacket; t.size > alwaysFits && small != s.fragmenting && t.to.remote.Addr().Unmap().Is4() {
 		s.fragmenting = small
-		s.set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, map[bool]int{true: unix.IP_PMTUDISC_OMIT, false: unix.IP_PMTUDISC_PROBE}[small])
+		discovery := unix.IP_PMTUDISC_PROBE
+		if small {
+			discovery = unix.IP_PMTUDISC_OMIT
+		}
+		s.set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, discovery)
 	}
 	if t.bytes > t.size && !s.singly {
 		_, _, err := s.write(data, appendSegmentSize(source, t.size), t.to.remote)

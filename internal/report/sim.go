@@ -104,7 +104,11 @@ func Explanation(w io.Writer, e study.Explanation) {
 	t.write(w)
 	t = newTable(fmt.Sprintf("Up-graph (%s links)", count(len(e.UpGraph))), "FROM", "TO", "WHICH IS ITS", "SEGMENTS")
 	for _, l := range e.UpGraph {
-		t.add(l.From, l.To, map[bool]string{false: "provider", true: "peer"}[l.Peering], l.Segments)
+		role := "provider"
+		if l.Peering {
+			role = "peer"
+		}
+		t.add(l.From, l.To, role, l.Segments)
 	}
 	t.write(w)
 }

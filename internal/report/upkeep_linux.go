@@ -24,6 +24,10 @@ func Cleaned(w io.Writer, r clean.Result) {
 		fmt.Fprintln(w, "Nothing of nira's is left.")
 	}
 	for _, item := range r.Removed {
-		fmt.Fprintln(w, map[bool]string{false: "Removed", true: "Would remove"}[r.DryRun], "the", item.Kind, Plain(item.Name))
+		verb := "Removed"
+		if r.DryRun {
+			verb = "Would remove"
+		}
+		fmt.Fprintln(w, verb, "the", item.Kind, Plain(item.Name))
 	}
 }

@@ -36,10 +36,18 @@ const (
 	Video Kind = "video"
 )
 
-func (k Kind) size() int { return map[bool]int{false: 64, true: 1200}[k == Video] }
+func (k Kind) size() int {
+	if k == Video {
+		return 1200
+	}
+	return 64
+}
 
 func (k Kind) network() string {
-	return map[bool]string{false: "udp6", true: "tcp6"}[k == TCP || k == RPC]
+	if k == TCP || k == RPC {
+		return "tcp6"
+	}
+	return "udp6"
 }
 
 // Serve starts the servers in a namespace. They end with the context.

@@ -48,7 +48,11 @@ type Endpoint struct {
 // Listen opens TIPP's port on every interface, and asks admit before it spends a handshake
 // on an address. Without that function, the endpoint has any port, and only dials.
 func Listen(key ed25519.PrivateKey, admit func(netip.Addr) bool) (*Endpoint, error) {
-	return listen(key, "TIPP", tipp.Protocol, map[bool]int{true: tipp.Port}[admit != nil], quicConfig(), admit, nil)
+	port := 0
+	if admit != nil {
+		port = tipp.Port
+	}
+	return listen(key, "TIPP", tipp.Protocol, port, quicConfig(), admit, nil)
 }
 
 func listen(key ed25519.PrivateKey, name, protocol string, port int, config *quic.Config, admit func(netip.Addr) bool, source func(int) netip.Addr) (*Endpoint, error) {

@@ -4,7 +4,6 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"crypto/x509"
-	"encoding/asn1"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -171,9 +170,8 @@ func (r *Roots) checkIssuer(c *Certificate) error {
 	if at < 0 {
 		return UnknownRoot.Because("the certificate of %s is from %s, which is not among the roots", c.Name, c.Root)
 	}
-	root, unknown := r.roots[at], func(id asn1.ObjectIdentifier) bool { return !id.Equal(addressBlocks()) }
-	switch {
-	case c.parsed.IsCA || slices.ContainsFunc(c.parsed.UnhandledCriticalExtensions, unknown) || c.parsed.CheckSignatureFrom(root.parsed) != nil:
+	switch root := r.roots[at]; {
+	case c.parsed.IsCA || c.parsed.CheckSignatureFrom(root.parsed) != nil:
 		return Forged.Because("the root %s did not issue the certificate of %s", c.Root, c.Name)
 	case !root.mayGive(c.Prefix):
 		return Forged.Because("the certificate of %s has %s, which is not the root's to give", c.Name, c.Prefix)

@@ -73,7 +73,11 @@ func (c Claim) String() string {
 	case c.Kind == Holder:
 		return fmt.Sprintf("%s gives %s to the host whose key has the digest %x, %s", c.Issuer, c.Prefix, c.Digest[:4], period)
 	case c.Kind == Link:
-		return fmt.Sprintf("%s has its link to %s %s, in record %d, digest %x", c.Issuer, c.Subject, map[bool]string{true: "up", false: "down"}[c.Up], c.Serial, c.Digest[:4])
+		state := "down"
+		if c.Up {
+			state = "up"
+		}
+		return fmt.Sprintf("%s has its link to %s %s, in record %d, digest %x", c.Issuer, c.Subject, state, c.Serial, c.Digest[:4])
 	}
 	return fmt.Sprintf("%s opens a session", c.Issuer)
 }

@@ -86,7 +86,11 @@ func (a *agent) serveRoutes(c *gin.Context, name config.Name) (any, error) {
 
 // survey probes every route of a channel.
 func (a *agent) survey(ctx context.Context, p *peer, c *channel) (routes api.Routes, err error) {
-	a.meet(ctx, p, c, map[bool]time.Duration{true: meetTime, false: time.Second}[a.machine != nil])
+	patience := time.Second
+	if a.machine != nil {
+		patience = meetTime
+	}
+	a.meet(ctx, p, c, patience)
 	a.await(ctx, p, surveyTime, func(now time.Time) loop.Condition {
 		c.chooser.Survey(now)
 		c.touched, p.echoUntil = true, now.Add(echoTime)

@@ -89,7 +89,10 @@ func (a *agent) followSources(ctx context.Context) {
 func (a *agent) placesOf(names services.Names) exposure.Places {
 	places := exposure.Places{}
 	for name, h := range names {
-		bits := map[bool]int{true: 128, false: exposure.LocatorBits}[len(h.Key) == 0]
+		bits := exposure.LocatorBits
+		if len(h.Key) == 0 {
+			bits = 128
+		}
 		ends := reach.Ends(h)
 		if p := a.identities[identity.Of(keyOf(h))]; p != nil {
 			ends = reach.AddEnds(ends, slices.DeleteFunc(slices.Clone(p.ends), func(e choice.End) bool { return !p.proved[e.Addr] })...)

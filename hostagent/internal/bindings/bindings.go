@@ -51,7 +51,10 @@ type List []Binding
 func (all List) With(b Binding, pid int) (_ List, err error) {
 	program := b.Socket.Port == 0
 	kept := slices.DeleteFunc(slices.Clone(all), func(old Binding) bool { return !program && old.Owner() == b.Owner() })
-	limit, count, listeners := map[bool]int{true: maxProgramBindings, false: maxSocketBindings}[program], 0, 0
+	limit, count, listeners := maxSocketBindings, 0, 0
+	if program {
+		limit = maxProgramBindings
+	}
 	for _, old := range kept {
 		if old.User == b.User && (old.Socket.Port == 0) == program {
 			count++

@@ -251,7 +251,10 @@ func (p Plan) addPeers(state *kernel.State) {
 	add := func(pair choice.Pair, to, source netip.Addr, mtu int) {
 		// Each source has its own router. So a pin is only for the programs that have yet to get one.
 		if i := slices.IndexFunc(p.Addresses, func(a Address) bool { return a.Addr == pair.Src && a.Uplink != nil }); i >= 0 && !valley.Space().Contains(to) {
-			from := map[bool]netip.Prefix{true: netip.PrefixFrom(netip.IPv6Unspecified(), 128), false: p.Addresses[i].Prefix}[source.IsValid()]
+			from := p.Addresses[i].Prefix
+			if source.IsValid() {
+				from = netip.PrefixFrom(netip.IPv6Unspecified(), 128)
+			}
 			state.Routes = append(state.Routes, p.Addresses[i].byUplink(kernel.Route{To: netip.PrefixFrom(to, 128), From: from, Source: source, MTU: mtu})...)
 			return
 		}

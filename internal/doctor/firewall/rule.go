@@ -21,7 +21,12 @@ const (
 	yes
 )
 
-func matchIf(holds bool) match { return map[bool]match{false: no, true: yes}[holds] }
+func matchIf(holds bool) match {
+	if holds {
+		return yes
+	}
+	return no
+}
 
 // rule returns a rule's verdict, which is continue if it does not match, and whether it surely does.
 func (w *walk) rule(steps []expr.Any) (verdict expr.Verdict, certain bool) {
@@ -105,7 +110,10 @@ func (p Packet) meta(key expr.MetaKey) []byte {
 
 func (p Packet) payload(e *expr.Payload) []byte {
 	const portAt = 2
-	protocolAt := map[bool]uint32{true: 9, false: 6}[p.IPv4]
+	protocolAt := uint32(6)
+	if p.IPv4 {
+		protocolAt = 9
+	}
 	if e.Base == expr.PayloadBaseNetworkHeader && e.Offset == protocolAt && e.Len == 1 {
 		return []byte{p.Protocol}
 	} else if e.Base == expr.PayloadBaseTransportHeader && e.Offset == portAt && e.Len == 2 {

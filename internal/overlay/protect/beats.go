@@ -26,7 +26,11 @@ type beat struct {
 
 func (b beat) encode(padded bool) []byte {
 	datagram := binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint32([]byte{KindBeat}, b.number), uint16(b.verdict.share))
-	datagram = append(datagram, map[bool]byte{true: 1}[b.verdict.down], byte(len(b.shared)))
+	var down byte
+	if b.verdict.down {
+		down = 1
+	}
+	datagram = append(datagram, down, byte(len(b.shared)))
 	for _, stream := range b.shared {
 		datagram = binary.BigEndian.AppendUint32(datagram, stream)
 	}

@@ -100,7 +100,11 @@ func (n *Internet) Cut(a, b addressing.Domain, silent bool) error {
 	defer n.mu.Unlock()
 	w, err := n.link(a, b)
 	if err == nil {
-		n.setFault(w, map[bool]string{false: api.FaultCut, true: api.FaultSilent}[silent])
+		fault := api.FaultCut
+		if silent {
+			fault = api.FaultSilent
+		}
+		n.setFault(w, fault)
 	}
 	return err
 }

@@ -72,7 +72,10 @@ func (t *Tab) Errors() []string {
 
 // Dress sets the window's width, and whether the desktop is dark.
 func (t *Tab) Dress(width int64, dark bool) error {
-	scheme := &emulation.MediaFeature{Name: "prefers-color-scheme", Value: map[bool]string{false: "light", true: "dark"}[dark]}
+	scheme := &emulation.MediaFeature{Name: "prefers-color-scheme", Value: "light"}
+	if dark {
+		scheme.Value = "dark"
+	}
 	_, err := chromedp.Call(t.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{scheme}})
 	return errors.Join(err, chromedp.Do(t.ctx, chromedp.EmulateViewport(width, 900)))
 }
