@@ -43,6 +43,7 @@ type peer struct {
 	host     nrls.Host
 	ends     []choice.End
 	channels map[class]*channel
+	failed   []choice.Pair // in class 0, as of the last step
 	usedAt   time.Time
 	touched  bool
 	deadline time.Time
@@ -53,6 +54,16 @@ type channel struct {
 	choice.Chooser
 	policy  choice.Policy
 	sources []choice.Pair // as of the last step
+}
+
+// failed returns the pairs of the routes that are down while another works. A flow may be on any of them.
+func (c *channel) failed() (pairs []choice.Pair) {
+	for _, r := range c.Routes() {
+		if r.State == tipp.Down && c.Works() {
+			pairs = append(pairs, r.Pairs...)
+		}
+	}
+	return pairs
 }
 
 func newChoices() choices {
@@ -188,6 +199,8 @@ func (t *choices) step(now time.Time, moved func(*peer, choice.Switch)) (probes 
 				t.stale = t.stale || out.Switch != nil || !slices.Equal(sources, c.sources)
 				c.sources, p.deadline = sources, deadline.Earliest(p.deadline, out.Deadline)
 			}
+			failed := p.channels[0].failed()
+			p.failed, t.stale = failed, t.stale || !slices.Equal(failed, p.failed)
 		}
 		next = deadline.Earliest(next, p.deadline)
 	}

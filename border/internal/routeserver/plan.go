@@ -7,7 +7,6 @@ import (
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
-	"github.com/nira/nira/tipp"
 )
 
 // plan is the decisions, as the kernel needs them.
@@ -58,10 +57,8 @@ func (t *choices) plan() plan {
 		}
 	}
 	for _, peer := range t.peers {
-		for _, r := range peer.channels[0].Routes() {
-			for i := 0; r.State == tipp.Down && peer.channels[0].Works() && i < len(r.Pairs); i++ {
-				p.failed[target{t.exitOf(r.Pairs[i]), r.Pairs[i].Dst}] = true
-			}
+		for _, pair := range peer.failed {
+			p.failed[target{t.exitOf(pair), pair.Dst}] = true
 		}
 	}
 	return p

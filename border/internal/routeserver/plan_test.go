@@ -9,6 +9,7 @@ import (
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/choice"
 	"github.com/nira/nira/internal/config"
+	"github.com/nira/nira/internal/probe"
 	"github.com/nira/nira/internal/speaker"
 	"github.com/nira/nira/nrls"
 	"github.com/nira/nira/tipp"
@@ -109,5 +110,31 @@ func TestAPlainNameThatChangesItsAddressKillsNothing(t *testing.T) {
 	}
 	if before := planWith("2001:db8::1"); planWith("2001:db8::2").kills(before) {
 		t.Error("every connection is read, though none can have been translated")
+	}
+}
+
+func TestThePlanHearsOfAFailedRouteThatIsNotTheBestToAnyAddress(t *testing.T) {
+	site, now := twoExits(), time.Unix(1e9, 0)
+	p, _ := site.learn(now, "www.test", nrls.Host{Addresses: []netip.Addr{netip.MustParseAddr("2001:db8::1")}})
+	survey := func(silent choice.Pair) {
+		p.channels[0].Survey(now)
+		for range 1000 {
+			now, p.touched = now.Add(time.Millisecond), true
+			probes, _ := site.step(now, func(*peer, choice.Switch) {})
+			for _, pair := range probes {
+				if pair != silent {
+					site.hear(probe.Result{Pair: pair, Sent: now, At: now.Add(time.Millisecond)})
+				}
+			}
+		}
+	}
+	survey(choice.Pair{})
+	before, spare := site.plan(), p.channels[0].Fittest()[1]
+	site.stale = false
+	if survey(spare); !site.stale {
+		t.Error("no new plan is due")
+	}
+	if after := site.plan(); !after.kills(before) || !after.dead(target{site.exitOf(spare), spare.Dst}, spare.Dst) {
+		t.Error("a flow would stay on that route")
 	}
 }
