@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/interior/sandbox/moduletest"
@@ -144,7 +145,12 @@ func TestAnAlgorithmIsLoadedUnderTraffic(t *testing.T) {
 	n.lab("heal")
 	n.lab("kill R2.a")
 	n.lab("start R2.a")
-	n.until("a has its modules again", func() bool { return o.rollout("R2.a").Routers[0].Running == api.StageRunning })
+	testbed.Within(t, 10*time.Minute, func() error { // it compiles them again
+		if stage := o.rollout("R2.a").Routers[0].Running; stage != api.StageRunning {
+			return fmt.Errorf("after a restart, the program on a is %s", stage)
+		}
+		return nil
+	})
 	n.carries("R2.a", flows, overUDP)
 }
 

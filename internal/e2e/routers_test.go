@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -138,6 +139,21 @@ func TestAHostBehindAnInteriorIsReachedAndProtected(t *testing.T) {
 	n.expectByName("carol", stream.Port, false)
 	n.expose("tcp/7000 --from N3")
 	n.expectByName("dave", stream.Port, true)
+}
+
+func TestARouterWarnsOfAKeyThatEveryUserCanRead(t *testing.T) {
+	n := start(t, threeRouters)
+	const warning = "every user can get at a private key"
+	if strings.Contains(n.log("R2.a"), warning) {
+		t.Fatal("it warns of the lab's own keys")
+	}
+	key := n.Path("R2.a", "router.key")
+	if err := os.Chmod(key, 0o644); err != nil {
+		t.Fatal(err)
+	}
+	n.lab("kill R2.a")
+	n.lab("start R2.a")
+	n.untilLogged("R2.a", warning+"; run: chmod 600 "+key)
 }
 
 func TestLosingAnyOneRouterRenumbersNobody(t *testing.T) {

@@ -172,6 +172,7 @@ func TestEachSourceLeavesByTheRouterThatAdvertisedIt(t *testing.T) {
 	laptop.sh("echo 4 >/proc/sys/net/ipv6/conf/eth0/max_addresses") // as if the agent had many channels
 	laptop.configure("")
 	laptop.until("ip -6 route show proto 179 | grep -o 'via fe80[^ ]*' | sort -u | grep -c . | grep -x 2")
+	laptop.sh("echo 0 >/proc/sys/net/ipv6/conf/eth0/accept_ra_pinfo") // or an advertisement would undo a deprecation
 	// A program that asks for no source gets its router first, and then perhaps the other's address.
 	for i, n := range []string{"1", "2"} {
 		routers[i].sh("nft insert rule ip6 ingress out iifname lan ip6 saddr != 2001:db8:" + n + "::/48 counter")
@@ -201,6 +202,7 @@ func TestEachSourceLeavesByTheRouterThatAdvertisedIt(t *testing.T) {
 
 	// The agent's addresses leave the machine room for a new prefix.
 	testbed.Write(t, routers[1].path("more.conf"), "interface lan { AdvSendAdvert on; prefix 2001:db8:2:2::/64 {}; };\n")
+	laptop.sh("echo 1 >/proc/sys/net/ipv6/conf/eth0/accept_ra_pinfo")
 	routers[1].start("more", "radvd -n -m stderr -C more.conf -p more.pid")
 	laptop.until("nira status | grep 2001:db8:2:2:")
 }
