@@ -26,7 +26,9 @@ override ZONES := $(abspath $(ZONES))
 
 # RACE=1 builds nira and its tests with the race detector, which needs a C compiler.
 GO := $(if $(RACE),CGO_ENABLED=1) go
-DETECT := $(if $(RACE),-race)
+# These packages only compute, and would take twenty times as long under it.
+UNWATCHED := github.com/tetratelabs/wazero/internal/... crypto/internal/fips140/edwards25519/... crypto/internal/fips140/mlkem
+DETECT := $(if $(RACE),-race $(foreach package,$(UNWATCHED),-gcflags=$(package)=-race=false))
 RACES := $(CURDIR)/bin/races
 
 .PHONY: build modules install deb demo programs test lint portable packages xdp soak bench fuzz clean
