@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -33,6 +34,24 @@ func TestNamedSourcesFollowRenumbering(t *testing.T) {
 		return len(byDomain) == 3 && len(byHost) == 3
 	})
 	n.expectPlain("N2", stream.SinkPort, 0)
+}
+
+func TestASourceLosesAnAddressThatItsAgentGivesUpAfterNRLS(t *testing.T) {
+	n := echoing(t, exposing)
+	n.expose("tcp/7000 --from carol.nira.test")
+	n.expectByName("carol", stream.Port, true) // which proves her addresses
+	admitted := func() []netip.Prefix { return n.expose("").Rules[0].Prefixes }
+	if len(admitted()) != 2 {
+		t.Fatalf("at first the rule admits %v", admitted())
+	}
+	// NRLS drops the address in the first half, and the name is looked up in the second.
+	n.reload("N2", appending("budget: {peering: 0}\ngrace: 22s"))
+	testbed.Within(t, time.Minute, func() error {
+		if prefixes := admitted(); len(prefixes) != 1 || len(n.status("carol").Addresses) != 1 {
+			return fmt.Errorf("the rule admits %v", prefixes)
+		}
+		return nil
+	})
 }
 
 func TestAServiceKeepsToItsRegion(t *testing.T) {

@@ -75,6 +75,8 @@ func (a *agent) followSources(ctx context.Context) {
 			e := a.exposing
 			e.Ephemeral, e.Stale = ephemeral, e.Stale || ephemeral != e.Ephemeral
 			a.setSources(a.exposing.NamesOf(e.Rules, found))
+			// A peer's agent may give up an address long after NRLS has.
+			e.Stale = e.Stale || !reflect.DeepEqual(a.placesOf(e.Names), e.Places)
 		})
 		loop.Sleep(ctx, soonest)
 		select {
