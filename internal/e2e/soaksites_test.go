@@ -19,6 +19,8 @@ import (
 
 var soakNameServers = []string{"3fff:1::53", "3fff:2::53"}
 
+var roamersServer = servers[1]
+
 // turnEverythingOn also starts the traffic.
 func (s *soak) turnEverythingOn() {
 	for _, host := range soakHosts { // so that what an idle peer holds has gone by the last check
