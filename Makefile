@@ -26,8 +26,10 @@ override ZONES := $(abspath $(ZONES))
 
 # RACE=1 builds nira and its tests with the race detector, which needs a C compiler.
 GO := $(if $(RACE),CGO_ENABLED=1) go
-# These packages only compute, and would take twenty times as long under it.
-UNWATCHED := github.com/tetratelabs/wazero/internal/... crypto/internal/fips140/edwards25519/... crypto/internal/fips140/mlkem
+# These packages only compute, and take many times as long under it. Add none that imports sync:
+# the linker may take that package's unwatched copy of sync.Map for all, and then every use of one looks like a race.
+WAZEVO := github.com/tetratelabs/wazero/internal/engine/wazevo
+UNWATCHED := $(WAZEVO)/backend/... $(WAZEVO)/ssa crypto/internal/fips140/edwards25519/field
 DETECT := $(if $(RACE),-race $(foreach package,$(UNWATCHED),-gcflags=$(package)=-race=false))
 RACES := $(CURDIR)/bin/races
 
