@@ -63,6 +63,7 @@ func (n internet) badChecksums(node string) int {
 }
 
 func TestADomainHarmsJustTheChosenPackets(t *testing.T) {
+	t.Parallel()
 	for _, backEnd := range []string{"kernel", "xdp"} {
 		t.Run(backEnd, func(t *testing.T) {
 			n := echoing(t, "forwarding: "+backEnd+strings.Replace(oneRoute, "hosts: {", "hosts: {carol: {domain: N1}, dave: {domain: B1}, ", 1))

@@ -90,6 +90,7 @@ func (n internet) expectControlUnharmed(node, to string) {
 }
 
 func TestAFloodTakesOnlyItsShare(t *testing.T) {
+	t.Parallel()
 	for _, backEnd := range []string{"kernel", "xdp"} {
 		t.Run(backEnd, func(t *testing.T) {
 			n := echoing(t, "forwarding: "+backEnd+crowded)

@@ -106,7 +106,7 @@ func (m *machine) echoesMegabytes(to netip.Addr) {
 	defer conn.Close()
 	sent, got := make([]byte, 4<<20), make([]byte, 4<<20)
 	_, _ = rand.Read(sent)
-	_ = conn.SetDeadline(time.Now().Add(time.Minute))
+	_ = conn.SetDeadline(time.Now().Add(5 * time.Minute))
 	go func() { _, _ = conn.Write(sent) }()
 	if n, err := io.ReadFull(conn, got); err != nil || !bytes.Equal(sent, got) {
 		m.t.Fatalf("%d bytes came back, and not as they were sent: %v", n, err)
@@ -250,6 +250,7 @@ func TestAnInvitationWorksOnceAndExpires(t *testing.T) {
 }
 
 func TestATunnelCarriesFullPacketsOnAnyPath(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		address string
 		mtu     int

@@ -208,6 +208,7 @@ func TestEachSourceLeavesByTheRouterThatAdvertisedIt(t *testing.T) {
 }
 
 func TestAnAgentsFlagsAreChecked(t *testing.T) {
+	t.Parallel()
 	path := samples(t)
 	good := "--name bob.nira.test --nrls ::1 --key-file " + path("tsig.key") + " --data /dev/null/never"
 	for flags, want := range map[string]string{

@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/net/ipv6"
 
+	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/lab/namespace"
 )
 
@@ -58,6 +59,7 @@ func Serve(ctx context.Context, in namespace.Namespace) error {
 			return err
 		}
 		context.AfterFunc(ctx, func() { _ = udp.Close() })
+		makeRoom(udp)
 		go echoUDP(ipv6.NewPacketConn(udp))
 		return errors.Join(
 			serveTCP(ctx, Port, func(conn net.Conn) { _, _ = io.Copy(struct{ io.Writer }{conn}, struct{ io.Reader }{conn}) }),
@@ -67,6 +69,13 @@ func Serve(ctx context.Context, in namespace.Namespace) error {
 				}
 			}))
 	})
+}
+
+// makeRoom keeps a pause of this process from losing datagrams, which would be blamed on the network.
+func makeRoom(socket any) {
+	if udp, ok := socket.(*net.UDPConn); ok {
+		_ = kernel.Buffer(udp, 8<<20) // without the right, it keeps the default
+	}
 }
 
 // echoUDP answers from the address that was asked.
@@ -137,6 +146,7 @@ func Start(in namespace.Namespace, kind Kind, to netip.Addr) (*Stream, error) {
 	if err != nil {
 		return nil, err
 	}
+	makeRoom(conn)
 	s := &Stream{conn: conn, stop: make(chan struct{}), answered: make(chan struct{}, 1), seen: map[uint32]bool{}, last: time.Now()}
 	s.tasks.Go(func() { s.send(kind) })
 	s.tasks.Go(func() { s.receive(kind) })
