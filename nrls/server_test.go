@@ -124,7 +124,8 @@ func (s *testServer) dig(args string) string {
 // ask takes "NAME TYPE", and returns the response code and the answer on one line.
 func (s *testServer) ask(question string) string {
 	name, kind, _ := strings.Cut(question, " ")
-	reply, _, err := (&dns.Client{Net: "tcp", Timeout: time.Second}).Exchange(new(dns.Msg).SetQuestion(dns.Fqdn(name), dns.StringToType[kind]), s.address.String())
+	const patience = 5 * time.Second // less than the server's own, for a slow client
+	reply, _, err := (&dns.Client{Net: "tcp", Timeout: patience}).Exchange(new(dns.Msg).SetQuestion(dns.Fqdn(name), dns.StringToType[kind]), s.address.String())
 	if err != nil {
 		return err.Error()
 	}
