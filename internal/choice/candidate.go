@@ -31,6 +31,8 @@ const (
 	forgiveAfter        = 10 * time.Minute
 	// While a peer is in use, better routes than the active one are tried again.
 	firstRetry, lastRetry = 100 * time.Millisecond, time.Second
+	// graceTime is how long a route gets more time to answer, after it was failed for being slow.
+	graceTime = 10 * time.Second
 )
 
 // candidate is a route, and the evidence about it.
@@ -44,6 +46,8 @@ type candidate struct {
 	queue       time.Duration // that our own load keeps
 	pathMTU     int           // from a Packet Too Big, until pathMTUEnds
 	pathMTUEnds time.Time
+	grace       time.Duration // added to the timeout, until graceEnds
+	graceEnds   time.Time
 
 	verdict    tipp.State // from probes alone
 	answeredAt time.Time
@@ -90,7 +94,7 @@ func (c *candidate) timeout() time.Duration {
 	if c.rtt == 0 {
 		return unmeasured
 	}
-	return max(c.rtt, c.rankedRTT+c.queue) + c.margin()
+	return max(c.rtt, c.rankedRTT+c.queue) + c.margin() + c.grace
 }
 
 func (c *candidate) try(now time.Time) {
@@ -167,6 +171,9 @@ func (c *candidate) witness(now, sent time.Time, other *candidate) {
 // answer takes the reply to a packet. One sent before a trial says nothing of
 // what has happened since.
 func (c *candidate) answer(now, sent time.Time) {
+	if now.Sub(sent) > c.timeout()-c.grace { // it still needs what grace it has
+		c.graceEnds = now.Add(graceTime)
+	}
 	c.measure(now.Sub(sent))
 	c.refund(sent)
 	if c.trial != nil && sent.Before(c.trial.started) || sent.Before(c.lastTrial.started) || c.broken() {
@@ -174,6 +181,8 @@ func (c *candidate) answer(now, sent time.Time) {
 	}
 	if c.lastTrial.counted && !sent.After(c.lastTrial.last) { // it was only slow
 		c.failures, c.held, c.lastTrial.counted = c.failures-1, false, false
+		// Jitter would not cover the next such stall, since a few prompt answers undo it.
+		c.grace, c.graceEnds = min(2*(c.grace+now.Sub(c.failedAt)), maxSlack), now.Add(graceTime)
 	}
 	if c.trial != nil && c.verdict == tipp.Up { // the probes before this one were lost
 		c.count(slices.DeleteFunc(c.trial.probes, func(at time.Time) bool { return !at.Before(sent) }))

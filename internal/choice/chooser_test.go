@@ -258,7 +258,10 @@ func TestAStallIsNotFailure(t *testing.T) {
 	// The answers are there, but the process has not been run to read them.
 	r = newRig(example())
 	r.rtt = func(path string) time.Duration {
-		return map[bool]time.Duration{true: 65 * time.Millisecond, false: time.Millisecond}[path == peering]
+		if path == peering {
+			return 65 * time.Millisecond
+		}
+		return time.Millisecond
 	}
 	r.Survey(r.now)
 	r.run(10*time.Millisecond, false)
@@ -267,6 +270,24 @@ func TestAStallIsNotFailure(t *testing.T) {
 	r.frozen = false
 	r.run(time.Second, false)
 	r.expect(t)
+}
+
+func TestARouteThatKeepsStallingIsLeftOnlyOnce(t *testing.T) {
+	r := newRig(example())
+	r.rtt = func(path string) time.Duration { // it holds its packets for the first 60 ms of each second
+		if path == peering {
+			return time.Millisecond + max(0, 60*time.Millisecond-time.Duration(r.now.Nanosecond()))
+		}
+		return time.Millisecond
+	}
+	r.run(2*graceTime, true)
+	r.expect(t, "timeout: "+viaR1, "recovery: "+peering)
+
+	r.fail("nothing")
+	r.run(graceTime, true)
+	if r.fail("R2"); r.run(time.Second, true) > 30*time.Millisecond {
+		t.Error("the allowance did not end")
+	}
 }
 
 func TestTheSearchWidensUntilARouteAnswers(t *testing.T) {

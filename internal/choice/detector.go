@@ -235,6 +235,9 @@ func (c *Chooser) judge(now time.Time) {
 		c.excused = now.Add(minMargin)
 	}
 	for _, r := range c.candidates {
+		if now.After(r.graceEnds) {
+			r.grace = 0
+		}
 		if deadline.Due(r.verdictAt(), now) && !now.Before(c.excused) {
 			c.reweigh = c.reweigh || r.verdict != tipp.Down
 			r.fail(now)
