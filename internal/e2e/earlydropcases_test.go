@@ -56,7 +56,10 @@ func TestHeadersAndFragmentsDoNotGetRoundARule(t *testing.T) {
 						add(name+"routing", passes, routing, routed(protocol), segment)
 						add(name+"atomic fragment", passes, fragment, piece(protocol, atomic), segment)
 						add(name+"first fragment", passes, fragment, piece(protocol, first), segment)
-						add(name+"every header", passes, hopByHop, padded(routing), routed(fragment), piece(options, first), slices.Repeat(padded(options), 100), padded(protocol), segment)
+						add(name+"every header", passes, hopByHop, padded(routing), routed(fragment), piece(options, first), slices.Repeat(padded(options), 3), padded(protocol), segment)
+						if !passes && host != 3 { // newer kernels do not read so far, and then it is dropped whatever its port
+							add(name+"a hundred headers", false, options, slices.Repeat(padded(options), 99), padded(protocol), segment)
+						}
 						add(name+"later fragment", true, fragment, piece(protocol, later), segment)
 						add(name+"later fragment of options", true, options, padded(fragment), piece(options, later), segment)
 						add(name+"short", false, protocol, segment[:short])
