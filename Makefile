@@ -61,12 +61,12 @@ programs: packages build modules
 	$(GO) test $(DETECT) -c -o bin/e2e.test ./internal/e2e
 
 test: lint programs
-	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
+	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -p 4 -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
 	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
 	.ci/install bin/installed
 	rm -rf "$(RACES)" && mkdir "$(RACES)"
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" GORACE="atexit_sleep_ms=0 log_path=$(RACES)/race" \
-		../../bin/e2e.test -test.parallel=4 -test.timeout=40m
+		../../bin/e2e.test -test.parallel=4 $(if $(V),-test.v) -test.timeout=1h
 	@! $(SUDO) grep -rh '' "$(RACES)" # a daemon that finds a race goes on, and leaves its report here
 
 lint: packages portable $(LINTER) $(JS)

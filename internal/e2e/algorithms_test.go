@@ -43,6 +43,10 @@ links:
 
 const emptyModule = "\x00asm\x01\x00\x00\x00"
 
+// compiling starts a lab whose four routers will compile modules under traffic. It runs alone: beside
+// others it would wait for the processors, and its streams would use them up meanwhile.
+func compiling(t *testing.T) internet { return reserveAlone(t).up(threeWays).echo() }
+
 // operator has a folder of modules and programs for R2.
 type operator struct {
 	internet
@@ -105,7 +109,7 @@ func (n internet) carries(router string, flows []flow, protocols ...byte) {
 }
 
 func TestAnAlgorithmIsLoadedUnderTraffic(t *testing.T) {
-	n := echoing(t, threeWays)
+	n := compiling(t)
 	o := n.operator(moduletest.CostRisk, moduletest.WidestPath, moduletest.DelayApplet)
 	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
 	o.stage("first", "cheap: {match: [{protocol: 17}], module: cost-risk.module, parameters: {gamma: 1}}, wide: {module: widest-path.module}",
@@ -155,7 +159,7 @@ func TestAnAlgorithmIsLoadedUnderTraffic(t *testing.T) {
 }
 
 func TestABrokenModuleIsReportedAndRolledBackFromAnotherRouter(t *testing.T) {
-	n := echoing(t, threeWays)
+	n := compiling(t)
 	o := n.operator(moduletest.Faulty)
 	flows := []flow{n.flow(stream.UDP)}
 	o.stage("sound", "cheap: {parameters: {weight: cost}}", "").succeeds(t)
@@ -182,7 +186,7 @@ func TestABrokenModuleIsReportedAndRolledBackFromAnotherRouter(t *testing.T) {
 }
 
 func TestAClassFallsBackFromAModuleThatNeverReturnsOrEatsMemory(t *testing.T) {
-	n := echoing(t, threeWays)
+	n := compiling(t)
 	o := n.operator(moduletest.Faulty)
 	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
 	o.stage("greedy", `spinning: {match: [{protocol: 17}], module: faulty.module, parameters: {fault: spin}},
@@ -200,7 +204,7 @@ func TestAClassFallsBackFromAModuleThatNeverReturnsOrEatsMemory(t *testing.T) {
 }
 
 func TestInstancesRunSideBySide(t *testing.T) {
-	n := echoing(t, threeWays)
+	n := compiling(t)
 	o := n.operator(moduletest.WidestPath)
 	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
 	const two = `program: two
@@ -218,7 +222,7 @@ instances:
 }
 
 func TestPropertiesFollowCountersAndGoWithAFailedApplet(t *testing.T) {
-	n := echoing(t, threeWays)
+	n := compiling(t)
 	o := n.operator(moduletest.Faulty)
 	load := func() float64 {
 		links := o.rollout("R2.d").Links

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/nira/nira/addressing"
@@ -54,8 +55,13 @@ type result struct {
 	ok       bool
 }
 
+// run gives a command a session of its own, as a lab gives each daemon. Linux shares the processors by session,
+// so otherwise all commands, and all daemons that they start, would have one share between them.
 func run(command *exec.Cmd) result {
 	var out, errs bytes.Buffer
+	if command.SysProcAttr == nil {
+		command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	}
 	command.Stdout, command.Stderr = &out, &errs
 	err := command.Run()
 	return result{out.String(), errs.String(), err == nil}

@@ -39,7 +39,8 @@ func TestSoak(t *testing.T) {
 	if *soakDomains < 18 || *soakDomains > 100 {
 		t.Fatalf("a soak has from 18 to 100 domains, and not %d", *soakDomains)
 	}
-	s := &soak{internet: reserve(t), random: rand.New(rand.NewPCG(*soakSeed, 0)), altered: map[string]func(){}, began: time.Now()}
+	// Its steady load is most of a small machine, and would slow every test beside it.
+	s := &soak{internet: reserveAlone(t), random: rand.New(rand.NewPCG(*soakSeed, 0)), altered: map[string]func(){}, began: time.Now()}
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Logf("to repeat this: make soak SEEDS=%d DOMAINS=%d TIME=%v", *soakSeed, *soakDomains, *soakTime)

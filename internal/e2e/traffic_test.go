@@ -28,11 +28,12 @@ import (
 const example = topology.Small
 
 // echoing starts a lab in which Alice echoes.
-func echoing(t *testing.T, topology string) internet {
-	n := start(t, topology)
-	testbed.Need(t, "curl", "socat")
-	if err := stream.Serve(t.Context(), n.ns("alice")); err != nil {
-		t.Fatal(err)
+func echoing(t *testing.T, topology string) internet { return start(t, topology).echo() }
+
+func (n internet) echo() internet {
+	testbed.Need(n.t, "curl", "socat")
+	if err := stream.Serve(n.t.Context(), n.ns("alice")); err != nil {
+		n.t.Fatal(err)
 	}
 	return n
 }
