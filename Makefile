@@ -32,6 +32,8 @@ WAZEVO := github.com/tetratelabs/wazero/internal/engine/wazevo
 UNWATCHED := $(WAZEVO)/backend/... $(WAZEVO)/ssa crypto/internal/fips140/edwards25519/field
 DETECT := $(if $(RACE),-race $(foreach package,$(UNWATCHED),-gcflags=$(package)=-race=false))
 RACES := $(CURDIR)/bin/races
+# These packages' tests start first, so that none runs on alone at the end.
+SLOWEST := ./internal/sim/study ./internal/interior/sandbox
 
 .PHONY: build modules install deb demo programs test lint portable packages xdp soak bench fuzz clean
 
@@ -61,7 +63,7 @@ programs: packages build modules
 	$(GO) test $(DETECT) -c -o bin/e2e.test ./internal/e2e
 
 test: lint programs
-	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -p 4 -count=1 $(if $(CAIDA),-tags caida) $$(go list ./... | grep -v /e2e)
+	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -p 4 -count=1 $(if $(CAIDA),-tags caida) $(SLOWEST) $$(go list ./... | grep -v /e2e)
 	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
 	.ci/install bin/installed
 	rm -rf "$(RACES)" && mkdir "$(RACES)"

@@ -134,7 +134,7 @@ func (t *Tab) Until(expression string) (time.Time, error) {
 }
 
 // Click presses the mouse on the first such element that has a text, where nothing covers
-// it. If the page has moved meanwhile, the click is swallowed, and it aims again.
+// it. If the page has moved meanwhile, or has given the element another text, the click is swallowed, and it aims again.
 func (t *Tab) Click(selector, text string) error {
 	for range 10 {
 		if _, err := t.Until(fmt.Sprintf(aim, selector, text)); err != nil {
@@ -152,18 +152,18 @@ func (t *Tab) Click(selector, text string) error {
 }
 
 const aim = `(() => {
-	const e = find(%q, %q), line = e?.querySelector("path");
+	const text = %[2]q, e = find(%[1]q, text), line = e?.querySelector("path");
 	e?.scrollIntoView({block: "nearest", inline: "nearest"});
 	const box = e?.getBoundingClientRect();
 	const along = (share) => line.getPointAtLength(share * line.getTotalLength()).matrixTransform(line.getScreenCTM());
 	const points = !e ? [] : line ? [0.5, 0.3, 0.7, 0.15, 0.85].map(along) : [{x: box.x + box.width / 2, y: box.y + box.height / 2}];
 	window.judge ??= addEventListener("click", (click) => {
-		if (!aim?.target || aim.hit !== undefined || (aim.hit = aim.target.contains(click.target))) return;
+		if (!aim?.target || aim.hit !== undefined || (aim.hit = aim.target.contains(click.target) && aim.target.textContent.includes(aim.text))) return;
 		click.preventDefault();
 		click.stopPropagation();
 	}, true) ?? true;
 	window.aim = points.find(({x, y}) => e.contains(document.elementFromPoint(x, y)));
-	return aim && (aim.target = e);
+	return aim && Object.assign(aim, {target: e, text}).target;
 })()`
 
 // Serve starts a command that prints a page's address, and returns that and what ends it.
