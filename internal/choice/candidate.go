@@ -183,6 +183,8 @@ func (c *candidate) answer(now, sent time.Time) {
 		c.failures, c.held, c.lastTrial.counted = c.failures-1, false, false
 		// Jitter would not cover the next such stall, since a few prompt answers undo it.
 		c.grace, c.graceEnds = min(2*(c.grace+now.Sub(c.failedAt)), maxSlack), now.Add(graceTime)
+	} else if c.verdict != tipp.Up { // an outage explains what it lost
+		c.alleged = ""
 	}
 	if c.trial != nil && c.verdict == tipp.Up { // the probes before this one were lost
 		c.count(slices.DeleteFunc(c.trial.probes, func(at time.Time) bool { return !at.Before(sent) }))

@@ -132,6 +132,9 @@ func (c *Chooser) Answered(now time.Time, pair Pair, sent time.Time) {
 	if r.answer(now, sent); now.Before(c.congestedUntil) && r.queue > 0 {
 		r.pardon()
 	}
+	if r.alleged != "" && r.trial == nil && r.answers() {
+		c.starve(now, r, r.alleged)
+	}
 	c.unordered, c.reweigh = r.rerank(now.Before(c.congestedUntil)) || c.unordered, c.reweigh || r.suspicion[ofSilence] > 0
 	for _, other := range c.candidates {
 		if other != r {

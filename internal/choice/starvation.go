@@ -3,6 +3,8 @@ package choice
 import (
 	"slices"
 	"time"
+
+	"github.com/nira/nira/tipp"
 )
 
 // This file is routes that pass their probes, and lose data.
@@ -21,6 +23,8 @@ type starvation struct {
 	starvations            int
 	starvedOf              string // what it lost
 	starvedAt, deliveredAt time.Time
+	// alleged is a loss that will count if the route turns out to have been passing probes.
+	alleged string
 }
 
 func (s *starvation) doubled(first, last time.Duration) time.Duration {
@@ -29,12 +33,25 @@ func (s *starvation) doubled(first, last time.Duration) time.Duration {
 
 func (s *starvation) shunned() time.Duration { return s.doubled(firstShun, lastShun) }
 
-// Starved reports that a route loses data, and what.
+// Starved reports that a route loses data, and what. So does one that is simply down, which
+// deserves no shunning. While it may be that, the probes speak first.
 func (c *Chooser) Starved(now time.Time, pair Pair, what string) {
 	r := c.byPair[pair]
 	if r == nil {
 		return
 	}
+	if r == c.active && len(c.unanswered) > 0 && now.Sub(c.unanswered[0]) > r.rtt+minMargin+c.Lag {
+		c.suspect(now)
+	}
+	if r.trial != nil || r.verdict == tipp.Down {
+		r.alleged = what
+	} else {
+		c.starve(now, r, what)
+	}
+}
+
+func (c *Chooser) starve(now time.Time, r *candidate, what string) {
+	r.alleged = ""
 	turn := r.doubled(firstTurn, lastTurn)
 	if r.starved && (!slices.Contains(c.carriers(), r) || now.Sub(c.switchedAt) < turn || now.Sub(r.starvedAt) < turn) {
 		return

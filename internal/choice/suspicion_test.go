@@ -18,7 +18,7 @@ func (r *rig) using() string { return r.active.Path.Join(" ") }
 
 func (r *rig) starve() {
 	r.Starved(r.now, r.active.Pair(), "it loses calls")
-	r.step()
+	r.run(2*time.Millisecond, false) // for any probe to return
 }
 
 func TestAStarvedRouteIsLeftForTheLeastSuspect(t *testing.T) {
@@ -159,5 +159,37 @@ func TestOurOwnQueueMovesNothing(t *testing.T) {
 		if r.fail(string(r.active.Path[1])); told && (r.run(time.Second, true) > 250*time.Millisecond || len(r.switches) != 1) {
 			t.Errorf("after a failure: %+v", r.switches)
 		}
+	}
+}
+
+func TestAnOutageIsNotTakenForLossOfData(t *testing.T) {
+	for name, after := range map[string]time.Duration{"during the trial": 15 * time.Millisecond, "after it": 100 * time.Millisecond} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(example())
+			pair := r.active.Pair()
+			r.fail("R2")
+			r.run(after, true)
+			r.Starved(r.now, pair, "it loses everything")
+			r.run(time.Second, true)
+			r.fail("nothing")
+			r.run(2*firstHold, true)
+			r.expect(t, "timeout: "+viaR1, "recovery: "+peering)
+		})
+	}
+}
+
+func TestARouteOnTrialIsChargedWithItsLossOnceItAnswers(t *testing.T) {
+	for rtt, cause := range map[time.Duration]string{5 * time.Millisecond: "data", 60 * time.Millisecond: "timeout"} {
+		r := newRig(example())
+		r.rtt = func(path string) time.Duration {
+			if path == peering {
+				return rtt
+			}
+			return time.Millisecond
+		}
+		r.Survey(r.now)
+		r.Starved(r.now, r.active.Pair(), "it loses one port")
+		r.run(firstShun/2, true)
+		r.expect(t, cause+": "+viaR1)
 	}
 }
