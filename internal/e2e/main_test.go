@@ -129,7 +129,7 @@ func reserveAlone(t *testing.T) internet {
 			logs, _ := filepath.Glob(l.Path("*", "log"))
 			for _, path := range logs {
 				text, _ := os.ReadFile(path)
-				t.Logf("%s:\n%s", path, text[max(0, len(text)-1200):])
+				t.Logf("%s:\n%s", path, text[max(0, len(text)-4000):])
 			}
 		}
 		n.lab("down")

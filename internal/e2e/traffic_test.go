@@ -105,13 +105,14 @@ func (n internet) socat(under, protocol string) *talker {
 // prints waits for a new line that has some text.
 func (t *talker) prints(text string, prompt func()) {
 	t.t.Helper()
+	var seen []string
 	testbed.Eventually(t.t, func() error {
 		for prompt(); len(t.lines) > 0; {
-			if strings.Contains(<-t.lines, text) {
+			if seen = append(seen, <-t.lines); strings.Contains(seen[len(seen)-1], text) {
 				return nil
 			}
 		}
-		return fmt.Errorf("the program does not print %q", text)
+		return fmt.Errorf("the program does not print %q; its last lines are:\n%s", text, strings.Join(seen[max(0, len(seen)-20):], "\n"))
 	})
 }
 

@@ -23,7 +23,7 @@ import (
 )
 
 // patience only catches a hang.
-const patience = 40 * time.Second
+const patience = 3 * time.Minute
 
 // Tab is a browser with one tab.
 type Tab struct {
