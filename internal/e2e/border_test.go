@@ -100,7 +100,9 @@ func TestABadNeighbourLosesOnlyItsOwnSession(t *testing.T) {
 		testbed.Contains(t, n.impersonate("N2", "R2", tipp.Hello{From: "N2", To: "R2", Role: tipp.Customer}, m), want)
 		n.untilLogged("R2", want)
 	}
+	n.lab("kill bob") // or his agent would take its session back
 	testbed.Contains(t, n.impersonate("bob", "eth0", tipp.Hello{From: "bob", Role: tipp.Host}, tipp.Topology{}), "a host may only announce")
+	n.lab("start bob")
 
 	if log := n.log("R2"); strings.Count(log, `"link down"`) != strings.Count(log, `"link down" neighbour=N2`) || strings.Contains(log, "\nlevel=ERROR") {
 		t.Errorf("another session suffered, or the log was forged:\n%s", log)
