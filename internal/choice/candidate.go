@@ -54,6 +54,7 @@ type candidate struct {
 	silentAt   time.Time // when it last ceased to answer
 	trial      *trial    // nil unless one is running
 	lastTrial  trial     // the last that failed, or zero
+	fall       fall
 	recallAt   time.Time // when it is to be tried again, as a witness
 	triedAt    time.Time
 
@@ -78,7 +79,14 @@ type trial struct {
 	widened time.Time
 	// extension is for a route whose packets have gone on coming.
 	extension time.Duration
-	counted   bool // as a failure
+}
+
+// fall is the trial that last took a route down. Its answers may come after a retry has failed too.
+type fall struct {
+	first, last time.Time // when its probes were sent
+	counted     bool      // as a failure
+	// undone means that one of them was answered: the route was slow, and never out.
+	undone bool
 }
 
 func (c *candidate) broken() bool { return c.Broken != tipp.Link{} }
@@ -176,14 +184,11 @@ func (c *candidate) answer(now, sent time.Time) {
 	}
 	c.measure(now.Sub(sent))
 	c.refund(sent)
+	c.excuse(now, sent)
 	if c.trial != nil && sent.Before(c.trial.started) || sent.Before(c.lastTrial.started) || c.broken() {
 		return
 	}
-	if c.lastTrial.counted && !sent.After(c.lastTrial.last) { // it was only slow
-		c.failures, c.held, c.lastTrial.counted = c.failures-1, false, false
-		// Jitter would not cover the next such stall, since a few prompt answers undo it.
-		c.grace, c.graceEnds = min(2*(c.grace+now.Sub(c.failedAt)), maxSlack), now.Add(graceTime)
-	} else if c.verdict != tipp.Up { // an outage explains what it lost
+	if c.verdict != tipp.Up && !c.fall.undone { // an outage explains what it lost
 		c.alleged = ""
 	}
 	if c.trial != nil && c.verdict == tipp.Up { // the probes before this one were lost
@@ -193,15 +198,27 @@ func (c *candidate) answer(now, sent time.Time) {
 	c.held, c.retryAt = c.held && now.Before(c.heldUntil), c.heldUntil
 }
 
+// excuse takes back a failure whose probes were only slow. One that no grace
+// could cover is an outage, even if a queue has kept its packets.
+func (c *candidate) excuse(now, sent time.Time) {
+	late := now.Sub(c.failedAt)
+	if !c.fall.counted || c.fall.undone || sent.Before(c.fall.first) || sent.After(c.fall.last) || late > maxSlack || c.broken() {
+		return
+	}
+	c.failures, c.held, c.fall.undone = c.failures-1, false, true
+	// Jitter would not cover the next such stall, since a few prompt answers undo it.
+	c.grace, c.graceEnds = min(2*(c.grace+late), maxSlack), now.Add(graceTime)
+}
+
 func (c *candidate) fail(now time.Time) {
 	if c.lastTrial, c.trial = *c.trial, nil; c.verdict != tipp.Down {
-		c.silentAt = c.lastTrial.started
+		c.silentAt, c.fall = c.lastTrial.started, fall{first: c.lastTrial.started, last: c.lastTrial.last}
 	}
 	if c.verdict == tipp.Up && !c.lastTrial.witnessed.IsZero() {
 		if now.Sub(c.failedAt) > forgiveAfter {
 			c.failures = 0
 		}
-		c.failures, c.failedAt, c.held, c.lastTrial.counted = c.failures+1, now, true, true
+		c.failures, c.failedAt, c.held, c.fall.counted = c.failures+1, now, true, true
 	}
 	c.verdict, c.heldUntil = tipp.Down, now.Add(min(firstHold<<min(max(0, c.failures-1), 10), lastHold))
 	c.backoff = min(max(2*c.backoff, firstRetry), lastRetry)

@@ -273,20 +273,22 @@ func TestAStallIsNotFailure(t *testing.T) {
 }
 
 func TestARouteThatKeepsStallingIsLeftOnlyOnce(t *testing.T) {
-	r := newRig(example())
-	r.rtt = func(path string) time.Duration { // it holds its packets for the first 60 ms of each second
-		if path == peering {
-			return time.Millisecond + max(0, 60*time.Millisecond-time.Duration(r.now.Nanosecond()))
+	for _, stall := range []time.Duration{60 * time.Millisecond, 300 * time.Millisecond} { // the longer outlasts a retry
+		r := newRig(example())
+		r.rtt = func(path string) time.Duration { // it holds its packets at the start of each second
+			if path == peering {
+				return time.Millisecond + max(0, stall-time.Duration(r.now.Nanosecond()))
+			}
+			return time.Millisecond
 		}
-		return time.Millisecond
-	}
-	r.run(2*graceTime, true)
-	r.expect(t, "timeout: "+viaR1, "recovery: "+peering)
+		r.run(2*graceTime, true)
+		r.expect(t, "timeout: "+viaR1, "recovery: "+peering)
 
-	r.fail("nothing")
-	r.run(graceTime, true)
-	if r.fail("R2"); r.run(time.Second, true) > 30*time.Millisecond {
-		t.Error("the allowance did not end")
+		r.fail("nothing")
+		r.run(graceTime, true)
+		if r.fail("R2"); r.run(time.Second, true) > 30*time.Millisecond {
+			t.Errorf("the allowance for a stall of %v did not end", stall)
+		}
 	}
 }
 

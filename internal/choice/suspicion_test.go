@@ -178,8 +178,20 @@ func TestAnOutageIsNotTakenForLossOfData(t *testing.T) {
 	}
 }
 
+func TestLossWhilePacketsGoUnansweredIsPutToTheProbes(t *testing.T) {
+	r := newRig(example())
+	r.fail("R2")
+	r.active.jitter = 50 * time.Millisecond // so that the silence alone has started no trial
+	if r.run(20*time.Millisecond, true); r.active.trial != nil {
+		t.Fatal("the route is on trial already")
+	}
+	r.Starved(r.now, r.active.Pair(), "it loses everything")
+	r.run(time.Second, true)
+	r.expect(t, "timeout: "+viaR1)
+}
+
 func TestARouteOnTrialIsChargedWithItsLossOnceItAnswers(t *testing.T) {
-	for rtt, cause := range map[time.Duration]string{5 * time.Millisecond: "data", 60 * time.Millisecond: "timeout"} {
+	for rtt, cause := range map[time.Duration]string{5 * time.Millisecond: "data", 60 * time.Millisecond: "timeout", 200 * time.Millisecond: "timeout"} {
 		r := newRig(example())
 		r.rtt = func(path string) time.Duration {
 			if path == peering {
