@@ -67,11 +67,15 @@ func (n internet) untilSound(node string) {
 	})
 }
 
+// expectNoFlap leaves out the lab's start. Borders that dial each other at once may each close the BGP connection that the other kept.
 func (n internet) expectNoFlap(nodes ...string) {
 	n.t.Helper()
 	for _, node := range nodes {
-		if log := n.log(node); strings.Contains(log, "link down") {
-			n.t.Errorf("a link of %s has flapped:\n%s", node, log)
+		for line := range strings.Lines(n.log(node)) {
+			stamp, _, _ := strings.Cut(strings.TrimPrefix(line, "time="), " ")
+			if at, err := time.Parse(time.RFC3339, stamp); strings.Contains(line, "link down") && (err != nil || at.After(n.ready)) {
+				n.t.Errorf("a link of %s has flapped: %s", node, line)
+			}
 		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/nira/nira/addressing"
 	"github.com/nira/nira/internal/api"
@@ -100,6 +101,8 @@ type internet struct {
 	lab.Lab
 	t    *testing.T
 	name string
+	// ready is when it had come up.
+	ready time.Time
 }
 
 // reserve names a lab, which is removed after the test.
@@ -123,7 +126,7 @@ func reserveAlone(t *testing.T) internet {
 		testbed.Skip(t, "this machine cannot run a lab: "+err.Error())
 	}
 	testbed.Need(t, "ping", "traceroute", "dig", "ip", "nft")
-	n := internet{l, t, name}
+	n := internet{Lab: l, t: t, name: name}
 	t.Cleanup(func() {
 		if t.Failed() {
 			logs, _ := filepath.Glob(l.Path("*", "log"))
@@ -149,6 +152,7 @@ func (n internet) up(topology string) internet {
 		testbed.Write(t, path, topology)
 		n.lab("up " + path)
 	}
+	n.ready = time.Now()
 	return n
 }
 

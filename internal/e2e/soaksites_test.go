@@ -19,7 +19,8 @@ import (
 
 var soakNameServers = []string{"3fff:1::53", "3fff:2::53"}
 
-var roamersServer = servers[1]
+// guests are the clients at other kinds of site. Each talks to the server of its index.
+var guests = []string{tunnelled, roamer, agentless}
 
 // turnEverythingOn also starts the traffic.
 func (s *soak) turnEverythingOn() {
@@ -44,7 +45,7 @@ func (s *soak) turnEverythingOn() {
 		client := i % len(clients)
 		s.addPair(clients[client], servers[(client+i/len(clients))%len(servers)], mode)
 	}
-	for i, client := range []string{tunnelled, roamer, agentless} {
+	for i, client := range guests {
 		s.addPair(client, servers[i], "")
 	}
 }

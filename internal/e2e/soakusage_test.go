@@ -43,7 +43,7 @@ func (s *soak) roomOf(node string) map[string]room {
 	switch node {
 	case s.home[tunnelled], s.providers[s.home[tunnelled]][1]: // each bundle has one, and they follow the routes in use
 		rooms["go_goroutines"] = room{1, 4 + 12}
-	case roamer, roamersServer: // whichever has opened their channel may have moved to a fresh locator
+	case roamer, servers[slices.Index(guests, roamer)]: // whichever has opened their channel may have moved to a fresh locator
 		rooms["addresses"], rooms["routes"], rooms["nftables"] = room{1, 2}, room{1, 2}, room{1, 2}
 	}
 	return rooms

@@ -83,8 +83,7 @@ func (m *machine) tunnelTo(name string) (found api.Tunnel) {
 // untilRoutedBy waits until a host has so many working routes to "server", and uses one of them.
 func (m *machine) untilRoutedBy(working int, active string) {
 	m.t.Helper()
-	// A route that has lost data, as when a busy machine overflows a tunnel, is shunned for 30 s, and then for longer.
-	testbed.Within(m.t, 3*time.Minute, func() error {
+	testbed.Eventually(m.t, func() error {
 		got := m.try("nira routes server --json")
 		if got.out == "" {
 			return fmt.Errorf("no routes: %s", got.err)
