@@ -70,6 +70,8 @@ type candidate struct {
 type trial struct {
 	started, last time.Time
 	probes        []time.Time
+	// routine means that nothing casts doubt on the route, so the first probe has its time before others follow.
+	routine bool
 	// hinted means that the peer began it, so the peer need not be told.
 	hinted bool
 	// witnessed is when another route's answer starts to count against this one.
@@ -89,7 +91,7 @@ type fall struct {
 	undone bool
 }
 
-func (c *candidate) broken() bool { return c.Broken != tipp.Link{} }
+func (c *candidate) broken() bool { return c.Broken.From != "" }
 
 func (c *candidate) answers() bool { return c.verdict == tipp.Up && !c.broken() }
 
@@ -106,7 +108,9 @@ func (c *candidate) timeout() time.Duration {
 }
 
 func (c *candidate) try(now time.Time) {
-	if c.trial == nil && !c.broken() {
+	if c.trial != nil {
+		c.trial.routine = false
+	} else if !c.broken() {
 		c.trial, c.triedAt, c.recallAt = &trial{started: now}, now, time.Time{}
 	}
 }
@@ -128,6 +132,8 @@ func (c *candidate) nextProbe() time.Time {
 		return time.Time{}
 	case len(t.probes) == 0:
 		return t.started
+	case len(t.probes) == 1 && t.routine:
+		return t.last.Add(c.timeout())
 	default:
 		return t.last.Add(max(spacing, c.queue/congestedProbes))
 	}

@@ -145,24 +145,34 @@ func (c *Chooser) Step(now time.Time) Output {
 // ranked returns the allowed routes, the fittest first.
 func (c *Chooser) ranked() []*candidate {
 	ranked := slices.DeleteFunc(slices.Clone(c.candidates), func(r *candidate) bool { return !r.allowed() })
-	slices.SortStableFunc(ranked, func(a, b *candidate) int {
-		standing := a.standing(a == c.active)
-		if order := cmp.Compare(standing, b.standing(b == c.active)); order != 0 || standing != starving {
-			return order
-		}
-		return a.starvedAt.Compare(b.starvedAt) // so each has its turn
-	})
+	slices.SortStableFunc(ranked, c.byFitness)
 	return ranked
 }
 
+func (c *Chooser) byFitness(a, b *candidate) int {
+	standing := a.standing(a == c.active)
+	if order := cmp.Compare(standing, b.standing(b == c.active)); order != 0 || standing != starving {
+		return order
+	}
+	return a.starvedAt.Compare(b.starvedAt) // so each has its turn
+}
+
+// fittest returns the first that ranked would, or nil. Each Step needs it, and few need the rest.
+func (c *Chooser) fittest() (best *candidate) {
+	for _, r := range c.candidates {
+		if r.allowed() && (best == nil || c.byFitness(r, best) < 0) {
+			best = r
+		}
+	}
+	return best
+}
+
 func (c *Chooser) choose(now time.Time) *Switch {
-	old := c.active
-	var best *candidate
-	if ranked := c.ranked(); len(ranked) > 0 {
-		best = ranked[0]
+	old, best := c.active, c.fittest()
+	if old != best && slices.Contains(c.candidates, old) && old.allowed() {
 		// A first guess gets time to answer, and nothing is gained by leaving
 		// one dead or untested route for another.
-		if slices.Contains(ranked, old) && (c.opening && old.awaited().After(now) || !old.answers() && old.standing(true) == best.standing(false) || c.hearsOut(old, best)) {
+		if c.opening && old.awaited().After(now) || !old.answers() && old.standing(true) == best.standing(false) || c.hearsOut(old, best) {
 			best = old
 		}
 	}

@@ -352,6 +352,27 @@ func TestAnOrderByLatencyDoesNotOscillate(t *testing.T) {
 	}
 }
 
+func TestARoutineTrialOfASoundRouteIsOneProbe(t *testing.T) {
+	r, dead := newRig(example()), ""
+	r.rtt = func(path string) time.Duration {
+		if path == dead {
+			return 0
+		}
+		return 30 * time.Millisecond
+	}
+	r.SetPolicy(Policy{{Order: []Metric{Latency}}})
+	r.run(30*time.Second, true)
+	r.probes = 0
+	if r.run(10*samplePeriod, true); r.probes != 10*len(r.candidates) {
+		t.Errorf("%d probes for 10 samples of %d routes", r.probes, len(r.candidates))
+	}
+	spare := r.ranked()[len(r.candidates)-1]
+	dead = spare.Path.Join(" ")
+	if r.run(samplePeriod+2*alone, true); spare.verdict != tipp.Down || spare.fall.last.Equal(spare.fall.first) {
+		t.Errorf("a dead route is %s, after %+v", spare.verdict, spare.fall)
+	}
+}
+
 func TestASlowStartIsNotHeldAgainstARoute(t *testing.T) {
 	r := newRig(example())
 	r.SetPolicy(Policy{{Order: []Metric{Latency, Hops}}})

@@ -112,7 +112,7 @@ func (c *Chooser) InUse(now time.Time) bool {
 // Hint reports that the peer doubts the active route, or has left it.
 // It returns true if that starts a trial.
 func (c *Chooser) Hint(now time.Time) bool {
-	if c.active == nil || c.active.trial != nil || now.Sub(c.hintAt) < icmpPause {
+	if c.active == nil || c.active.trial != nil && !c.active.trial.routine || now.Sub(c.hintAt) < icmpPause {
 		return false
 	}
 	c.hintAt = now
@@ -153,7 +153,7 @@ func (c *Chooser) Unreachable(now time.Time, pair Pair, reason string) {
 	if r == nil {
 		return
 	}
-	if r.trial == nil && r.verdict != tipp.Down && now.Sub(c.icmpAt) >= icmpPause {
+	if (r.trial == nil || r.trial.routine) && r.verdict != tipp.Down && now.Sub(c.icmpAt) >= icmpPause {
 		c.icmpAt = now
 		if r.try(now); r == c.active {
 			c.suspect(now)
@@ -270,7 +270,9 @@ func (c *Chooser) investigate(now time.Time, change *Switch) {
 	}
 	for _, r := range c.candidates {
 		if deadline.Due(c.nextTrial(now, r), now) {
+			routine := r.verdict == tipp.Up && r.recallAt.IsZero()
 			r.try(now)
+			r.trial.routine = routine
 		}
 	}
 }
@@ -299,9 +301,11 @@ func (c *Chooser) widenDeadline() time.Time {
 // could take over if it answered, or to keep its measures fresh.
 func (c *Chooser) nextTrial(now time.Time, r *candidate) time.Time {
 	switch {
-	case r.trial == nil && !r.broken() && !r.recallAt.IsZero():
+	case r.trial != nil || r.broken():
+	case !r.recallAt.IsZero():
 		return r.recallAt
-	case c.active == nil || !c.InUse(now) || !r.allowed() || r.broken() || r.trial != nil:
+	case len(c.twins) == 0 && !c.policy.Measures() && r.standing(false) == sound: // as most are
+	case c.active == nil || !r.allowed() || !c.InUse(now):
 	case slices.Contains(c.twins, r):
 		return r.triedAt.Add(twinPeriod)
 	case r.standing(false) == starving: // probes say nothing of that
