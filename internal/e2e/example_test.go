@@ -101,17 +101,20 @@ func TestPairsThatAreNoRouteAndSpoofedSources(t *testing.T) {
 	}
 
 	// Bob takes an address of N2's.
-	forwarded := func() string {
-		return strings.Fields(n.on("N1", "grep Ip6OutForwDatagrams /proc/net/snmp6"))[1]
-	}
-	n.on("bob", "ip address add 3fff:1:2200::66/128 dev eth0 nodad")
-	before := forwarded()
-	n.try("bob", "ping -c1 -W0.1 -I 3fff:1:2200::66 "+aliceGlobal)
+	const stolen = "3fff:1:2200::66"
+	taps := []tap{n.tap("R1"), n.tap("R2")}
+	n.on("bob", "ip address add "+stolen+"/128 dev eth0 nodad")
+	n.try("bob", "ping -c1 -W0.1 -I "+stolen+" "+aliceGlobal)
 	n.until("N1 counts the drop", func() bool {
 		return strings.Contains(n.on("N1", "nft list table ip6 nira_border"), "counter packets 1 ")
 	})
-	if after := forwarded(); after != before {
-		t.Errorf("N1 has forwarded %s packets, and had forwarded %s", after, before)
+	n.on("bob", "ping -c1 -I "+bobGlobal+" "+aliceGlobal)
+	sources := map[string]int{}
+	for _, provider := range taps {
+		provider.drain(false, func(packet []byte, _ int) { sources[netip.AddrFrom16([16]byte(packet[8:])).String()]++ })
+	}
+	if sources[stolen] > 0 || sources[bobGlobal] == 0 {
+		t.Errorf("N1's providers have had packets from %v", sources)
 	}
 }
 
