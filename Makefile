@@ -32,10 +32,13 @@ WAZEVO := github.com/tetratelabs/wazero/internal/engine/wazevo
 UNWATCHED := $(WAZEVO)/backend/... $(WAZEVO)/ssa crypto/internal/fips140/edwards25519/field
 DETECT := $(if $(RACE),-race $(foreach package,$(UNWATCHED),-gcflags=$(package)=-race=false))
 RACES := $(CURDIR)/bin/races
+# A lab has far more daemons than the machine has processors, and one thread each saves a fifth of their time.
+# The detector goes by the order of events, so it needs no two goroutines to run at once.
+THREADS := $(if $(RACE),-threads 1)
 # These packages' tests start first, so that none runs on alone at the end.
 SLOWEST := ./internal/sim/study ./internal/interior/sandbox
 
-.PHONY: build modules install deb demo programs test lint portable packages xdp soak bench fuzz clean
+.PHONY: build modules install deb demo programs test test-units test-portable test-install lint portable packages xdp soak bench fuzz clean
 
 build: $(if $(RACE),packages)
 	$(GO) build $(DETECT) -o bin/nira ./cmd/nira
@@ -62,14 +65,22 @@ programs: packages build modules
 	go build -o bin/ ./examples/...
 	$(GO) test $(DETECT) -c -o bin/e2e.test ./internal/e2e
 
-test: lint programs
-	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -p 4 -count=1 $(if $(CAIDA),-tags caida) $(SLOWEST) $$(go list ./... | grep -v /e2e)
-	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
-	.ci/install bin/installed
+# What needs no lab runs side by side, since each part leaves a processor idle at times.
+test: programs
+	$(MAKE) --no-print-directory --jobs 3 --output-sync test-units lint test-portable test-install
 	rm -rf "$(RACES)" && mkdir "$(RACES)"
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" GORACE="atexit_sleep_ms=0 log_path=$(RACES)/race" \
-		../../bin/e2e.test -test.parallel=4 $(if $(V),-test.v) -test.timeout=1h
+		../../bin/e2e.test -test.parallel=6 $(if $(V),-test.v) $(THREADS) -test.timeout=1h
 	@! $(SUDO) grep -rh '' "$(RACES)" # a daemon that finds a race goes on, and leaves its report here
+
+test-units: packages
+	CAIDA="$(CAIDA)" ZONES="$(ZONES)" $(GO) test $(DETECT) -p 4 -count=1 $(if $(CAIDA),-tags caida) $(SLOWEST) $$(go list ./... | grep -v /e2e)
+
+test-portable: packages
+	ZONES="$(ZONES)" go test -count=1 -tags portable ./cmd/nira ./nrls
+
+test-install:
+	.ci/install bin/installed
 
 lint: packages portable $(LINTER) $(JS)
 	$(LINTER) run

@@ -4,10 +4,13 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -32,9 +35,14 @@ const (
 var (
 	program string
 	labs    atomic.Int32
+	threads = flag.String("threads", "", "the GOMAXPROCS of each program that a test starts")
 )
 
+// The main thread stays out of the labs, or the end of one would kill this process.
+func init() { runtime.LockOSThread() }
+
 func TestMain(m *testing.M) {
+	flag.Parse()
 	folder, err := os.MkdirTemp("", "nira")
 	if err != nil || os.Chmod(folder, 0o755) != nil { // some tests run it as another user
 		panic(err)
@@ -47,6 +55,9 @@ func TestMain(m *testing.M) {
 	}
 	if out, err := build.CombinedOutput(); err != nil {
 		panic(string(out))
+	}
+	if err := errors.Join(os.Setenv("PATH", folder+":"+os.Getenv("PATH")), os.Setenv("GOMAXPROCS", *threads)); err != nil {
+		panic(err)
 	}
 	m.Run()
 }
@@ -165,9 +176,19 @@ func (n internet) lab(line string) string {
 	return run(n.labCommand(line)).succeeds(n.t)
 }
 
-// try runs a command on a node.
+// try runs a command on a node, as "nira lab exec" does, but saves starting nira for it.
 func (n internet) try(node, line string) result {
-	return run(n.labCommand("exec " + node + " -- " + line))
+	done, words := make(chan result), strings.Fields(line)
+	go func() {
+		if err := n.Enter(addressing.Domain(node)); err != nil {
+			done <- result{err: err.Error()}
+			return
+		}
+		command := exec.Command(words[0], words[1:]...)
+		command.Env = append(os.Environ(), api.SocketVariable+"="+n.Socket(addressing.Domain(node)))
+		done <- run(command)
+	}()
+	return <-done
 }
 
 func (n internet) on(node, line string) string {

@@ -18,6 +18,25 @@ import (
 
 // Exec replaces this process with a command inside a node. It returns only on failure.
 func (l Lab) Exec(name addressing.Domain, command []string) error {
+	if err := l.Enter(name); err != nil {
+		return err
+	}
+	bin, err := l.linkProgram()
+	if err != nil {
+		return explain(err)
+	}
+	if err := errors.Join(os.Setenv("PATH", bin+":"+os.Getenv("PATH")), os.Setenv(api.SocketVariable, l.Socket(name))); err != nil {
+		return err
+	}
+	program, err := exec.LookPath(command[0])
+	if err != nil {
+		return fmt.Errorf("%w; install it on this machine, whose files the lab's nodes share", err)
+	}
+	return os.NewSyscallError("exec "+program, unix.Exec(program, command, os.Environ()))
+}
+
+// Enter puts the calling goroutine inside a node for good, and so the processes that it starts.
+func (l Lab) Enter(name addressing.Domain) error {
 	p, err := l.load()
 	if err != nil {
 		return err
@@ -26,22 +45,8 @@ func (l Lab) Exec(name addressing.Domain, command []string) error {
 	if err != nil {
 		return err
 	}
-	bin, err := l.linkProgram()
-	if err != nil {
-		return explain(err)
-	}
-	runtime.LockOSThread() // for good: the namespaces are this thread's
-	if err := l.enter(n); err != nil {
-		return explain(err)
-	}
-	if err := errors.Join(os.Setenv("PATH", bin+":"+os.Getenv("PATH")), os.Setenv(api.SocketVariable, l.Socket(n.Name))); err != nil {
-		return err
-	}
-	program, err := exec.LookPath(command[0])
-	if err != nil {
-		return fmt.Errorf("%w; install it on this machine, whose files the lab's nodes share", err)
-	}
-	return os.NewSyscallError("exec "+program, unix.Exec(program, command, os.Environ()))
+	runtime.LockOSThread() // the namespaces are this thread's
+	return explain(l.enter(n))
 }
 
 // linkProgram returns a folder in which "nira" is this program.
