@@ -37,6 +37,7 @@ type Module struct {
 	runtime  wazero.Runtime
 	code     wazero.CompiledModule
 	memories memories
+	maxTime  time.Duration
 }
 
 // Compile takes seconds for a module written in Go. It runs none of the module.
@@ -45,7 +46,7 @@ func Compile(ctx context.Context, wasm []byte) (*Module, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &Module{runtime: wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfig().WithMemoryLimitPages(MaxMemory/pageSize))}
+	m := &Module{maxTime: MaxTime, runtime: wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfig().WithMemoryLimitPages(MaxMemory/pageSize))}
 	if err = m.offer(ctx); err == nil {
 		m.code, err = m.runtime.CompileModule(ctx, metered)
 	}
@@ -108,7 +109,7 @@ func (i *instance) call(ctx context.Context, export string, r *run) (err error) 
 	if f := i.code.ExportedFunctions()[export]; f == nil || len(f.ParamTypes()) != 1 || len(i.code.ExportedMemories()) == 0 {
 		return fmt.Errorf("it does not export %s and its memory; write it with the package algorithm, and build it with -buildmode=c-shared", export)
 	}
-	ctx, cancel := context.WithTimeoutCause(context.WithValue(ctx, runKey{}, r), MaxTime, fmt.Errorf("it was stopped at the limit of %v; look for an endless loop", MaxTime))
+	ctx, cancel := context.WithTimeoutCause(context.WithValue(ctx, runKey{}, r), i.maxTime, fmt.Errorf("it was stopped at the limit of %v; look for an endless loop", i.maxTime))
 	defer cancel()
 	i.stderr = nil
 	if i.started == nil {

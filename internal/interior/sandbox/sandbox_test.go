@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nira/nira/algorithm"
 	"github.com/nira/nira/internal/interior/sandbox/moduletest"
@@ -22,6 +23,14 @@ func compile(t testing.TB, source string) *Module {
 		t.Fatal(err)
 	}
 	t.Cleanup(m.Close)
+	return m.expecting("")
+}
+
+// expecting lifts the limit of time, unless a run is to reach it. On a busy machine it might come before another.
+func (m *Module) expecting(refusal string) *Module {
+	if m.maxTime = time.Minute; strings.Contains(refusal, MaxTime.String()) {
+		m.maxTime = MaxTime
+	}
 	return m
 }
 
@@ -81,11 +90,11 @@ func TestAFaultyModuleIsStoppedAndHarmsNoLaterRun(t *testing.T) {
 		"short": "has 17 hops", "stranger": "is no neighbour", "far": "is no neighbour", "file": "no file", "clock": "no clock",
 	} {
 		s.Parameters = algorithm.Properties{"fault": fault}
-		_, err := m.Route(t.Context(), s)
+		_, err := m.expecting(want).Route(t.Context(), s)
 		refused(t, fault, err, want)
 	}
 	s.Parameters = nil
-	if table, err := m.Route(t.Context(), s); err != nil || !slices.Equal(table, algorithm.ShortestPath(s, func(algorithm.Link) float64 { return 1 })) {
+	if table, err := m.expecting("").Route(t.Context(), s); err != nil || !slices.Equal(table, algorithm.ShortestPath(s, func(algorithm.Link) float64 { return 1 })) {
 		t.Errorf("a sound run gave %v, %v", table, err)
 	}
 	applet := m.Applet()
@@ -139,7 +148,7 @@ func TestWhatGoDidNotWriteIsBoundedToo(t *testing.T) {
 	} {
 		m, err := Compile(t.Context(), wasm)
 		if err == nil {
-			_, err = m.Route(t.Context(), moduletest.Graph(1, 3, 3))
+			_, err = m.expecting(want).Route(t.Context(), moduletest.Graph(1, 3, 3))
 			m.Close()
 		}
 		refused(t, want, err, want)
