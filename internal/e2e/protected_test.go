@@ -199,10 +199,12 @@ func TestAStalledFlowIsHeldAtItsSourceAndOthersPass(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer flood.Close()
-	go func() {
-		for payload := make([]byte, 1300); ; time.Sleep(200 * time.Microsecond) {
-			if _, err := flood.Write(payload); errors.Is(err, net.ErrClosed) {
-				return
+	go func() { // in bursts, so that it is still a flood on a machine that seldom wakes us
+		for payload := make([]byte, 1300); ; time.Sleep(20 * time.Millisecond) {
+			for range 32 {
+				if _, err := flood.Write(payload); errors.Is(err, net.ErrClosed) {
+					return
+				}
 			}
 		}
 	}()

@@ -51,7 +51,7 @@ func TestSoak(t *testing.T) {
 	s.up(s.topology())
 	s.turnEverythingOn()
 	s.expectTraffic()
-	before := s.usages()
+	before := s.measure(s.daemons())
 
 	steps, slowest := 0, time.Duration(0)
 	for end := time.Now().Add(*soakTime); time.Now().Before(end) && !t.Failed(); steps++ {

@@ -14,6 +14,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/nira/nira/addressing"
 )
 
@@ -63,34 +65,45 @@ var kernelEntries = map[string]string{
 	"nftables":        `nft list ruleset | tr , '\n' | grep -v expires | sed 's/packets [0-9]* bytes [0-9]*//; s/elements = {//; s/ }$//; s/^\s*//' | grep .`,
 }
 
-func (s *soak) usage(node string) usage {
+func (s *soak) usage(node string) (usage, error) {
 	used, reply := usage{map[string]float64{}, map[string][]string{}}, httptest.NewRecorder()
 	s.Client(addressing.Domain(node)).Proxy().ServeHTTP(reply, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	for _, name := range gauges {
 		found := regexp.MustCompile(`(?m)^` + name + ` (.*)`).FindStringSubmatch(reply.Body.String())
 		if found == nil {
-			s.t.Fatalf("%s has no %s in:\n%s", node, name, reply.Body)
+			return used, fmt.Errorf("%s has no %s in:\n%s", node, name, reply.Body)
 		}
 		used.amounts[name], _ = strconv.ParseFloat(found[1], 64)
 	}
-	s.inside(node, func() error {
+	err := s.ns(node).Run(func() error {
 		for name, script := range kernelEntries {
 			used.entries[name] = slices.Collect(strings.Lines(run(exec.Command("sh", "-c", script)).out))
 			used.amounts[name] = float64(len(used.entries[name]))
 		}
 		return nil
 	})
-	if s.home[node] != "" { // what names an identity is a channel's, and follows its routes
+	if s.home[node] != "" && err == nil { // what names an identity is a channel's, and follows its routes
 		others := slices.DeleteFunc(slices.Clone(used.entries["nftables"]), regexp.MustCompile(`\b2001:2[0-9a-f]:`).MatchString)
-		used.amounts["nftables"], used.amounts["channels"] = float64(len(others)), float64(len(s.status(node).Channels))
+		status, err := s.Client(addressing.Domain(node)).Status(s.t.Context())
+		used.amounts["nftables"], used.amounts["channels"] = float64(len(others)), float64(len(status.Channels))
+		return used, err
 	}
-	return used
+	return used, err
 }
 
-func (s *soak) usages() map[string]usage {
-	all := map[string]usage{}
-	for _, node := range s.daemons() {
-		all[node] = s.usage(node)
+// measure takes several nodes at once, since on a busy machine each is mostly waiting.
+func (s *soak) measure(nodes []string) map[string]usage {
+	var group errgroup.Group
+	group.SetLimit(8)
+	used, all := make([]usage, len(nodes)), map[string]usage{}
+	for i, node := range nodes {
+		group.Go(func() (err error) { used[i], err = s.usage(node); return err })
+	}
+	if err := group.Wait(); err != nil {
+		s.t.Fatal(err)
+	}
+	for i, node := range nodes {
+		all[node] = used[i]
 	}
 	return all
 }
@@ -103,19 +116,19 @@ func (s *soak) expectUsage(before map[string]usage) {
 	for _, used := range before {
 		maps.Copy(known, used.subnets())
 	}
-	for _, node := range s.daemons() {
-		var after usage
-		for ; ; time.Sleep(time.Second) {
-			after = s.usage(node)
-			if err := errors.Join(after.exceeds(before[node], s.roomOf(node)), after.strays(known)); err == nil {
-				break
-			} else if time.Now().After(end) {
+	for nodes := s.daemons(); len(nodes) > 0; time.Sleep(time.Second) {
+		measured := s.measure(nodes)
+		nodes = nil
+		for node, after := range measured {
+			if err := errors.Join(after.exceeds(before[node], s.roomOf(node)), after.strays(known)); err != nil && time.Now().Before(end) {
+				nodes = append(nodes, node)
+				continue
+			} else if err != nil {
 				s.t.Errorf("%s: %v", node, err)
-				break
 			}
-		}
-		for name, amount := range after.amounts {
-			was[name], is[name] = was[name]+before[node].amounts[name], is[name]+amount
+			for name, amount := range after.amounts {
+				was[name], is[name] = was[name]+before[node].amounts[name], is[name]+amount
+			}
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(is)) {
