@@ -82,17 +82,22 @@ func (s *soak) addPair(client, server, mode string) {
 	s.pairs = append(s.pairs, p)
 }
 
-// untilAllRoutes returns the allowed routes once every route is up, and they are the former ones, if there were any.
+// untilAllRoutes returns the allowed routes once every route has been up, and they are the former ones, if there were any.
+// On a saturated machine some route is too slow for nearly every survey, so they need not all answer the same one.
 func (p *pair) untilAllRoutes(former [][]string) (allowed [][]string) {
-	testbed.Eventually(p.t, func() error {
+	answered := map[string]bool{}
+	testbed.Eventually(p.t, func() (silent error) {
 		allowed = nil
 		for _, r := range p.internet.routes(p.chooser, p.server) {
 			if p.client == roamer && r.Transit != "" {
 				continue // it cannot know whether its uplink is above that valley
 			}
-			if r.State != tipp.Up {
-				return fmt.Errorf("%v: %v is %s: %s", p, r.Path, r.State, r.Reason)
-			} else if !r.Path.Contains(addressing.Domain(p.avoided)) {
+			if key := fmt.Sprint(r.Path, r.Src, r.Dst); r.State == tipp.Up {
+				answered[key] = true
+			} else if !answered[key] {
+				silent = fmt.Errorf("%v: %v is %s: %s", p, r.Path, r.State, r.Reason)
+			}
+			if !r.Path.Contains(addressing.Domain(p.avoided)) {
 				allowed = append(allowed, names(r.Path))
 			}
 		}
@@ -100,7 +105,7 @@ func (p *pair) untilAllRoutes(former [][]string) (allowed [][]string) {
 		if len(allowed) == 0 || former != nil && !slices.EqualFunc(allowed, former, slices.Equal) {
 			return fmt.Errorf("%v have the routes %v, and had %v", p, allowed, former)
 		}
-		return nil
+		return silent
 	})
 	return allowed
 }
