@@ -62,7 +62,12 @@ func (m *machine) echoes(count int, wait time.Duration) error {
 	for i, got := -together, make([]byte, 1500); i < count; i++ {
 		if _ = conn.SetDeadline(time.Now().Add(wait)); i >= 0 {
 			if n, err := conn.Read(got); err != nil || !bytes.Equal(got[:n], message(i)) {
-				return errors.Join(fmt.Errorf("in place of datagram %d came %.4x", i, got[:n]), err)
+				came := fmt.Sprintf("%.4x", got[:n])
+				for range together { // to tell a loss from a change of order
+					n, _ = conn.Read(got)
+					came += fmt.Sprintf(" %.4x", got[:n])
+				}
+				return errors.Join(fmt.Errorf("in place of datagram %08x came %s", i, came), err)
 			}
 		}
 		if _, err := conn.Write(message(i + together)); err != nil {
@@ -102,6 +107,30 @@ func TestAProtectedTunnelLosesNothingOnAPathThatDoes(t *testing.T) {
 
 	hub.sh("systemctl restart nira-border")
 	shop.until("ping -c 1 -W 1 " + hubAddress + "; nira tunnel list | grep 'Hub.*up.*protected'")
+}
+
+func TestATunnelCarriesADatagramWhoseChecksumComesToZero(t *testing.T) {
+	w := newToday(t)
+	w.newHub()
+	conn, err := stream.Dial(w.joinHub("Shop", 2, "").Namespace, "udp6", netip.MustParseAddr(hubAddress), stream.Port)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	const length = 8 + 2
+	sum := overUDP + 2*length
+	for _, end := range []*net.UDPAddr{conn.LocalAddr().(*net.UDPAddr), conn.RemoteAddr().(*net.UDPAddr)} {
+		sum += end.Port
+		for word := range slices.Chunk(end.IP, 2) {
+			sum += int(binary.BigEndian.Uint16(word))
+		}
+	}
+	testbed.Eventually(t, func() error { // the echo has the same checksum
+		_ = conn.SetDeadline(time.Now().Add(time.Second))
+		_, _ = conn.Write(binary.BigEndian.AppendUint16(nil, uint16(0xffff-sum%0xffff)))
+		_, err := conn.Read(make([]byte, 2))
+		return err
+	})
 }
 
 func TestAHostsTunnelIsProtectedOnlyIfBothEndsAgree(t *testing.T) {

@@ -110,6 +110,7 @@ func (d *device) receive(each func(packet []byte)) {
 		}
 		for i := 0; i < count && sizes[i] <= MTU; i++ {
 			if isIPv6(slots[i][:sizes[i]]) {
+				mendChecksum(slots[i][:sizes[i]])
 				each(slots[i][:sizes[i]])
 			}
 		}
