@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"log/slog"
 	"net/netip"
 	"slices"
 	"testing"
@@ -11,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
-	"github.com/nira/nira/internal/backend"
 	"github.com/nira/nira/internal/exposure"
 	"github.com/nira/nira/internal/testbed"
 )
@@ -176,7 +174,7 @@ func TestChangesOfRulesLoseNoPacketsAndNoCounts(t *testing.T) {
 		testbed.Eventually(t, intact)
 
 		r.Close()
-		r.in(func() (err error) { r.Kernel, err = backend.OpenKernel(slog.New(slog.DiscardHandler)); return err })
+		r.reopen()
 		r.apply(exposure.NewFilter(many[:2]...))
 		if err := intact(); err != nil {
 			t.Fatal("after a restart: ", err)

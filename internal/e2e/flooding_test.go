@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -137,7 +138,8 @@ func (f *flooders) start(name, interfaces string) *interior.Router {
 
 func (f *flooders) await(name, what string, holds func(*interior.View) bool) {
 	f.t.Helper()
-	testbed.Eventually(f.t, func() error {
+	// These routers are all in the test's own process, where thousands of signatures have one share of the processors.
+	testbed.Within(f.t, 2*time.Minute, func() error {
 		if !holds(f.routers[name].View()) {
 			return fmt.Errorf("%s lacks %s:\n%s", name, what, f.status(name))
 		}
