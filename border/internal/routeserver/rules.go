@@ -7,6 +7,7 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/internal/icmp6"
@@ -90,6 +91,11 @@ func (p plan) table() nft.Table {
 		}},
 		{Name: "guard", Type: filter, Hook: nftables.ChainHookForward, Priority: *nftables.ChainPriorityFilter, Rules: forward},
 		{Name: "sources", Type: nat, Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource, Rules: sources},
+		// With br_netfilter, Linux takes a packet from a bridge whose destination we have moved to have come in by its
+		// exit. It would redirect the host to the provider's router, which is not on the LAN.
+		{Name: "redirects", Type: filter, Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityFilter, Rules: []nft.Rule{
+			nft.When(nft.ICMP(ipv6.ICMPTypeRedirect, ipv6.ICMPTypeRedirect), nft.Destination().In(p.Prefix), nft.Drop()),
+		}},
 	}}
 }
 
