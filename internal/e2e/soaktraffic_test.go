@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nira/nira/addressing"
@@ -157,7 +158,11 @@ func (p *pair) carries() error {
 		err = p.connects(p.to, soakPatience)
 	}
 	if err != nil {
-		return fmt.Errorf("%v: %w\n%s%s", p, err, p.try(p.chooser, "nira routes "+p.server).out, p.try(p.chooser, "nira status").out)
+		flows := fmt.Sprintf("grep -E (SYN_|udp).*port=%d /proc/net/nf_conntrack", stream.Port)
+		return fmt.Errorf("%v: %w\n%s", p, err, strings.Join([]string{
+			p.try(p.chooser, flows).out, p.try(p.server, flows).out, p.try(p.server, "nira expose").out,
+			p.try(p.chooser, "nira routes "+p.server).out, p.try(p.chooser, "nira status").out,
+		}, "\n"))
 	}
 	return nil
 }
