@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os/exec"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -41,6 +42,10 @@ func (s *soak) roomOf(node string) map[string]room {
 	if s.home[node] != "" {
 		rooms["nftables"] = room{1, 0} // it drops what it had for an idle peer
 		rooms["channels"] = room{1, 3} // after an outage, a server may speak first to each of its clients
+	}
+	if node == s.home[tunnelled] || slices.Contains(s.providers[s.home[tunnelled]], node) {
+		// Tunnels join packets in buffers of 3 MiB, of which a sync.Pool keeps one for each processor that has lately needed one.
+		rooms["go_gc_heap_live_bytes"] = room{1.25, float64(2<<20 + runtime.NumCPU()*3<<20)}
 	}
 	switch node {
 	case s.home[tunnelled], s.providers[s.home[tunnelled]][1]: // each bundle has one, and they follow the routes in use
