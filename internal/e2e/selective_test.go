@@ -36,9 +36,13 @@ func (n internet) land(v volley, expected int) (got int, first time.Duration) {
 	var in, out *net.UDPConn
 	to := &net.UDPAddr{IP: n.status("alice").Addresses[0].Address.AsSlice(), Port: v.port}
 	from := &net.UDPAddr{IP: n.status(v.from).Addresses[0].Address.AsSlice(), Port: v.source}
-	n.inside("alice", func() (err error) { in, err = net.ListenUDP("udp6", to); return err })
+	// The last volley's sockets may keep their ports a moment, in a process that another test is starting.
+	open := func(node string, f func() error) {
+		testbed.Eventually(n.t, func() error { return n.ns(node).Run(f) })
+	}
+	open("alice", func() (err error) { in, err = net.ListenUDP("udp6", to); return err })
 	defer in.Close()
-	n.inside(v.from, func() (err error) { out, err = net.DialUDP("udp6", from, to); return err })
+	open(v.from, func() (err error) { out, err = net.DialUDP("udp6", from, to); return err })
 	defer out.Close()
 	payload, start := v.size-48, time.Now()
 	raw, _ := out.SyscallConn()
