@@ -51,9 +51,8 @@ type candidate struct {
 
 	verdict    tipp.State // from probes alone
 	answeredAt time.Time
-	silentAt   time.Time // when it last ceased to answer
-	trial      *trial    // nil unless one is running
-	lastTrial  trial     // the last that failed, or zero
+	trial      *trial // nil unless one is running
+	lastTrial  trial  // the last that failed, or zero
 	fall       fall
 	recallAt   time.Time // when it is to be tried again, as a witness
 	triedAt    time.Time
@@ -218,7 +217,7 @@ func (c *candidate) excuse(now, sent time.Time) {
 
 func (c *candidate) fail(now time.Time) {
 	if c.lastTrial, c.trial = *c.trial, nil; c.verdict != tipp.Down {
-		c.silentAt, c.fall = c.lastTrial.started, fall{first: c.lastTrial.started, last: c.lastTrial.last}
+		c.fall = fall{first: c.lastTrial.started, last: c.lastTrial.last}
 	}
 	if c.verdict == tipp.Up && !c.lastTrial.witnessed.IsZero() {
 		if now.Sub(c.failedAt) > forgiveAfter {

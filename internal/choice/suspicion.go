@@ -58,7 +58,7 @@ func (c *candidate) parts() (parts []part) {
 func (c *candidate) evidence(now time.Time, of int) (failed time.Time, weight float64, worked time.Time) {
 	failed, halfLife, worked := c.starvedAt, c.shunned()/2, c.deliveredAt
 	if of == ofSilence {
-		failed, halfLife, worked = c.silentAt, silenceHalfLife, c.answeredAt
+		failed, halfLife, worked = c.fall.first, silenceHalfLife, c.answeredAt
 	}
 	if weight = math.Exp2(-max(0, now.Sub(failed).Seconds()) / halfLife.Seconds()); failed.IsZero() || worked.After(failed) || weight < negligible {
 		weight = 0
