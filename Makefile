@@ -30,7 +30,9 @@ GO := $(if $(RACE),CGO_ENABLED=1) go
 # the linker may take that package's unwatched copy of sync.Map for all, and then every use of one looks like a race.
 WAZEVO := github.com/tetratelabs/wazero/internal/engine/wazevo
 UNWATCHED := $(WAZEVO)/backend/... $(WAZEVO)/ssa crypto/internal/fips140/edwards25519/field
-DETECT := $(if $(RACE),-race $(foreach package,$(UNWATCHED),-gcflags=$(package)=-race=false))
+# -race also checks conversions of pointers, which is no part of finding races. That stays on in our own code.
+POINTERS := -gcflags=all=-d=checkptr=0 -gcflags=./...=
+DETECT := $(if $(RACE),-race $(POINTERS) $(foreach package,$(UNWATCHED),-gcflags=$(package)=-race=false))
 RACES := $(CURDIR)/bin/races
 # A lab has far more daemons than the machine has processors, and one thread each saves a fifth of their time.
 # The detector goes by the order of events, so it needs no two goroutines to run at once.
