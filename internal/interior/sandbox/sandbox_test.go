@@ -23,6 +23,9 @@ func compile(t testing.TB, source string) *Module {
 		t.Fatal(err)
 	}
 	t.Cleanup(m.Close)
+	if m.maxTime != MaxTime {
+		t.Errorf("a compiled module may run for %v, want %v", m.maxTime, MaxTime)
+	}
 	return m.expecting("")
 }
 
