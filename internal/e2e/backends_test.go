@@ -224,3 +224,12 @@ func inNamespace(t *testing.T, n namespace.Namespace, input string, command ...s
 	}
 	return got.succeeds(t)
 }
+
+// snmp6 reads one of the kernel's IPv6 counters.
+func snmp6(t *testing.T, n namespace.Namespace, counter string) (count int) {
+	t.Helper()
+	if _, err := fmt.Sscanf(inNamespace(t, n, "", "grep", "-w", counter, "/proc/net/snmp6"), counter+" %d", &count); err != nil {
+		t.Fatal(err)
+	}
+	return count
+}

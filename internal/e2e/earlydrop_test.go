@@ -97,14 +97,11 @@ func newRefuser(t *testing.T, xdp bool) *refuser {
 	return r
 }
 
-// reopen waits for the closed device to go. A process that another test is starting holds all our files until it runs its program.
 func (r *refuser) reopen() {
-	testbed.Eventually(r.t, func() error {
-		return r.router.Run(func() error {
-			k, err := backend.OpenKernel(slog.New(slog.DiscardHandler))
-			r.Kernel = cmp.Or(k, r.Kernel)
-			return err
-		})
+	whenFree(r.t, r.router, func() error {
+		k, err := backend.OpenKernel(slog.New(slog.DiscardHandler))
+		r.Kernel = cmp.Or(k, r.Kernel)
+		return err
 	})
 }
 

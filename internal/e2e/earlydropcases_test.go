@@ -126,10 +126,8 @@ func TestARefusalGetsHomeDuringAnothersFlood(t *testing.T) {
 				t.Errorf("a flood gets %d answers, and should get at most %.0f", counts[flooder], limit)
 			}
 		}
-		var received int
-		statistics := inNamespace(t, r.router, "", "grep", "Ip6InReceives", "/proc/net/snmp6")
-		if _, err := fmt.Sscanf(statistics, "Ip6InReceives %d", &received); err != nil || r.ports.XDP != (received < flood) {
-			t.Errorf("of three floods, the kernel has seen %s", statistics)
+		if received := snmp6(t, r.router, "Ip6InReceives"); r.ports.XDP != (received < flood) {
+			t.Errorf("of three floods, the kernel has seen %d packets", received)
 		}
 	})
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"crypto/tls"
 	"encoding/binary"
 	"encoding/json"
@@ -50,7 +51,7 @@ func withChecksum(packet []byte) []byte {
 		sum += uint32(binary.BigEndian.Uint16(append(slices.Clone(word), 0)))
 	}
 	sum = sum>>16 + sum&0xffff
-	binary.BigEndian.PutUint16(packet[46:], ^uint16(sum>>16+sum))
+	binary.BigEndian.PutUint16(packet[46:], cmp.Or(^uint16(sum>>16+sum), 0xffff)) // zero would mean none
 	return packet
 }
 

@@ -76,7 +76,17 @@ func run(command *exec.Cmd) result {
 	}
 	command.Stdout, command.Stderr = &out, &errs
 	err := command.Run()
+	if err != nil && command.Process == nil { // it never started, so it said nothing
+		errs.WriteString(err.Error())
+	}
 	return result{out.String(), errs.String(), err == nil}
+}
+
+// whenFree opens a port or a device that the test has lately closed. A process that another test
+// is starting holds all our files until it runs its program.
+func whenFree(t *testing.T, in namespace.Namespace, open func() error) {
+	t.Helper()
+	testbed.Eventually(t, func() error { return in.Run(open) })
 }
 
 func nira(args ...string) result { return run(exec.Command(program, args...)) }

@@ -353,8 +353,8 @@ nft 'table ip6 nat { chain POSTROUTING { type nat hook postrouting priority srcn
 	o.gateway.try("nira routes www").fails(t, "publishes no chain") // so the new table is in place
 	o.desk.until(fetch("[2001:db8:3:1::12]:80") + " | grep ':0011]$'")
 	o.gateway.sh("nira routes twin | grep 'forbidden: the profile west avoids east'")
-	if redirects := strings.Fields(o.desk.sh("grep Icmp6InRedirects /proc/net/snmp6"))[1]; redirects != "0" {
-		t.Errorf("the host has been redirected %s times", redirects)
+	if redirects := snmp6(t, o.desk.Namespace, "Icmp6InRedirects"); redirects != 0 {
+		t.Errorf("the host has been redirected %d times", redirects)
 	}
 
 	// An agent finds no border, and an address on a chain leads nowhere.

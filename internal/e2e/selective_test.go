@@ -6,8 +6,6 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"regexp"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -36,13 +34,9 @@ func (n internet) land(v volley, expected int) (got int, first time.Duration) {
 	var in, out *net.UDPConn
 	to := &net.UDPAddr{IP: n.status("alice").Addresses[0].Address.AsSlice(), Port: v.port}
 	from := &net.UDPAddr{IP: n.status(v.from).Addresses[0].Address.AsSlice(), Port: v.source}
-	// The last volley's sockets may keep their ports a moment, in a process that another test is starting.
-	open := func(node string, f func() error) {
-		testbed.Eventually(n.t, func() error { return n.ns(node).Run(f) })
-	}
-	open("alice", func() (err error) { in, err = net.ListenUDP("udp6", to); return err })
+	whenFree(n.t, n.ns("alice"), func() (err error) { in, err = net.ListenUDP("udp6", to); return err })
 	defer in.Close()
-	open(v.from, func() (err error) { out, err = net.DialUDP("udp6", from, to); return err })
+	whenFree(n.t, n.ns(v.from), func() (err error) { out, err = net.DialUDP("udp6", from, to); return err })
 	defer out.Close()
 	payload, start := v.size-48, time.Now()
 	raw, _ := out.SyscallConn()
@@ -61,10 +55,7 @@ func (n internet) land(v volley, expected int) (got int, first time.Duration) {
 	}
 }
 
-func (n internet) badChecksums(node string) int {
-	count, _ := strconv.Atoi(regexp.MustCompile(`Udp6InCsumErrors\s+(\d+)`).FindStringSubmatch(n.on(node, "cat /proc/net/snmp6"))[1])
-	return count
-}
+func (n internet) badChecksums(node string) int { return snmp6(n.t, n.ns(node), "Udp6InCsumErrors") }
 
 func TestADomainHarmsJustTheChosenPackets(t *testing.T) {
 	t.Parallel()
