@@ -72,7 +72,7 @@ test: programs
 	$(MAKE) --no-print-directory --jobs 3 --output-sync test-units lint test-portable test-install
 	rm -rf "$(RACES)" && mkdir "$(RACES)"
 	cd internal/e2e && $(SUDO) env CI="$$CI" NIRA_BUILT="$(CURDIR)/bin" GORACE="atexit_sleep_ms=0 log_path=$(RACES)/race" \
-		../../bin/e2e.test -test.parallel=5 $(if $(V),-test.v) $(THREADS) -test.timeout=1h
+		../../bin/e2e.test -test.parallel=6 $(if $(V),-test.v) $(THREADS) -test.timeout=1h
 	@! $(SUDO) grep -rh '' "$(RACES)" # a daemon that finds a race goes on, and leaves its report here
 
 test-units: packages

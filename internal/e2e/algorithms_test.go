@@ -43,8 +43,22 @@ links:
 
 const emptyModule = "\x00asm\x01\x00\x00\x00"
 
-// compiling starts a lab whose four routers will compile modules under traffic. It runs alone: beside
-// others it would wait for the processors, and its streams would use them up meanwhile.
+// In each of these labs four routers compile modules under traffic. Beside all other tests they would wait for the
+// processors, and their streams would use those up meanwhile. One alone leaves a third of the time idle, so two run at once.
+func TestAlgorithms(t *testing.T) {
+	t.Run("changing", func(t *testing.T) {
+		t.Parallel()
+		t.Run("one is loaded under traffic", loadUnderTraffic)
+		t.Run("a broken module is reported, and rolled back from another router", rollBackABrokenModule)
+	})
+	t.Run("running", func(t *testing.T) {
+		t.Parallel()
+		t.Run("a class falls back from a module that never returns or eats memory", fallBackFromAFaultyModule)
+		t.Run("instances run side by side", runInstancesSideBySide)
+		t.Run("properties follow counters, and go with a failed applet", followCounters)
+	})
+}
+
 func compiling(t *testing.T) internet { return reserveAlone(t).up(threeWays).echo() }
 
 // operator has a folder of modules and programs for R2.
@@ -108,7 +122,7 @@ func (n internet) carries(router string, flows []flow, protocols ...byte) {
 	})
 }
 
-func TestAnAlgorithmIsLoadedUnderTraffic(t *testing.T) {
+func loadUnderTraffic(t *testing.T) {
 	n := compiling(t)
 	o := n.operator(moduletest.CostRisk, moduletest.WidestPath, moduletest.DelayApplet)
 	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
@@ -158,7 +172,7 @@ func TestAnAlgorithmIsLoadedUnderTraffic(t *testing.T) {
 	n.carries("R2.a", flows, overUDP)
 }
 
-func TestABrokenModuleIsReportedAndRolledBackFromAnotherRouter(t *testing.T) {
+func rollBackABrokenModule(t *testing.T) {
 	n := compiling(t)
 	o := n.operator(moduletest.Faulty)
 	flows := []flow{n.flow(stream.UDP)}
@@ -185,7 +199,7 @@ func TestABrokenModuleIsReportedAndRolledBackFromAnotherRouter(t *testing.T) {
 	flows[0].lostNothing()
 }
 
-func TestAClassFallsBackFromAModuleThatNeverReturnsOrEatsMemory(t *testing.T) {
+func fallBackFromAFaultyModule(t *testing.T) {
 	n := compiling(t)
 	o := n.operator(moduletest.Faulty)
 	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
@@ -203,7 +217,7 @@ func TestAClassFallsBackFromAModuleThatNeverReturnsOrEatsMemory(t *testing.T) {
 	flows[1].Stop(0)
 }
 
-func TestInstancesRunSideBySide(t *testing.T) {
+func runInstancesSideBySide(t *testing.T) {
 	n := compiling(t)
 	o := n.operator(moduletest.WidestPath)
 	flows := []flow{n.flow(stream.UDP), n.flow(stream.TCP)}
@@ -221,7 +235,7 @@ instances:
 	flows[1].Stop(0)
 }
 
-func TestPropertiesFollowCountersAndGoWithAFailedApplet(t *testing.T) {
+func followCounters(t *testing.T) {
 	n := compiling(t)
 	o := n.operator(moduletest.Faulty)
 	load := func() float64 {

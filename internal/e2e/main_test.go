@@ -133,7 +133,7 @@ func reserve(t *testing.T) internet {
 	return n
 }
 
-// reserveAlone is for a test beside which no other may run.
+// reserveAlone is for a test that runs before the parallel ones, or is a step of one.
 func reserveAlone(t *testing.T) internet {
 	name := fmt.Sprintf("test%d-%d", os.Getpid(), labs.Add(1))
 	l, err := lab.Named(name)
