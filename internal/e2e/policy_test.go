@@ -1,11 +1,13 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -125,6 +127,63 @@ func TestBothSidesRulesHold(t *testing.T) {
 	n.try("bob", "nira routes alice").fails(t, `the choice of "nira use" avoids R1`, "a rule of alice.nira.test avoids R2")
 	n.on("alice", "nira use bob --auto")
 	n.through("R2", "R1", stream.Port, tcp.echoes)
+}
+
+// The peer goes on enforcing a rule for the three round trips that it takes to tell it.
+func TestLiftingAHardRuleLosesNothing(t *testing.T) {
+	t.Parallel()
+	for _, rule := range []string{"--avoid R1", "--via R1 --sealed"} {
+		t.Run(rule, func(t *testing.T) { lift(t, rule) })
+	}
+}
+
+func lift(t *testing.T, rule string) {
+	n := echoing(t, example+"links: [{between: [R3, N3], delay: 50ms}]\n")
+	n.on("bob", "nira use alice "+rule)
+	conn, err := stream.Dial(n.ns("bob"), "udp6", n.resolve("bob", alice), stream.Port)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	testbed.Eventually(t, func() error {
+		_, _ = conn.Write([]byte("before"))
+		_ = conn.SetReadDeadline(time.Now().Add(time.Second))
+		_, err := conn.Read(make([]byte, 16))
+		return err
+	})
+
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	total := make(chan int, 1)
+	go func() {
+		sent := 0
+		for ; ctx.Err() == nil; sent++ {
+			_, _ = conn.Write([]byte("x"))
+			time.Sleep(20 * time.Millisecond)
+		}
+		total <- sent
+	}()
+	_ = conn.SetReadDeadline(time.Now().Add(time.Minute))
+	var back atomic.Int64
+	go func() {
+		for buffer := make([]byte, 16); ; {
+			if size, err := conn.Read(buffer); err != nil {
+				return
+			} else if size == 1 {
+				back.Add(1)
+			}
+		}
+	}()
+	n.on("bob", "nira use alice --via R1")
+	n.untilCarriedBy("R1")
+	stop()
+	sent := <-total
+	testbed.Eventually(t, func() error {
+		if got := back.Load(); got != int64(sent) {
+			return fmt.Errorf("%d of %d datagrams came back", got, sent)
+		}
+		return nil
+	})
 }
 
 func TestOrdersLimitsAndWhatIsLearned(t *testing.T) {

@@ -143,12 +143,7 @@ func (a *agent) step(p *peer, c *channel, now time.Time) {
 	a.probe(p, c, out, now)
 	a.announce(p, c)
 
-	var carriers []choice.Pair
-	for _, route := range c.chooser.Carriers() {
-		if c.Agreed && p.proved[route.Pair().Dst] {
-			carriers = append(carriers, route.Pair())
-		}
-	}
+	carriers := p.carriersFor(c)
 	a.choosePassage(p, c, carriers)
 	if !slices.Equal(carriers, c.carriers) || resized {
 		c.carriers, a.stale = carriers, a.stale || c.Number != 0
@@ -175,6 +170,23 @@ func (a *agent) step(p *peer, c *channel, now time.Time) {
 		a.reportSwitch(p, c, out.Switch, now)
 	}
 	a.reportReach(p, c)
+}
+
+// carriersFor returns the pairs that packets are to take. The peer enforces a lifted rule until
+// it is told, and its drops would be blamed on the route. So packets keep their way meanwhile, or wait.
+func (p *peer) carriersFor(c *channel) (carriers []choice.Pair) {
+	told := p.toldPolicy(c)
+	if !c.Agreed || told.Sealed() && !c.policy.Sealed() {
+		return nil
+	}
+	for _, route := range c.chooser.Carriers() {
+		if told.Forbids(route) != "" {
+			carriers = slices.Clone(c.carriers)
+			break
+		}
+		carriers = append(carriers, route.Pair())
+	}
+	return slices.DeleteFunc(carriers, func(pair choice.Pair) bool { return !p.proved[pair.Dst] || !c.chooser.Allows(pair) })
 }
 
 // reportReach tells when the last route fails, and when one works again.

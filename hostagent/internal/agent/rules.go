@@ -137,6 +137,17 @@ func (a *agent) applyRules(p *peer) {
 	}
 }
 
+// toldPolicy returns our part of a channel's policy, as the peer last heard it.
+func (p *peer) toldPolicy(c *channel) choice.Policy {
+	var rule choice.Rule
+	if !c.Ours {
+		rule = ruleOf(p.told.Services, c.Service)
+	} else if i := slices.IndexFunc(p.told.Channels, func(told session.Channel) bool { return told.Number == c.Number }); i >= 0 {
+		rule = p.told.Channels[i].Rule
+	}
+	return append(choice.Policy{rule}, p.told.Terms...)
+}
+
 // theirs marks rules as the peer's.
 func (p *peer) theirs(rules ...choice.Rule) (policy choice.Policy) {
 	for _, rule := range rules {
