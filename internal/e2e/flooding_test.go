@@ -39,7 +39,6 @@ type flooders struct {
 }
 
 func newFlooders(t *testing.T, names ...string) *flooders {
-	t.Parallel()
 	testbed.Need(t, "ip", "nft")
 	f := &flooders{t: t, folder: t.TempDir(), index: 100, routers: map[string]*interior.Router{}, stop: map[string]func(){}}
 	f.keys("create", "root.key", "--root", "Inside").succeeds(t)
@@ -172,6 +171,7 @@ func floodingTriangle(t *testing.T) (f *flooders, a, b, c *interior.Router) {
 }
 
 func TestRoutersRepairEachKindOfFailure(t *testing.T) {
+	t.Parallel()
 	f, a, _, _ := floodingTriangle(t)
 	f.sh("b", "ip link set to-a down")
 	f.awaitRoute("a", "b", "to-c")
@@ -219,6 +219,8 @@ func TestRoutersRepairEachKindOfFailure(t *testing.T) {
 	testbed.Contains(t, fmt.Sprint(families), "nira_interior_rejected_total", "nira_interior_router_reachable")
 }
 
+// This runs alone. Its three routers check thousands of signatures in one process, and beside
+// other labs that gets too little of the processors to keep their links up.
 func TestRoutersShareItemsPropertiesAndFiles(t *testing.T) {
 	f, a, b, c := floodingTriangle(t)
 	large, provider := bytes.Repeat([]byte("x"), 1<<20), interior.Item{Kind: interior.Neighbour, Name: "b1"}
@@ -262,8 +264,11 @@ func TestRoutersShareItemsPropertiesAndFiles(t *testing.T) {
 	f.must(err)
 	b.Provide(func([32]byte) []byte { return module })
 	c.Provide(func([32]byte) []byte { return large })
-	fetched, err := a.Fetch(t.Context(), sha256.Sum256(module))
-	f.must(err)
+	var fetched []byte
+	testbed.Eventually(t, func() (err error) { // as a border tries again
+		fetched, err = a.Fetch(t.Context(), sha256.Sum256(module))
+		return err
+	})
 	if inside, err := a.VerifyModule(fetched); err != nil || len(inside) != 3<<20 {
 		t.Errorf("the module has %d bytes: %v", len(inside), err)
 	}
@@ -294,6 +299,7 @@ func TestRoutersShareItemsPropertiesAndFiles(t *testing.T) {
 }
 
 func TestRoutersShareALAN(t *testing.T) {
+	t.Parallel()
 	f := newFlooders(t, "a", "b", "c", "hub")
 	f.sh("hub", "ip link add bridge up type bridge")
 	for i, name := range []string{"a", "b", "c"} {
@@ -311,6 +317,7 @@ func TestRoutersShareALAN(t *testing.T) {
 }
 
 func TestMistakesInAnInterior(t *testing.T) {
+	t.Parallel()
 	f := newFlooders(t, "a")
 	f.certify("noc", "--role", "operator")
 	key := strings.TrimSpace(f.keys("show", "a.key").succeeds(t))
