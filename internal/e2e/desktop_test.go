@@ -51,10 +51,14 @@ func TestTheDesktopHearsOfFailures(t *testing.T) {
 	address, shown := sessionBus(t)
 	n.background("bob", "env DBUS_SESSION_BUS_ADDRESS="+address+" nira notify")
 	n.flow(stream.UDP)
-	n.on("bob", "nira use alice --via R1")
-	n.untilRoutes(5, viaR1)
-	n.lab("blackhole R1")
-	shown.prints("A route to alice.nira.test has failed. Now by N1 &gt; R2", func() {})
+	// The first failure may come before it listens.
+	shown.prints("A route to alice.nira.test has failed. Now by N1 &gt; R2", func() {
+		n.lab("heal")
+		n.on("bob", "nira use alice --via R1")
+		n.untilRoutes(5, viaR1)
+		n.lab("blackhole R1")
+		n.untilCarriedBy("R2")
+	})
 	n.lab("blackhole R3")
 	shown.prints("No route is left to alice.nira.test", func() {})
 	n.lab("heal")
