@@ -58,6 +58,7 @@ func TestAConnectionMovesAndReturnsThroughFirewalls(t *testing.T) {
 			}
 			r.server.configure("keepalive: 1s")
 			r.laptop.configure("keepalive: 1s\nuplinks: [{interface: wwan0, metered: true}]")
+			r.laptop.untilRoutedBy(2, "eth0 eth0") // a connection that began on the phone would have moved already
 			idle, served := r.connect()
 			tcp := r.laptop.stream(stream.TCP, "server")
 			r.laptop.untilOn("eth0", false)
