@@ -168,6 +168,9 @@ func (s *soak) renumber() {
 		return regexp.MustCompile(entry+`(  slot: .*\n)?`).ReplaceAllString(text, with(slot))
 	})
 	s.outdateDeadBorders()
+	for i, f := range s.faults { // their service rules lack the new prefix, so they pass its probes and drop its data
+		s.faults[i].selective = f.selective || f.dead != "" && s.home[f.dead] == ""
+	}
 	s.alter(what, provider, with(slot), with(1<<addressing.SlotBits(customers)-slot))
 }
 
