@@ -52,6 +52,7 @@ func (p *page) play(name string, crosses func(domain, not string)) {
 	p.click(".actions button", "Use N1 › R2 › R3 › N3")
 	p.lights(peeringLinks)
 	p.click(".brand", "")
+	p.shows("button", "Heal everything") // until then, the map is bob's, which has a B1 too
 	p.click(`.map [data-id="b1"]`, "")
 	p.click("a", "Open its page")
 	p.fill("[name=src]", "3fff:1:1100::1:1")
