@@ -73,6 +73,15 @@ func (s *soak) outdateDeadBorders() {
 	}
 }
 
+// outdateServiceRules follows a renumbering of the route server. A dead border's rules lack its new prefix, so that passes its probes and drops its data.
+func (s *soak) outdateServiceRules() {
+	for i, f := range s.faults {
+		if f.dead != "" && s.home[f.dead] == "" {
+			s.faults[i].selective = true
+		}
+	}
+}
+
 // inUse returns a route of some pair, so that few faults are wasted.
 func (s *soak) inUse() []string { return pick(s, pick(s, s.pairs).routes) }
 
@@ -168,8 +177,8 @@ func (s *soak) renumber() {
 		return regexp.MustCompile(entry+`(  slot: .*\n)?`).ReplaceAllString(text, with(slot))
 	})
 	s.outdateDeadBorders()
-	for i, f := range s.faults { // their service rules lack the new prefix, so they pass its probes and drop its data
-		s.faults[i].selective = f.selective || f.dead != "" && s.home[f.dead] == ""
+	if site := s.home[agentless]; customer == site || slices.Contains(s.providers[site], customer) {
+		s.outdateServiceRules()
 	}
 	s.alter(what, provider, with(slot), with(1<<addressing.SlotBits(customers)-slot))
 }
