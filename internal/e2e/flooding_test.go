@@ -137,7 +137,7 @@ func (f *flooders) start(name, interfaces string) *interior.Router {
 
 func (f *flooders) await(name, what string, holds func(*interior.View) bool) {
 	f.t.Helper()
-	// These routers are all in the test's own process, where thousands of signatures have one share of the processors.
+	// A large flood has thousands of signatures, which are slow to check under the race detector.
 	testbed.Within(f.t, 2*time.Minute, func() error {
 		if !holds(f.routers[name].View()) {
 			return fmt.Errorf("%s lacks %s:\n%s", name, what, f.status(name))
@@ -264,11 +264,8 @@ func TestRoutersShareItemsPropertiesAndFiles(t *testing.T) {
 	f.must(err)
 	b.Provide(func([32]byte) []byte { return module })
 	c.Provide(func([32]byte) []byte { return large })
-	var fetched []byte
-	testbed.Eventually(t, func() (err error) { // as a border tries again
-		fetched, err = a.Fetch(t.Context(), sha256.Sum256(module))
-		return err
-	})
+	fetched, err := a.Fetch(t.Context(), sha256.Sum256(module))
+	f.must(err)
 	if inside, err := a.VerifyModule(fetched); err != nil || len(inside) != 3<<20 {
 		t.Errorf("the module has %d bytes: %v", len(inside), err)
 	}

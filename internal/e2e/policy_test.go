@@ -145,12 +145,8 @@ func lift(t *testing.T, rule string) {
 		t.Fatal(err)
 	}
 	defer conn.Close()
-	testbed.Eventually(t, func() error {
-		_, _ = conn.Write([]byte("before"))
-		_ = conn.SetReadDeadline(time.Now().Add(time.Second))
-		_, err := conn.Read(make([]byte, 16))
-		return err
-	})
+	testbed.Eventually(t, func() error { return echo(conn, 10) })
+	_ = conn.SetDeadline(time.Now().Add(time.Minute))
 
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
@@ -163,7 +159,6 @@ func lift(t *testing.T, rule string) {
 		}
 		total <- sent
 	}()
-	_ = conn.SetReadDeadline(time.Now().Add(time.Minute))
 	var back atomic.Int64
 	go func() {
 		for buffer := make([]byte, 16); ; {
