@@ -299,6 +299,11 @@ func TestAnIdlePeerLeavesNothingInTheKernel(t *testing.T) {
 		n.until("a lookup makes a route to Alice", func() bool { return n.try("bob", "nira resolve alice").ok && routed() })
 		n.until("that route goes", func() bool { return !routed() })
 	}
+	n.until("the two no longer talk", func() bool { return len(n.status("bob").Channels) == 0 })
+	n.reconfigure("bob", strings.NewReplacer("peer_idle: 2s", "peer_idle: 1h").Replace)
+	n.until("a restart brings the route back", routed)
+	n.reconfigure("bob", strings.NewReplacer("peer_idle: 1h", "peer_idle: 2s").Replace)
+	n.until("it goes again", func() bool { return !routed() })
 }
 
 func TestAHardRuleForAPortFollowsAnIdlePeerThatIsRenumbered(t *testing.T) {

@@ -49,6 +49,8 @@ func (a *agent) upkeep(ctx context.Context) {
 			for _, p := range a.peers {
 				if a.idle(p, at) {
 					idle = append(idle, p)
+				} else if len(p.pins) > 0 && a.dormant(p, at) { // one that a restart brought back has no channel to close
+					p.main().touched = true
 				}
 			}
 			if period = min(idleUpkeep, a.config.PeerIdle/2); len(a.bindings)+len(a.profiles.Groups) > 0 || edited == nil {
