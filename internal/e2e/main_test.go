@@ -150,15 +150,29 @@ func reserveAlone(t *testing.T) internet {
 	n := internet{Lab: l, t: t, name: name}
 	t.Cleanup(func() {
 		if t.Failed() {
-			logs, _ := filepath.Glob(l.Path("*", "log"))
-			for _, path := range logs {
-				text, _ := os.ReadFile(path)
-				t.Logf("%s:\n%s", path, text[max(0, len(text)-4000):])
-			}
+			n.reportLogs()
 		}
 		n.lab("down")
 	})
 	return n
+}
+
+// reportLogs prints the end of each daemon's log. It keeps them whole too, since a stall may be found minutes after it begins.
+func (n internet) reportLogs() {
+	folder, err := os.MkdirTemp("", "nira-"+n.name)
+	logs, _ := filepath.Glob(n.Path("*", "log"))
+	for _, path := range logs {
+		text, _ := os.ReadFile(path)
+		n.t.Logf("%s:\n%s", path, text[max(0, len(text)-4000):])
+		if err == nil {
+			err = os.WriteFile(filepath.Join(folder, filepath.Base(filepath.Dir(path))+".log"), text, 0o600)
+		}
+	}
+	if err != nil {
+		n.t.Logf("the whole logs are not kept: %v", err)
+		return
+	}
+	n.t.Logf("the whole logs are in %s", folder)
 }
 
 // start runs a topology, or the paper's example.

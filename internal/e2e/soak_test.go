@@ -1,12 +1,9 @@
 package e2e
 
 import (
-	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -46,7 +43,7 @@ func TestSoak(t *testing.T) {
 	s := &soak{internet: reserveAlone(t), random: rand.New(rand.NewPCG(*soakSeed, 0)), altered: map[string]func(){}, began: time.Now()}
 	t.Cleanup(func() {
 		if t.Failed() {
-			s.keepLogs()
+			t.Logf("the soak began at %s", s.began.Format(time.RFC3339Nano))
 			t.Logf("to repeat this: make soak SEEDS=%d DOMAINS=%d TIME=%v", *soakSeed, *soakDomains, *soakTime)
 		}
 	})
@@ -77,23 +74,6 @@ func TestSoak(t *testing.T) {
 		t.Log(p.finish())
 	}
 	t.Logf("seed %d: %d steps; after the worst, all that had a route carried data within %v", *soakSeed, steps, slowest.Round(time.Millisecond))
-}
-
-// keepLogs copies the daemons' whole logs out of the lab, since a stall is reported minutes after it begins.
-func (s *soak) keepLogs() {
-	folder, err := os.MkdirTemp("", "nira-soak")
-	if err != nil {
-		s.t.Log(err)
-		return
-	}
-	logs, _ := filepath.Glob(s.Path("*", "log"))
-	for _, path := range logs {
-		text, readErr := os.ReadFile(path)
-		err = errors.Join(err, readErr, os.WriteFile(filepath.Join(folder, filepath.Base(filepath.Dir(path))+".log"), text, 0o600))
-	}
-	if s.t.Logf("the whole logs are in %s, and the soak began at %s", folder, s.began.Format(time.RFC3339Nano)); err != nil {
-		s.t.Log(err)
-	}
 }
 
 func (s *soak) say(format string, args ...any) {
