@@ -84,6 +84,7 @@ type account struct {
 	sent, asked    Count // at the last reading, and at the last query
 	settled, heard Count // sent and heard, as of the last report
 	reported       bool
+	hadData        bool // in the last sample, and not just acknowledgements
 	askedIn        uint32
 	// ceiling is the most that can be missing from before the last report.
 	ceiling amount
@@ -120,7 +121,7 @@ func (a *account) settle(sent, heard Count, crowded, late bool) (s sample) {
 		lost[i], a.ceiling[i] = max(0, missing[i]-a.ceiling[i]), max(a.ceiling[i], missing[i])
 	}
 	by := packets
-	if more[payload] >= 16*more[packets] { // and not just acknowledgements
+	if a.hadData = more[payload] >= 16*more[packets]; a.hadData {
 		by = payload
 	}
 	if more[by] > 0 && !math.IsInf(a.ceiling[by], 1) {

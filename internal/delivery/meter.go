@@ -5,6 +5,7 @@ package delivery
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -33,6 +34,7 @@ const (
 // Meter follows what one channel sends. Call Restart first. It is not safe for concurrent use.
 type Meter struct {
 	ledger
+	stalls stalls
 
 	readAt  time.Time
 	askedAt time.Time
@@ -72,11 +74,12 @@ type question struct {
 }
 
 // Restart says that packets now take another route, or that the peer has begun to count again.
-func (m *Meter) Restart() { *m = Meter{ledger: newLedger(), serial: m.serial} }
+func (m *Meter) Restart() { *m = Meter{ledger: newLedger(), stalls: m.stalls, serial: m.serial} }
 
 // Sent reports that packets have gone.
 func (m *Meter) Sent(now time.Time) {
-	if !m.moving && now.Sub(m.readAt) > m.period { // one period's packets are worth a query
+	// One period's packets are worth a query. But a rare retry is asked about before the route can change.
+	if !m.moving && now.Sub(m.readAt) > m.period && len(m.stalls) == 0 {
 		m.readAt = now
 	}
 	m.moving = true
@@ -147,6 +150,7 @@ func (m *Meter) Read(now time.Time, sent Counts, rtt, period time.Duration) (que
 	m.rtt = min(cmp.Or(m.rtt, rtt), rtt)
 	baseline, missed := m.restarted, m.missed(now)
 	m.update(sent)
+	m.stalls.forget(now)
 	if m.readAt, m.period = now, period; baseline || m.Doubtful() {
 		m.period = doubtPeriod
 	}
@@ -264,6 +268,11 @@ func (m *Meter) Take(now time.Time, r Report) Verdict {
 	under.loaded = arrived >= leastQueued && now.Sub(m.congestedAt) < afterCongestion
 	m.reportedAt, m.late, m.detours = now, late, 0
 	v := m.weigh(now, q.accounts, samples, tests, under)
+	for i, a := range q.accounts {
+		if m.stalls.note(now, a, samples[i], !under.detoured && !under.congested && !under.loaded) && v.Starved == "" {
+			v = Verdict{Starved: fmt.Sprint("it passes probes, and loses the retries of ", a.Flow)}
+		}
+	}
 	if v.Refused = refused; m.Doubtful() {
 		m.period = doubtPeriod
 	}

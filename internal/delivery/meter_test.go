@@ -185,6 +185,54 @@ func TestATransferThatHasStalledIsNoticedAtItsSecondRetry(t *testing.T) {
 	}
 }
 
+// retry sends one segment after a wait, in which the kernel's counts may have ended.
+func (w *wire) retry(wait int) (verdict string) {
+	w.verdict = ""
+	if wait > 5000 {
+		clear(w.sent)
+	}
+	if wait > 10000 {
+		clear(w.heard)
+	}
+	w.run(wait, func(int) {})
+	w.send(bulk, 1, 1400)
+	w.run(500, func(int) {})
+	return w.verdict
+}
+
+func TestAConnectionThatHasBackedOffJudgesEachRouteByOneRetry(t *testing.T) {
+	w := newWire()
+	w.drops = func(f Flow, _ int) bool { return f == bulk }
+	if verdict := w.retry(12000); verdict != "" {
+		t.Fatalf("one loss: %q", verdict)
+	}
+	for _, wait := range []int{24000, 48000, 120000} {
+		if verdict := w.retry(wait); !strings.Contains(verdict, "retries of TCP") {
+			t.Fatalf("after %d ms: %q", wait, verdict)
+		}
+		w.Restart()
+	}
+	for i, lost := range []bool{false, true, false, true} {
+		w.drops = func(f Flow, _ int) bool { return lost && f == bulk }
+		if verdict := w.retry(12000); verdict != "" {
+			t.Fatalf("packet %d after the stall: %q", i, verdict)
+		}
+	}
+	if verdict := w.retry(140000); verdict != "" {
+		t.Errorf("a loss too late for a retry: %q", verdict)
+	}
+}
+
+func TestAcknowledgementsDoNotEndAStall(t *testing.T) {
+	w := newWire()
+	w.drops = func(_ Flow, size int) bool { return size > 600 }
+	w.retry(1000)
+	w.send(bulk, 1, 0)
+	if verdict := w.retry(3000); !strings.Contains(verdict, "retries of TCP") {
+		t.Errorf("got %q", verdict)
+	}
+}
+
 func TestAnHonestRouteIsNot(t *testing.T) {
 	for name, condition := range map[string]func(*wire){
 		"a far peer":          func(w *wire) { w.oneWay = 300 },

@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -62,6 +63,29 @@ func TestAConnectionOpensPastADomainThatDropsItsPort(t *testing.T) {
 	n := echoing(t, example)
 	n.lab("blackhole R2 --port tcp/7000")
 	n.flow(stream.TCP).Stop(0)
+	n.untilCarriedBy("R1")
+}
+
+func TestAConnectionThatHasBackedOffLeavesADomainThatDropsIt(t *testing.T) {
+	n := echoing(t, example)
+	conn, err := stream.Dial(n.ns("bob"), "tcp6", n.resolve("bob", alice), stream.SinkPort)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	n.untilCarriedBy("R2")
+	n.on("alice", "nft add table ip6 f ; add chain ip6 f c { type filter hook input priority 0 ; } ; add rule ip6 f c tcp dport "+strconv.Itoa(stream.SinkPort)+" drop")
+	if _, err := conn.Write(make([]byte, 1000)); err != nil {
+		t.Fatal(err)
+	}
+	time.Sleep(time.Second) // for the retries to grow rare, with no fault of the route's
+	n.lab("blackhole R2 --larger 600")
+	testbed.Within(t, 2*time.Minute, func() error { // each retry before the fault has doubled the wait
+		if !strings.Contains(n.log("bob"), "loses the retries of TCP") {
+			return errors.New("the route was never left")
+		}
+		return nil
+	})
 	n.untilCarriedBy("R1")
 }
 
