@@ -268,11 +268,14 @@ func TestAColdBorderDrawsNoTrafficBeforeItsTables(t *testing.T) {
 	n.lab("cut B1 R1")
 	n.on("B1", "ip -6 route flush proto 178")
 	n.lab("heal B1 R1")
+	const linkUp = `"link up" neighbour=R1`
+	earlier := len(n.log("B1"))
 	n.lab("start B1")
+	// R1 may know of the link before B1 has logged it.
+	n.until("B1 logs its link to R1 again", func() bool { return strings.Contains(n.log("B1")[earlier:], linkUp) })
 	n.untilSound("R1")
-	log := n.log("B1")
-	started, up := logTime(t, log, "border started"), logTime(t, log, `"link up" neighbour=R1`)
-	if up.Sub(started) < 2*time.Second {
+	log := n.log("B1")[earlier:]
+	if logTime(t, log, linkUp).Sub(logTime(t, log, "border started")) < 2*time.Second {
 		t.Errorf("B1 took its customer's packets while it was waiting for the Core:\n%s", log)
 	}
 	n.get("B1", "/ready").succeeds(t)
@@ -280,13 +283,13 @@ func TestAColdBorderDrawsNoTrafficBeforeItsTables(t *testing.T) {
 	n.until("N1 is not ready", func() bool { return strings.Contains(n.get("N1", "/ready").out, "no global prefix") })
 }
 
-// logTime returns that of the last line with some text.
+// logTime returns that of the first line with some text.
 func logTime(t *testing.T, log, text string) time.Time {
-	found := regexp.MustCompile(`time=(\S+) .*`+regexp.QuoteMeta(text)).FindAllStringSubmatch(log, -1)
+	found := regexp.MustCompile(`time=(\S+) .*`+regexp.QuoteMeta(text)).FindStringSubmatch(log)
 	if found == nil {
 		t.Fatalf("no %q in:\n%s", text, log)
 	}
-	at, _ := time.Parse(time.RFC3339Nano, found[len(found)-1][1])
+	at, _ := time.Parse(time.RFC3339Nano, found[1])
 	return at
 }
 
