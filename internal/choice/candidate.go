@@ -187,6 +187,7 @@ func (c *candidate) answer(now, sent time.Time) {
 	if now.Sub(sent) > c.timeout()-c.grace { // it still needs what grace it has
 		c.graceEnds = now.Add(graceTime)
 	}
+	c.confirm(now, sent)
 	c.measure(now.Sub(sent))
 	c.refund(sent)
 	c.excuse(now, sent)

@@ -387,6 +387,29 @@ func TestASlowStartIsNotHeldAgainstARoute(t *testing.T) {
 	}
 }
 
+func TestAWaitForNeighbourDiscoveryDoesNotSlowRecovery(t *testing.T) {
+	for _, rtt := range []time.Duration{time.Millisecond, 100 * time.Millisecond} {
+		recovery := func(wait time.Duration) (took time.Duration) {
+			r := &rig{now: time.Unix(1000, 0)}
+			found := r.now.Add(wait)
+			r.rtt = func(string) time.Duration { return max(0, found.Sub(r.now)) + rtt }
+			r.SetRoutes(example())
+			r.Check(r.now)
+			r.run(2*time.Second, false)
+			r.switches = nil
+			r.rtt = func(path string) time.Duration { return map[bool]time.Duration{true: rtt}[path != peering] }
+			for ; len(r.switches) == 0 && took < 10*time.Second; took += time.Millisecond {
+				r.run(time.Millisecond, true)
+			}
+			r.expect(t, "timeout: "+viaR1)
+			return took
+		}
+		if usual, got := recovery(0), recovery(900*time.Millisecond); got > usual+minMargin {
+			t.Errorf("on a round trip of %s, the route is left after %s, and usually after %s", rtt, got, usual)
+		}
+	}
+}
+
 func TestWhatIsLearnedGuidesANewChooser(t *testing.T) {
 	r, random := newRig(example()), rand.New(rand.NewPCG(3, 3))
 	r.rtt = func(path string) time.Duration {

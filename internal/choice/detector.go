@@ -321,6 +321,9 @@ func (c *Chooser) nextTrial(now time.Time, r *candidate) time.Time {
 
 func (c *Chooser) probe(now time.Time) []Pair {
 	var probes []Pair
+	if r := c.active; r != nil && r.owed() && r.trial == nil && r.answers() && c.InUse(now) {
+		r.asked, c.checking = true, true
+	}
 	if c.checking && c.active.trial == nil && !c.active.broken() {
 		c.Sent(now)
 		probes = append(probes, c.active.Pair())

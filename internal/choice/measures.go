@@ -21,7 +21,25 @@ type measures struct {
 	// Routes are ordered by these, which do not follow noise.
 	rankedRTT  time.Duration
 	rankedLoss float64
+	// The first probes may wait for neighbour discovery, or for a radio to wake. So their round
+	// trip stands only until a probe has been answered that was sent after the first answer.
+	firstAnswer      time.Time
+	asked, confirmed bool
 }
+
+// confirm drops an estimate that came of such a wait. It goes before measure.
+func (m *measures) confirm(now, sent time.Time) {
+	if m.firstAnswer.IsZero() {
+		m.firstAnswer = now
+	} else if !m.confirmed && !sent.Before(m.firstAnswer) {
+		if m.confirmed = true; now.Sub(sent) < m.rtt/2 {
+			m.rtt, m.jitter = 0, 0
+		}
+	}
+}
+
+// owed reports whether confirm might shorten the timeout enough to be worth its one probe.
+func (m *measures) owed() bool { return !m.asked && !m.confirmed && m.rtt > minMargin }
 
 func (m *measures) measure(sample time.Duration) {
 	sample = max(sample, time.Microsecond)
