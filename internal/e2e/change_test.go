@@ -285,7 +285,7 @@ func TestAColdBorderDrawsNoTrafficBeforeItsTables(t *testing.T) {
 
 // logTime returns that of the first line with some text.
 func logTime(t *testing.T, log, text string) time.Time {
-	found := regexp.MustCompile(`time=(\S+) .*`+regexp.QuoteMeta(text)).FindStringSubmatch(log)
+	found := regexp.MustCompile(`time=(\S+) .*` + regexp.QuoteMeta(text)).FindStringSubmatch(log)
 	if found == nil {
 		t.Fatalf("no %q in:\n%s", text, log)
 	}

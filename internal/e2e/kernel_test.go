@@ -1,11 +1,14 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -213,4 +216,32 @@ func TestAnAddressNeverOutlastsItsFilter(t *testing.T) {
 		}
 		return err
 	})
+}
+
+// A router that asks for a new locator too soon, and gets no answer, holds its packets for a second.
+func TestAnAddressHearsSolicitationsAsSoonAsItIsAdded(t *testing.T) {
+	reserve(t)
+	host := scratchNamespace(t)
+	inNamespace(t, host, "link add eth0 index 7 up type veth peer eth1\nlink set eth1 up", "ip", "-batch", "-")
+	err := host.Run(func() error {
+		keeper, err := kernel.Open(kernel.Mark{Protocol: kernel.AgentProtocol, Metric: 1, Table: "test", Guest: true}, slog.New(slog.DiscardHandler))
+		if err != nil {
+			return err
+		}
+		defer keeper.Close()
+		for i := range 200 {
+			locator := kernel.Address{Link: 7, Addr: netip.MustParseAddr(fmt.Sprintf("3fff::ab:%x", i))}
+			if err := keeper.Apply(kernel.State{Addresses: []kernel.Address{locator}}); err != nil {
+				return err
+			}
+			groups, err := os.ReadFile("/proc/thread-self/net/igmp6")
+			if err != nil || !strings.Contains(string(groups), fmt.Sprintf("ff0200000000000000000001ffab%04x", i)) {
+				return errors.Join(err, fmt.Errorf("%s is deaf; the groups are:\n%s", locator.Addr, groups))
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		t.Error(err)
+	}
 }

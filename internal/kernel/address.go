@@ -39,7 +39,10 @@ func stillWanted(have, want []Address) []Address {
 
 func (k *Keeper) applyAddresses(have, want []Address) (int, error) {
 	return reconcile(have, want, Address.key,
-		func(a Address) error { return k.changeAddress(unix.RTM_NEWADDR, netlink.Create|netlink.Replace, a) },
+		func(a Address) error {
+			k.expect(a)
+			return k.changeAddress(unix.RTM_NEWADDR, netlink.Create|netlink.Replace, a)
+		},
 		func(a Address) error { return k.changeAddress(unix.RTM_DELADDR, 0, a) })
 }
 

@@ -53,6 +53,8 @@ type Keeper struct {
 	routing  *netlink.Conn
 	filter   *nftables.Conn
 	watchers []*netlink.Conn
+	// solicited is only a guest's, whose addresses are used as soon as they are added.
+	solicited *solicited
 
 	changed                                   chan struct{}
 	linksStale, routingTouched, filterTouched atomic.Bool
@@ -92,6 +94,11 @@ func (k *Keeper) dial() (err error) {
 		}
 		k.watchers = append(k.watchers, conn)
 	}
+	if k.mark.Guest {
+		if k.solicited, err = openSolicited(); err != nil {
+			return err
+		}
+	}
 	var port uint32
 	if k.filter, port, err = nft.Dial(); err != nil {
 		return err
@@ -124,6 +131,9 @@ func (k *Keeper) Close() {
 	}
 	if k.filter != nil {
 		_ = k.filter.CloseLasting()
+	}
+	if k.solicited != nil {
+		_, k.solicited = unix.Close(k.solicited.socket), nil
 	}
 }
 
