@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"os/exec"
@@ -161,13 +162,20 @@ func innerExit(tables *forwarder.Tables, ports backend.Ports, from addressing.Do
 
 func TestOneRouterOfManyAgreesWithTheReference(t *testing.T) {
 	r, outcomes := newInnerRouter(t), map[string]int{}
-	for seed := range uint64(40) {
+	var seed uint64
+	usesXDP := func() bool { return seed%3 == 0 }
+	defer func() {
+		if t.Failed() {
+			t.Logf("the seed was %d, and XDP %t", seed, usesXDP())
+		}
+	}()
+	for seed = range uint64(40) {
 		random := rand.New(rand.NewPCG(seed, 12))
 		tables, ports, addresses := randomBorder(random)
 		randomInterior(random, tables, &ports, addresses)
-		ports.XDP = seed%3 == 0
+		ports.XDP = usesXDP()
 		r.apply(tables, ports)
-		for from := range r.indexes {
+		for _, from := range slices.Sorted(maps.Keys(r.indexes)) {
 			if _, own := ports.Neighbours[from]; !own && !slices.Contains(ports.Interior.Interfaces, string(from)) {
 				continue
 			}

@@ -2,15 +2,19 @@ package e2e
 
 import (
 	"cmp"
+	"fmt"
 	"net"
+	"net/netip"
 	"regexp"
 	"strconv"
 	"strings"
 	"testing"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/nira/nira/addressing"
+	"github.com/nira/nira/internal/backend/xdp"
 	"github.com/nira/nira/internal/kernel"
 	"github.com/nira/nira/internal/stream"
 	"github.com/nira/nira/internal/testbed"
@@ -100,4 +104,44 @@ func TestXDPLeavesToTheKernelWhatPlainVethsWouldLose(t *testing.T) {
 	n.byXDP("R1")
 	udp.lives("with offloads as they come")
 	tcp.lives("with offloads as they come")
+}
+
+// The kernel's news of an interface comes some time after the change, and a program that stays forwards by old tables.
+func TestXDPFollowsItsPlanAheadOfTheKernelsNews(t *testing.T) {
+	reserve(t)
+	router := scratchNamespace(t)
+	inNamespace(t, router, "link add c0 index 7 up type veth peer far\nlink set far up", "ip", "-batch", "-")
+	heard := kernel.Link{Index: 7, MTU: 1500, Enabled: true, Up: true, Kind: "veth", MAC: [6]byte{2}}
+	none := xdp.Plan{}
+	others := xdp.Plan{Places: []xdp.Place{{Prefix: netip.MustParsePrefix("::/0")}}}
+	customer := xdp.Plan{Places: others.Places, Neighbours: []xdp.Neighbour{{Name: "c0", Number: 9, Interfaces: []string{"c0"}}}}
+	f := xdp.Open(nil)
+	defer f.Close()
+	apply := func(plan xdp.Plan) (program uint32) {
+		t.Helper()
+		if err := router.Run(func() error {
+			f.Apply(plan, map[string]kernel.Link{"c0": heard})
+			link, err := netlink.LinkByIndex(heard.Index)
+			if err == nil && link.Attrs().Xdp != nil {
+				program = link.Attrs().Xdp.ProgId
+			}
+			return err
+		}); err != nil {
+			t.Fatal(err)
+		}
+		return program
+	}
+	for _, without := range []xdp.Plan{none, others} {
+		if apply(customer) == 0 {
+			why, _ := f.Problems()
+			testbed.Skip(t, fmt.Sprint("XDP does not work here: ", why))
+		}
+		if apply(without) != 0 {
+			t.Errorf("the program has stayed, with a plan of %d places", len(without.Places))
+		}
+	}
+	heard.Program = apply(customer)
+	if apply(others) != 0 || apply(customer) != heard.Program {
+		t.Error("the program has not gone and come back")
+	}
 }

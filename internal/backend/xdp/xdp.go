@@ -48,6 +48,9 @@ type Forwarder struct {
 	ours    map[ebpf.ProgramID]bool
 	refused map[string]refusal
 	watch   *watch
+	// wanted has the interfaces that the last Apply wanted the program on. The links
+	// that the next one is given may not show that yet, since the kernel's news comes late.
+	wanted map[string]bool
 
 	plan  Plan
 	links map[string]kernel.Link
@@ -97,20 +100,21 @@ func (f *Forwarder) Apply(plan Plan, links map[string]kernel.Link) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.plan, f.links = plan, links
-	wanted := map[string]bool{}
+	before := f.wanted
+	f.wanted = map[string]bool{}
 	if len(plan.Places) > 0 {
 		f.links = maps.Clone(links)
 		if f.failure = f.fill(); f.failure == nil {
 			for _, n := range plan.Neighbours {
 				for _, name := range n.Interfaces {
-					wanted[name] = true
-					f.attach(name)
+					f.wanted[name] = true
+					f.attach(name, before[name])
 				}
 			}
 		}
 	}
 	for name, l := range links {
-		if !wanted[name] && f.ours[ebpf.ProgramID(l.Program)] {
+		if !f.wanted[name] && (f.ours[ebpf.ProgramID(l.Program)] || l.Program == 0 && before[name]) {
 			_ = setProgram(l, -1) // the next Apply tries again
 		}
 	}
@@ -186,7 +190,7 @@ func (f *Forwarder) refresh(index int) {
 	}
 }
 
-func (f *Forwarder) attach(name string) {
+func (f *Forwarder) attach(name string, again bool) {
 	l, exists := f.links[name]
 	if old, refused := f.refused[name]; !exists || refused && old.Link == l {
 		return
@@ -196,7 +200,7 @@ func (f *Forwarder) attach(name string) {
 	switch id := ebpf.ProgramID(l.Program); {
 	case l.MAC == [6]byte{}: // a TUN would take the program, which would misread its packets
 		err = errors.New("it has no Ethernet headers")
-	case id == f.program.id:
+	case id == f.program.id && again:
 	case id != 0 && !f.ours[id]:
 		err = errors.New("it has another XDP program")
 	case l.Index >= int(f.program.links.MaxEntries()):
