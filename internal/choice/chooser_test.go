@@ -410,6 +410,27 @@ func TestAWaitForNeighbourDiscoveryDoesNotSlowRecovery(t *testing.T) {
 	}
 }
 
+func TestAWaitForNeighbourDiscoveryDoesNotSpoilAFollowersMemory(t *testing.T) {
+	const rtt = 30 * time.Millisecond
+	timeout := func(wait time.Duration) time.Duration {
+		r, memory := &rig{now: time.Unix(1000, 0)}, Memory{}
+		found := r.now.Add(wait)
+		r.rtt = func(string) time.Duration { return max(0, found.Sub(r.now)) + rtt }
+		for _, route := range example() {
+			memory[route.Key()] = Past{RTT: rtt}
+		}
+		r.Recall(memory)
+		r.SetRoutes(example())
+		r.Follow(r.now, r.candidates[0].Pair())
+		r.Heard(r.now)
+		r.run(2500*time.Millisecond, false)
+		return r.active.timeout()
+	}
+	if usual, got := timeout(0), timeout(900*time.Millisecond); got > usual+minMargin {
+		t.Errorf("a probe is given %s, and usually %s", got, usual)
+	}
+}
+
 func TestWhatIsLearnedGuidesANewChooser(t *testing.T) {
 	r, random := newRig(example()), rand.New(rand.NewPCG(3, 3))
 	r.rtt = func(path string) time.Duration {

@@ -39,7 +39,10 @@ func (m *measures) confirm(now, sent time.Time) {
 }
 
 // owed reports whether confirm might shorten the timeout enough to be worth its one probe.
-func (m *measures) owed() bool { return !m.asked && !m.confirmed && m.rtt > minMargin }
+// A round trip that is only remembered has not waited.
+func (m *measures) owed() bool {
+	return !m.firstAnswer.IsZero() && !m.asked && !m.confirmed && m.rtt > minMargin
+}
 
 func (m *measures) measure(sample time.Duration) {
 	sample = max(sample, time.Microsecond)
