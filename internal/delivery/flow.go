@@ -95,6 +95,9 @@ type account struct {
 	dry int
 }
 
+// hasData reports whether there is more payload than the options of acknowledgements make.
+func (m amount) hasData() bool { return m[payload] >= 16*m[packets] }
+
 func unknown() amount { return amount{math.Inf(1), math.Inf(1)} }
 
 // read takes a count that is later than the last report. No more can have been lost
@@ -121,7 +124,7 @@ func (a *account) settle(sent, heard Count, crowded, late bool) (s sample) {
 		lost[i], a.ceiling[i] = max(0, missing[i]-a.ceiling[i]), max(a.ceiling[i], missing[i])
 	}
 	by := packets
-	if a.hadData = more[payload] >= 16*more[packets]; a.hadData {
+	if a.hadData = more.hasData(); a.hadData {
 		by = payload
 	}
 	if more[by] > 0 && !math.IsInf(a.ceiling[by], 1) {

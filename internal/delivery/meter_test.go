@@ -223,6 +223,35 @@ func TestAConnectionThatHasBackedOffJudgesEachRouteByOneRetry(t *testing.T) {
 	}
 }
 
+func TestOnlyDataEndsAStallAsTheRouteChanges(t *testing.T) {
+	for name, c := range map[string]struct {
+		payload        int
+		recounts, ends bool
+	}{
+		"a retry":                    {payload: 1400, ends: true},
+		"a retry, in a fresh count":  {payload: 1400, recounts: true, ends: true},
+		"an acknowledgement":         {payload: 0},
+		"one with options":           {payload: 12},
+		"the same, in a fresh count": {payload: 12, recounts: true},
+	} {
+		w := newWire()
+		w.retry(1000)
+		w.retry(1000)
+		w.drops = func(f Flow, _ int) bool { return f == bulk }
+		w.retry(2000)
+		if w.Restart(); c.recounts {
+			clear(w.heard)
+		}
+		w.drops = func(Flow, int) bool { return false }
+		w.send(bulk, 1, c.payload)
+		w.run(500, func(int) {})
+		w.drops = func(f Flow, _ int) bool { return f == bulk }
+		if verdict := w.retry(3000); (verdict == "") != c.ends {
+			t.Errorf("after %s, a loss gives %q", name, verdict)
+		}
+	}
+}
+
 func TestAcknowledgementsDoNotEndAStall(t *testing.T) {
 	w := newWire()
 	w.drops = func(_ Flow, size int) bool { return size > 600 }
