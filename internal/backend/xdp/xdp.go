@@ -48,9 +48,9 @@ type Forwarder struct {
 	ours    map[ebpf.ProgramID]bool
 	refused map[string]refusal
 	watch   *watch
-	// wanted has the interfaces that the last Apply wanted the program on. The links
-	// that the next one is given may not show that yet, since the kernel's news comes late.
-	wanted map[string]bool
+	// attached has the last plan's interfaces, and whether each took the program. The links
+	// that the next Apply is given may not show that yet, since the kernel's news comes late.
+	attached map[string]bool
 
 	plan  Plan
 	links map[string]kernel.Link
@@ -100,21 +100,20 @@ func (f *Forwarder) Apply(plan Plan, links map[string]kernel.Link) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.plan, f.links = plan, links
-	before := f.wanted
-	f.wanted = map[string]bool{}
+	before := f.attached
+	f.attached = map[string]bool{}
 	if len(plan.Places) > 0 {
 		f.links = maps.Clone(links)
 		if f.failure = f.fill(); f.failure == nil {
 			for _, n := range plan.Neighbours {
 				for _, name := range n.Interfaces {
-					f.wanted[name] = true
-					f.attach(name, before[name])
+					f.attached[name] = f.attach(name, before[name])
 				}
 			}
 		}
 	}
 	for name, l := range links {
-		if !f.wanted[name] && (f.ours[ebpf.ProgramID(l.Program)] || l.Program == 0 && before[name]) {
+		if _, wanted := f.attached[name]; !wanted && (f.ours[ebpf.ProgramID(l.Program)] || l.Program == 0 && before[name]) {
 			_ = setProgram(l, -1) // the next Apply tries again
 		}
 	}
@@ -190,17 +189,18 @@ func (f *Forwarder) refresh(index int) {
 	}
 }
 
-func (f *Forwarder) attach(name string, again bool) {
+// attach reports whether an interface has the program. It is told whether it had at the last Apply.
+func (f *Forwarder) attach(name string, had bool) bool {
 	l, exists := f.links[name]
 	if old, refused := f.refused[name]; !exists || refused && old.Link == l {
-		return
+		return false
 	}
 	delete(f.refused, name)
 	var err error
 	switch id := ebpf.ProgramID(l.Program); {
 	case l.MAC == [6]byte{}: // a TUN would take the program, which would misread its packets
 		err = errors.New("it has no Ethernet headers")
-	case id == f.program.id && again:
+	case id == f.program.id && had:
 	case id != 0 && !f.ours[id]:
 		err = errors.New("it has another XDP program")
 	case l.Index >= int(f.program.links.MaxEntries()):
@@ -218,6 +218,7 @@ func (f *Forwarder) attach(name string, again bool) {
 	if err != nil {
 		f.refused[name] = refusal{l, err}
 	}
+	return err == nil
 }
 
 // setProgram is by netlink, so that the program outlives us. The kernel's stand-in for
