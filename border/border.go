@@ -102,12 +102,7 @@ func (r *router) restore() (stored []contracts.Contract, err error) {
 	} else if err = r.restoreTunnels(); err != nil {
 		return nil, err
 	}
-	// Customers may be kept out for a time, and must then hear of a grace that begins now.
-	starting := *r.config
-	if starting.Grace > 0 {
-		starting.Grace += openingTime
-	}
-	return r.loadContracts(&starting, r.tunnels.agreed)
+	return r.loadContracts(r.config, r.tunnels.agreed)
 }
 
 func (r *router) run(ctx context.Context, stored []contracts.Contract, hangUps <-chan os.Signal) error {

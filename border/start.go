@@ -58,5 +58,17 @@ func (r *router) open(now time.Time) time.Time {
 	return time.Time{}
 }
 
+// lengthened adds to a grace the time for which customers may still be kept out, so that they hear of it.
+func (r *router) lengthened(grace time.Duration) time.Duration {
+	select {
+	case <-r.opened:
+	default:
+		if grace > 0 {
+			grace += openingTime
+		}
+	}
+	return grace
+}
+
 // awaitOpening reports whether the border is still running.
 func (r *router) awaitOpening() bool { return r.loop.Wait(r.opened) == nil }

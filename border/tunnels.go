@@ -50,6 +50,7 @@ func (t *tunnelSide) close() {
 // loadContracts gives tunnels their contracts, beside the neighbours of a configuration.
 func (r *router) loadContracts(cfg *config.Border, agreed map[string]overlay.Agreement) ([]contracts.Contract, error) {
 	all := *cfg
+	all.Grace = r.lengthened(cfg.Grace)
 	all.Neighbours = slices.Clone(cfg.Neighbours)
 	configured := cfg.Names()
 	for _, name := range slices.Sorted(maps.Keys(agreed)) {
