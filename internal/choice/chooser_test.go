@@ -410,24 +410,23 @@ func TestAWaitForNeighbourDiscoveryDoesNotSlowRecovery(t *testing.T) {
 	}
 }
 
-func TestAWaitForNeighbourDiscoveryDoesNotSpoilAFollowersMemory(t *testing.T) {
-	const rtt = 30 * time.Millisecond
-	timeout := func(wait time.Duration) time.Duration {
+func TestAFollowerMeasuresARememberedRoute(t *testing.T) {
+	const ms, rtt = time.Millisecond, 30 * time.Millisecond
+	for _, c := range []struct{ remembered, discovery time.Duration }{{rtt, 0}, {rtt, 100 * ms}, {rtt, 900 * ms}, {900 * ms, 0}} {
 		r, memory := &rig{now: time.Unix(1000, 0)}, Memory{}
-		found := r.now.Add(wait)
+		found := r.now.Add(c.discovery)
 		r.rtt = func(string) time.Duration { return max(0, found.Sub(r.now)) + rtt }
 		for _, route := range example() {
-			memory[route.Key()] = Past{RTT: rtt}
+			memory[route.Key()] = Past{RTT: c.remembered}
 		}
 		r.Recall(memory)
 		r.SetRoutes(example())
 		r.Follow(r.now, r.candidates[0].Pair())
 		r.Heard(r.now)
-		r.run(2500*time.Millisecond, false)
-		return r.active.timeout()
-	}
-	if usual, got := timeout(0), timeout(900*time.Millisecond); got > usual+minMargin {
-		t.Errorf("a probe is given %s, and usually %s", got, usual)
+		r.run(2500*ms, false)
+		if got := r.active.timeout(); r.probes == 0 || got > rtt+2*minMargin {
+			t.Errorf("%s remembered, %s of neighbour discovery: after %d probes the timeout is %s", c.remembered, c.discovery, r.probes, got)
+		}
 	}
 }
 

@@ -30,19 +30,16 @@ type measures struct {
 // confirm drops an estimate that came of such a wait. It goes before measure.
 func (m *measures) confirm(now, sent time.Time) {
 	if m.firstAnswer.IsZero() {
-		m.firstAnswer = now
+		m.firstAnswer, m.asked = now, false // a probe that a remembered round trip asked for may have waited too
 	} else if !m.confirmed && !sent.Before(m.firstAnswer) {
-		if m.confirmed = true; now.Sub(sent) < m.rtt/2 {
+		if m.confirmed = true; now.Sub(sent) < max(m.rtt, slices.Max(m.recent))/2 {
 			m.rtt, m.jitter = 0, 0
 		}
 	}
 }
 
-// owed reports whether confirm might shorten the timeout enough to be worth its one probe.
-// A round trip that is only remembered has not waited.
-func (m *measures) owed() bool {
-	return !m.firstAnswer.IsZero() && !m.asked && !m.confirmed && m.rtt > minMargin
-}
+// owed reports whether confirm might shorten the timeout enough to be worth a probe.
+func (m *measures) owed() bool { return !m.asked && !m.confirmed && m.rtt > minMargin }
 
 func (m *measures) measure(sample time.Duration) {
 	sample = max(sample, time.Microsecond)
