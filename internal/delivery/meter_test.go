@@ -235,8 +235,7 @@ func TestOnlyDataEndsAStallAsTheRouteChanges(t *testing.T) {
 		"the same, in a fresh count": {payload: 12, recounts: true},
 	} {
 		w := newWire()
-		w.retry(1000)
-		w.retry(1000)
+		w.send(bulk, 1, 100)
 		w.drops = func(f Flow, _ int) bool { return f == bulk }
 		w.retry(2000)
 		if w.Restart(); c.recounts {

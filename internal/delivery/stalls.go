@@ -29,7 +29,7 @@ type stall struct {
 // endedBy reports whether the peer has heard enough since the last loss.
 func (s stall) endedBy(a *account) bool {
 	more := a.heard
-	if more.Packets >= s.heard.Packets && more.Bytes >= s.heard.Bytes { // or else its count has begun again
+	if more == s.heard || more.Packets > s.heard.Packets && more.Bytes > s.heard.Bytes { // or else its count has begun again
 		more = Count{Packets: more.Packets - s.heard.Packets, Bytes: more.Bytes - s.heard.Bytes}
 	}
 	return more.Packets > 0 && (a.amountOf(more).hasData() || !s.data)
