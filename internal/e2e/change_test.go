@@ -211,7 +211,7 @@ func TestTwoDomainsMayHaveSeveralLinks(t *testing.T) {
 		n.untilSound("B1")
 		n.lab("cut " + cut)
 		udp.lives("after the cut of " + cut)
-		n.until("B1 names the failed wire", func() bool { return strings.Contains(n.on("B1", "nira status"), "does not work") })
+		n.untilStatusShows("B1", "does not work")
 		n.lab("heal")
 	}
 	n.expectNoFlap("R1", "N1")

@@ -80,7 +80,7 @@ func TestADomainsNameFollowsItsPrefixes(t *testing.T) {
 	n.lab("kill nrls1")
 	n.reload("R1", strings.NewReplacer("neighbours:\n", "neighbours:\n"+entry).Replace)
 	untilListed("nrls2", "n1.nira.test", 3)
-	testbed.Contains(t, n.on("N1", "nira status"), "no NRLS server")
+	n.untilStatusShows("N1", "no NRLS server")
 	n.lab("blackhole R2")
 	n.lab("start nrls1")
 	untilListed("nrls1", "n1.nira.test", 3)

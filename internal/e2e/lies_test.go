@@ -192,7 +192,7 @@ func TestAWrongClockIsWarnedOfAndTakesNothingDown(t *testing.T) {
 	held, tcp := n.chains("bob"), n.flow(stream.TCP)
 	warns := func(node, text string) {
 		t.Helper()
-		n.until(node+" warns that "+text, func() bool { return strings.Contains(n.on(node, "nira status"), text) })
+		n.untilStatusShows(node, text)
 	}
 	// The last is past the end of every certificate.
 	for _, c := range [][2]string{{"48h", "48h0m0s ahead of"}, {"-48h", "48h0m0s behind"}, {"20000h", "20000h0m0s ahead of"}} {

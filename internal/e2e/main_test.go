@@ -281,6 +281,20 @@ func (n internet) untilLogged(node, text string) {
 	n.until(node+" logs "+text, func() bool { return strings.Contains(n.log(node), text) })
 }
 
+// untilStatusShows waits for text that a daemon comes to in its own time.
+func (n internet) untilStatusShows(node string, parts ...string) {
+	n.t.Helper()
+	testbed.Eventually(n.t, func() error {
+		status := n.on(node, "nira status")
+		for _, part := range parts {
+			if !strings.Contains(status, part) {
+				return fmt.Errorf("no %q in:\n%s", part, status)
+			}
+		}
+		return nil
+	})
+}
+
 // reconfigure restarts a daemon with an edited configuration.
 func (n internet) reconfigure(node string, edit func(string) string) {
 	n.t.Helper()

@@ -10,7 +10,6 @@ import (
 
 	"github.com/nira/nira/internal/api"
 	"github.com/nira/nira/internal/stream"
-	"github.com/nira/nira/internal/testbed"
 	"github.com/nira/nira/tipp"
 )
 
@@ -79,7 +78,7 @@ func TestAPartitionedDomainReportsTheLinksThatItCannotJoin(t *testing.T) {
 	})
 	n.untilCarriedBy("B1")
 	talk.lives("after the partition")
-	testbed.Contains(t, n.on("R2.b", "nira status"), "on router c", "its router c cannot be reached")
+	n.untilStatusShows("R2.b", "on router c", "its router c cannot be reached")
 
 	// Even a router that starts while another is lost keeps that one's prefixes.
 	n.lab("kill R2.c")
@@ -172,7 +171,7 @@ func TestLosingAnyOneRouterRenumbersNobody(t *testing.T) {
 				n.lab("cut " + lost + " " + other)
 			}
 			for _, other := range others {
-				n.until(other+" misses it", func() bool { return strings.Contains(n.on(other, "nira status"), "cannot be reached") })
+				n.untilStatusShows(other, "cannot be reached")
 			}
 			talk.lives("without it")
 			if got := numbers(); got != held {

@@ -177,7 +177,7 @@ func TestWhatAFloodProvokesIsNotControlTraffic(t *testing.T) {
 func TestSharesAreAdoptedRestoredAndRemoved(t *testing.T) {
 	n := start(t, crowded)
 	qdiscs := func() string { return n.on("R1", "tc qdisc show dev B1") }
-	testbed.Contains(t, n.on("R1", "nira status"), "Shares of B1, to B1, at 2mbit", "neighbour N1")
+	n.untilStatusShows("R1", "Shares of B1, to B1, at 2mbit", "neighbour N1")
 	n.until("Bob's packets are counted", func() bool {
 		return n.try("bob", "nira ping -c1 alice").ok && n.queues("R1", "B1")["neighbour N1"].Bytes > 0
 	})
