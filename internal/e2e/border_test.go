@@ -164,15 +164,30 @@ func TestFlushedKernelStateIsRestored(t *testing.T) {
 
 func sorted(text string) string { return strings.Join(slices.Sorted(strings.FieldsSeq(text)), " ") }
 
+// expectSpoofed sends one ping from a node, and sees a border's ingress check drop just that.
+func (n internet) expectSpoofed(border, node, arguments string) {
+	n.t.Helper()
+	const counter = `dropped_packets_total{reason="spoofed"}`
+	before := n.metric(border, counter)
+	if n.try(node, "ping -c1 -W0.2 "+arguments).ok {
+		n.t.Errorf("%s has let through %s's ping %s", border, node, arguments)
+	}
+	testbed.Eventually(n.t, func() error { // the ping may still wait for neighbour discovery
+		if dropped := n.metric(border, counter) - before; dropped != 1 {
+			return fmt.Errorf("%s has dropped %v packets as spoofed, for one ping of %s", border, dropped, node)
+		}
+		return nil
+	})
+}
+
 func TestTheCoreGivesTransitOnlyWhenConfigured(t *testing.T) {
 	n := start(t, "")
 	nextHop := func() string { return rows(n.status("B1").Tables.Routing) }
 	n.lab("cut B1 B2")
 	n.untilRoutes(3, peering)
-	n.on("B1", "ip route add 3fff:2::1/128 via fe80::2 dev B3")
-	if n.try("B1", "ping -c1 -W0.2 3fff:2::1").ok || n.metric("B3", `dropped_packets_total{reason="spoofed"}`) != 1 {
-		t.Error("B3 carried a packet from B1 to B2")
-	}
+	const unused = "3fff:2::77" // so that the route draws nobody else's packets
+	n.on("B1", "ip route add "+unused+" via fe80::2 dev B3")
+	n.expectSpoofed("B3", "B1", unused)
 	n.reconfigure("B3", func(text string) string { return strings.Replace(text, "core:\n", "core:\n  transit: true\n", 1) })
 	n.untilRoutes(5, peering)
 	testbed.Contains(t, nextHop(), "3fff:2::/32 B3")

@@ -20,9 +20,7 @@ func TestACustomerHasOnlyWhatItHasPaidFor(t *testing.T) {
 	// Its slot in B1's prefix is no secret, and is of no use.
 	n.on("N3", "ip address add 3fff:1:3100::77 dev lo")
 	n.on("N3", "ip route add 3fff:1::53 via fe80::1 dev R3")
-	if n.try("N3", "ping -c1 -W0.3 -I 3fff:1:3100::77 3fff:1::53").ok || n.metric("R3", `dropped_packets_total{reason="spoofed"}`) != 1 {
-		t.Error("R3 has taken a packet for B1")
-	}
+	n.expectSpoofed("R3", "N3", "-I 3fff:1:3100::77 3fff:1::53")
 	n.reload("R3", func(text string) string { return strings.Replace(text, "- R2\n", "- B1\n", 1) + "grace: 3s\n" })
 	n.until("the peering's prefix has its grace", func() bool {
 		return slices.ContainsFunc(n.status("alice").Addresses, func(a api.Address) bool { return a.Peering() && a.Withdrawn() })
