@@ -245,6 +245,36 @@ func TestLossAndDistanceAreNotFailure(t *testing.T) {
 	r.expect(t, ": "+peering)
 }
 
+func TestARouteLeftForItsLossIsMeasuredUntilThatEnds(t *testing.T) {
+	r, lose := newRig(example()), 0
+	r.rtt = func(path string) time.Duration {
+		if path == peering && lose > 0 {
+			lose--
+			return 0
+		}
+		return time.Millisecond
+	}
+	r.Survey(r.now)
+	r.run(time.Second, false)
+	lose = probesPerTrial - 1 // a blip, which ends just in time
+	r.Hint(r.now)
+	r.run(time.Second, false)
+	r.expect(t, "recovery: "+viaR1)
+	r.probes = 0
+	if r.run(time.Minute, false); r.probes > 0 {
+		t.Errorf("an idle peer got %d probes", r.probes)
+	}
+	lose = 2 * probesPerTrial // an outage meanwhile
+	r.run(20*time.Second, true)
+	if r.expect(t, "recovery: "+peering); r.probes > 50 {
+		t.Errorf("the return took %d probes", r.probes)
+	}
+	r.probes = 0
+	if r.run(5*time.Second, true); r.probes > 0 {
+		t.Errorf("%d probes followed the return", r.probes)
+	}
+}
+
 func TestAStallIsNotFailure(t *testing.T) {
 	r := newRig(example())
 	r.fail("N1") // every route, as when the LAN drops out

@@ -304,16 +304,17 @@ func (c *Chooser) nextTrial(now time.Time, r *candidate) time.Time {
 	case r.trial != nil || r.broken():
 	case !r.recallAt.IsZero():
 		return r.recallAt
-	case len(c.twins) == 0 && !c.policy.Measures() && r.standing(false) == sound: // as most are
+	case len(c.twins) == 0 && !c.policy.Measures() && r.standing(false) == sound && r.rankedLoss <= lossy: // as most are
 	case c.active == nil || !r.allowed() || !c.InUse(now):
 	case slices.Contains(c.twins, r):
 		return r.triedAt.Add(twinPeriod)
 	case r.standing(false) == starving: // probes say nothing of that
 	case r.standing(false) != sound:
-		if c.active.verdict == tipp.Down || c.active.starved && !r.answers() || c.policy.Redundant() || c.policy.Measures() || slices.Contains(c.better(), r) {
+		preferred := slices.Contains(c.better(), r) || c.demotedByLoss(r)
+		if preferred || c.active.verdict == tipp.Down || c.active.starved && !r.answers() || c.policy.Redundant() || c.policy.Measures() {
 			return cmp.Or(r.retryAt, now)
 		}
-	case c.policy.Measures():
+	case c.policy.Measures() || c.demotedByLoss(r): // only probes can show that its loss is over
 		return r.triedAt.Add(samplePeriod)
 	}
 	return time.Time{}

@@ -89,6 +89,17 @@ func (c *Chooser) order() {
 	c.unordered = false
 }
 
+// demotedByLoss reports whether a route would outrank the active one, but for the probes that it has lost.
+func (c *Chooser) demotedByLoss(r *candidate) bool {
+	if r.rankedLoss <= lossy || r == c.active {
+		return false
+	}
+	spared := *r
+	spared.rankedLoss = c.active.rankedLoss
+	order, _ := decide(c.criteria(), &spared, c.active)
+	return order < 0
+}
+
 // Why says why the active route won.
 func (c *Chooser) Why() string {
 	switch at := slices.Index(c.candidates, c.active); {
