@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"math/rand/v2"
+	"net"
 	"net/netip"
 	"os/exec"
 	"slices"
@@ -50,6 +52,17 @@ func (r *innerRouter) open() {
 	r.in(func() (err error) { r.Kernel, err = backend.OpenKernel(slog.New(slog.DiscardHandler)); return err })
 	r.t.Cleanup(r.Close)
 	go func(k *backend.Kernel) { _ = k.Watch(r.t.Context()) }(r.Kernel)
+}
+
+// stop waits until the back end's device has gone, as it has when a daemon ends.
+func (r *innerRouter) stop() {
+	r.Close()
+	whenFree(r.t, r.inside, func() error {
+		if device, _ := net.InterfaceByName("nira-border"); device != nil {
+			return errors.New("the closed device has stayed")
+		}
+		return nil
+	})
 }
 
 func (r *innerRouter) apply(tables *forwarder.Tables, ports backend.Ports) {
@@ -234,12 +247,12 @@ func TestClassesAreRestoredAdoptedAndRemoved(t *testing.T) {
 		}
 		return nil
 	})
-	r.Close()
+	r.stop()
 	r.open()
 	if r.apply(tables, ports); state() != with {
 		t.Errorf("a restart has changed\n%s\nto\n%s", with, state())
 	}
-	r.Close()
+	r.stop()
 	r.open()
 	ports.Interior.Classes = nil
 	if r.apply(tables, ports); state() != without {
@@ -247,7 +260,7 @@ func TestClassesAreRestoredAdoptedAndRemoved(t *testing.T) {
 	}
 	ports.Interior.Classes = classes
 	r.apply(tables, ports)
-	r.Close()
+	r.stop()
 	r.in(func() error { run(exec.Command(program, "clean", "--config", "/nonexistent")).succeeds(t); return nil })
 	if state() != bare {
 		t.Errorf("nira clean has left something:\n%s", state())
