@@ -60,11 +60,9 @@ func (s *Session) beat() {
 		if h := s.link.shown.Load(); h != told && s.telling.TryWriteAll(h.encode()) == nil {
 			told = h
 		}
-		if number%beatsPerSecond == 0 {
-			now := s.conn.ConnectionStats()
-			s.link.Meter.second(now.BytesSent-before.BytesSent, int64(now.BytesLost-before.BytesLost))
-			before = now
-		}
+		now := s.conn.ConnectionStats()
+		s.link.Meter.count(int64(now.BytesSent-before.BytesSent), int64(now.BytesLost-before.BytesLost), now.SmoothedRTT)
+		before = now
 		own, down := s.link.Meter.report()
 		_ = s.conn.SendDatagram(beat{number, own, s.flows.shared(time.Now())}.encode(down)) // as if lost
 		select {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 )
 
 // This file decides whether a link retransmits too much. It does no I/O, and has no clock.
@@ -20,9 +21,11 @@ const (
 	beatWindow = 100
 	// maxGap is the most that one gap counts for. A longer one is an outage, which is no sign of loss to come.
 	maxGap = 4
-	// Retransmission counts by the median of some seconds, which overlooks the end of a slow
-	// start. A second with less than minBusy bytes sent counts as clean.
-	secondWindow, minBusy = 5, 32 << 10
+	// Retransmission counts by the median of some samples, which overlooks the end of a slow
+	// start. A sample with less than minBusy bytes sent counts as clean.
+	sampleWindow, minBusy = 5, 32 << 10
+	// A sample lasts a second, and sampleTrips round trips at least, since a slow start's losses last about three.
+	sampleTrips = 4
 	// A link that is down must first be clean for some beats. That doubles each time, since load may be
 	// what spoils it, and halves for each maxRest that it stays up.
 	minRest, maxRest = 5 * beatsPerSecond, 320 * beatsPerSecond
@@ -42,6 +45,9 @@ type verdict struct {
 	down  bool
 }
 
+// sample is the bytes that this end has sent in some beats, and those that it has had to send again.
+type sample struct{ beats, sent, lost int64 }
+
 // Meter judges a link. It is safe for concurrent use.
 type Meter struct {
 	// Limit is in per cent. Above it the link is down, until it is back at half of it.
@@ -49,7 +55,8 @@ type Meter struct {
 
 	mu       sync.Mutex
 	beats    [beatWindow]int // 1 for each that was missed, oldest first
-	seconds  [secondWindow]int
+	samples  [sampleWindow]int
+	sample   sample // that is being taken
 	own, far verdict
 	// rest is the clean beats that the link last had to show, and owed those that are still to come.
 	rest, owed int
@@ -58,15 +65,20 @@ type Meter struct {
 
 func push(window []int, value int) { window[copy(window, window[1:])] = value }
 
-// second takes the bytes that this end has sent in one, and those that it has had to send again.
-func (m *Meter) second(sent uint64, lost int64) {
-	share := 0
-	if sent >= minBusy {
-		share = int(min(max(lost, 0)*whole/int64(sent), whole))
-	}
+// count takes the bytes sent and lost since this end's last beat.
+func (m *Meter) count(sent, lost int64, rtt time.Duration) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	push(m.seconds[:], share)
+	s := sample{m.sample.beats + 1, m.sample.sent + sent, m.sample.lost + lost}
+	if time.Duration(s.beats)*beatEvery < max(time.Second, sampleTrips*rtt) {
+		m.sample = s
+		return
+	}
+	share := 0
+	if m.sample = (sample{}); s.sent >= minBusy {
+		share = int(min(max(s.lost, 0)*whole/s.sent, whole))
+	}
+	push(m.samples[:], share)
 }
 
 // hear takes a beat, which has come after some that were missed. It reports whether the link has gone down or come up.
@@ -81,7 +93,7 @@ func (m *Meter) hear(missed int, far verdict) bool {
 	for _, one := range m.beats {
 		lost += one
 	}
-	m.far, m.own.share = far, max(lost*whole/beatWindow, slices.Sorted(slices.Values(m.seconds[:]))[secondWindow/2])
+	m.far, m.own.share = far, max(lost*whole/beatWindow, slices.Sorted(slices.Values(m.samples[:]))[sampleWindow/2])
 	m.judge(m.Limit * whole / 100)
 	return m.down() != wasDown
 }

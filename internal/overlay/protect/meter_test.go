@@ -31,6 +31,29 @@ func (p *lossyPath) run(percent int, d time.Duration) (changes int) {
 	return changes
 }
 
+// load sends a MiB with each beat, and returns how often the link has gone down or come up.
+func (p *lossyPath) load(d time.Duration, lost int64, rtt time.Duration) (changes int) {
+	for range d / beatEvery {
+		p.count(1<<20, lost, rtt)
+		changes += p.run(0, beatEvery)
+	}
+	return changes
+}
+
+func TestTheEndOfASlowStartIsOverlookedBehindALongQueue(t *testing.T) {
+	for _, rtt := range []time.Duration{100 * time.Millisecond, 800 * time.Millisecond, 2 * time.Second} {
+		for phase := time.Duration(0); phase < 10*time.Second; phase += beatEvery {
+			p := newLossyPath(1)
+			if p.load(phase, 0, rtt)+p.load(3*rtt, 1<<19, rtt)+p.load(time.Minute, 0, rtt) != 0 {
+				t.Fatalf("on a round trip of %s, a slow start that ends at %s has taken the link down", rtt, phase)
+			}
+			if p.load(4*time.Second+16*rtt, 1<<19, rtt); !p.down() {
+				t.Fatalf("on a round trip of %s, lasting loss has left the link up", rtt)
+			}
+		}
+	}
+}
+
 func TestALinkIsDownOnlyWhileItsPathIsTooLossy(t *testing.T) {
 	for seed := range uint64(10) {
 		p := newLossyPath(seed)
@@ -61,12 +84,7 @@ func TestLossBetweenTheThresholdsDoesNotFlap(t *testing.T) {
 
 func TestALinkThatFailsOnlyUnderLoadRestsLongerEachTime(t *testing.T) {
 	p := newLossyPath(1)
-	load := func(seconds int, lost int64) {
-		for range seconds {
-			p.second(1<<20, lost)
-			p.run(0, time.Second)
-		}
-	}
+	load := func(seconds int, lost int64) { p.load(time.Duration(seconds)*time.Second, lost, time.Millisecond) }
 	if load(2, 1<<19); p.down() {
 		t.Fatal("a brief burst of retransmission has taken the link down")
 	}
